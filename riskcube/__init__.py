@@ -1,0 +1,6 @@
+"""The margin methodology: arrays and tables in, arrays and tables out."""
+
+from riskcube.findings import InputError, Problem
+
+__version__ = "0.1.0"
+__all__ = ["InputError", "Problem", "__version__"]

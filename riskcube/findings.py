@@ -1,0 +1,120 @@
+"""What checking the input turns up: problems, warnings and substitutions of missing data."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+MAX_LISTED = 50
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One fault in the input. `row` counts as a spreadsheet does: the first line is row 1."""
+
+    message: str
+    file: str | None = None
+    row: int | None = None
+    column: str | None = None
+
+    def __str__(self) -> str:
+        place = [self.file, self.row and f"row {self.row}", self.column and f"column {self.column}"]
+        where = ", ".join(part for part in place if part)
+        return f"{where}: {self.message}" if where else self.message
+
+
+class InputError(Exception):
+    """Bad input or usage. `problems` holds the first 50, and `count` says how many there are."""
+
+    def __init__(self, problems: str | Sequence[Problem], count: int | None = None) -> None:
+        self.problems = (Problem(problems),) if isinstance(problems, str) else tuple(problems)
+        self.count = count or len(self.problems)
+        super().__init__(self.problems, self.count)
+
+    def __str__(self) -> str:
+        if self.count == 1:
+            return str(self.problems[0])
+        shown = f" (the first {len(self.problems)})" if self.count > len(self.problems) else ""
+        lines = [f"{self.count:,} problems in the input{shown}:"]
+        return "\n".join(lines + [f"  {problem}" for problem in self.problems])
+
+
+@dataclass(frozen=True, order=True)
+class Substitution:
+    """Missing `what` of `subject` was replaced by `source` on each of `dates` (ISO text)."""
+
+    what: str
+    subject: str
+    source: str
+    dates: tuple[str, ...]
+
+
+@dataclass
+class Findings:
+    """Collects everything, so that a user hears of all problems at once."""
+
+    problems: list[Problem] = field(default_factory=list)
+    count: int = 0
+    warnings: list[str] = field(default_factory=list)
+    substitutions: list[Substitution] = field(default_factory=list)
+
+    def error(
+        self,
+        message: str,
+        file: str | None = None,
+        row: int | None = None,
+        column: str | None = None,
+    ) -> None:
+        """Record a problem. A listed cell is reported once, for its first fault."""
+        problem = Problem(message, file, row, column)
+        for known in self.problems:
+            same_cell = (known.file, known.row, known.column) == (file, row, column)
+            if known == problem or (row and column and same_cell):
+                return
+        self.count += 1
+        if len(self.problems) < MAX_LISTED:
+            self.problems.append(problem)
+
+    def reject(self, rows: pd.DataFrame, column: str | None, message: str) -> None:
+        """Record a problem for each of `rows`, which carry the reader's `file` and `row`.
+
+        `message` is a format string over the row's columns: "unknown instrument {instrument!r}".
+        Never build it from users' text: put that text in a column with `assign`.
+        """
+        if rows.empty:
+            return
+        for record in rows.head(MAX_LISTED).to_dict("records"):
+            cells = {str(name): _plain(value) for name, value in record.items()}
+            self.error(message.format(**cells), cells["file"], int(cells["row"]), column)
+        self.count += max(len(rows) - MAX_LISTED, 0)
+
+    def warn(self, message: str) -> None:
+        if message not in self.warnings:
+            self.warnings.append(message)
+
+    def substitute(self, what: str, subject: str, source: str, dates: Iterable[Any]) -> None:
+        """Record a substitution on `dates` (anything that prints as an ISO date), if any."""
+        days = tuple(str(day)[:10] for day in dates)
+        if days:
+            self.substitutions.append(Substitution(what, subject, source, days))
+
+    def extend(self, other: Findings) -> None:
+        for problem in other.problems:
+            self.error(problem.message, problem.file, problem.row, problem.column)
+        self.count += other.count - len(other.problems)
+        self.warnings = list(dict.fromkeys(self.warnings + other.warnings))
+        self.substitutions += other.substitutions
+
+    def raise_problems(self) -> None:
+        if self.count:
+            raise InputError(self.problems, self.count)
+
+
+def _plain(value: Any) -> Any:
+    """A cell as a message should show it: a date without its midnight."""
+    return str(value)[:10] if isinstance(value, datetime) else value

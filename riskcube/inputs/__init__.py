@@ -1,0 +1,1 @@
+"""Table schemas, readers, validation and the model file."""

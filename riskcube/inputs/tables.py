@@ -1,0 +1,193 @@
+"""The tables of an input folder."""
+
+from riskcube.inputs.schema import Table, choice, date, flag, month, number, text
+
+CASH_KINDS = (
+    "stock",
+    "index",
+    "etp",
+    "fund",
+    "bond",
+    "convertible",
+    "warrant",
+    "certificate",
+    "right",
+)
+FUTURE_KINDS = ("future", "total_return_future", "dividend_future")
+KINDS = (*CASH_KINDS, *FUTURE_KINDS, "option")
+SECTIONS = ("equity", "commodity", "fixed_income")
+
+INSTRUMENTS = Table(
+    "instruments",
+    (
+        text("instrument", required=True),
+        choice("kind", *KINDS, required=True),
+        text("currency", required=True),
+        number("multiplier", above=0),
+        text("underlying"),
+        date("expiry"),
+        number("strike"),
+        choice("right", "call", "put"),
+        choice("style", "european", "american"),
+        choice("settlement", "cash", "physical"),
+        text("benchmark"),
+        text("market_index"),
+        text("group"),
+        choice("section", "equity", "commodity", default="equity"),
+        text("market"),
+        number("delivery_price"),
+        number("exchange_ratio", above=0),
+        date("period_start"),
+        number("dividend_index"),
+        number("funding_index"),
+        number("spread"),
+    ),
+    key=("instrument",),
+)
+POSITIONS = Table(
+    "positions",
+    (
+        text("account", required=True),
+        text("instrument", required=True),
+        number("long", required=True, minimum=0),
+        number("short", required=True, minimum=0),
+        number("trade_price"),
+        date("trade_date"),
+        choice("status", "open", "exercised", default="open"),
+        flag("fail"),
+        text("market"),
+    ),
+)
+DATED_POSITIONS = Table("positions", (date("date", required=True), *POSITIONS.columns))
+ACCOUNTS = Table(
+    "accounts",
+    (text("account", required=True), text("member"), text("clearing_currency"), flag("separate")),
+    key=("account",),
+)
+PRICES = Table(
+    "prices",
+    (
+        date("date", required=True),
+        text("instrument", required=True),
+        number("close", required=True),
+        text("market"),
+        number("accrued"),
+    ),
+    key=("date", "instrument", "market"),
+)
+OPTION_QUOTES = Table(
+    "option_quotes",
+    (
+        date("date", required=True),
+        text("option", required=True),
+        text("underlying", required=True),
+        date("expiry", required=True),
+        number("strike", required=True, above=0),
+        number("implied_vol_pct", required=True, minimum=0),
+    ),
+    key=("date", "option"),
+)
+RATES = Table(
+    "rates",
+    (
+        date("date", required=True),
+        text("curve", required=True),
+        number("tenor_days", required=True, minimum=0),
+        number("rate_pct", required=True, above=-100),
+    ),
+    key=("date", "curve", "tenor_days"),
+)
+FX = Table(
+    "fx",
+    (
+        date("date", required=True),
+        text("base", required=True),
+        text("quote", required=True),
+        number("rate", required=True, above=0),
+    ),
+    key=("date", "base", "quote"),
+)
+DIVIDENDS = Table(
+    "dividends",
+    (
+        text("underlying", required=True),
+        date("ex_date", required=True),
+        number("amount", required=True, minimum=0),
+        date("pay_date"),
+    ),
+    key=("underlying", "ex_date", "pay_date"),
+)
+BORROW = Table(
+    "borrow",
+    (
+        text("underlying", required=True),
+        number("tenor_days", required=True, minimum=0),
+        number("rate_pct", required=True),
+    ),
+    key=("underlying", "tenor_days"),
+)
+SPLITS = Table(
+    "splits",
+    (
+        text("instrument", required=True),
+        date("ex_date", required=True),
+        number("ratio", required=True, above=0),
+    ),
+    key=("instrument", "ex_date"),
+)
+HOLIDAYS = Table(
+    "holidays",
+    (date("date", required=True), choice("section", *SECTIONS)),
+    key=("date", "section"),
+)
+BONDS = Table(
+    "bonds",
+    (
+        text("instrument", required=True),
+        text("currency", required=True),
+        number("coupon_pct", required=True, minimum=0),
+        number("frequency", required=True, minimum=0, whole=True),
+        date("issue_date", required=True),
+        date("maturity", required=True),
+        date("first_coupon"),
+        choice(
+            "day_count", "ACT/ACT-ICMA", "30E/360", "ACT/360", "ACT/365", default="ACT/ACT-ICMA"
+        ),
+        text("inflation_index"),
+        choice("inflation_base", "issue", "last_coupon", default="issue"),
+        number("base_index", above=0),
+    ),
+    key=("instrument",),
+)
+BOND_TRADES = Table(
+    "bond_trades",
+    (
+        text("trade", required=True),
+        text("account", required=True),
+        text("instrument", required=True),
+        choice("side", "long", "short", required=True),
+        number("nominal", required=True, above=0),
+        date("trade_date", required=True),
+        date("settlement_date", required=True),
+        number("price", above=0),
+        number("dirty_price", above=0),
+        date("term_date"),
+        number("repo_rate_pct"),
+        number("term_amount", above=0),
+        number("accrued"),
+        flag("fail"),
+    ),
+    key=("trade", "account"),
+)
+INFLATION = Table(
+    "inflation",
+    (
+        text("index", required=True),
+        month("month", required=True),
+        number("value", required=True, above=0),
+        date("published"),
+    ),
+    key=("index", "month"),
+)
+
+HISTORY_TABLES = (PRICES, OPTION_QUOTES, RATES, FX)

@@ -1,0 +1,1 @@
+"""Netting, mark-to-market, risk measures and totals."""

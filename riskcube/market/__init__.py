@@ -1,0 +1,1 @@
+"""From market history to risk factors: calendar, curves, FX, pivots, nearbys."""

@@ -1,0 +1,1 @@
+"""Futures, Black-Scholes, the binomial tree and bonds."""

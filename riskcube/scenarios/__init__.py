@@ -1,0 +1,1 @@
+"""Returns, gap filling, EWMA scaling and stress windows."""

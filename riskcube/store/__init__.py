@@ -1,0 +1,1 @@
+"""Zarr cubes, the history store, run folders and manifests."""
