@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    import numpy as np
     import pandas as pd
 
 MAX_LISTED = 50
@@ -46,11 +47,15 @@ class InputError(Exception):
 
 @dataclass(frozen=True, order=True)
 class Substitution:
-    """Missing `what` of `subject` was replaced by `source` on each of `dates` (ISO text)."""
+    """Missing `what` of `subject` was replaced by `source` on `count` days.
+
+    Each of `dates` is a day, or a run of weekdays written "2020-01-02/2020-01-09".
+    """
 
     what: str
     subject: str
     source: str
+    count: int
     dates: tuple[str, ...]
 
 
@@ -97,18 +102,23 @@ class Findings:
         if message not in self.warnings:
             self.warnings.append(message)
 
-    def substitute(self, what: str, subject: str, source: str, dates: Iterable[Any]) -> None:
-        """Record a substitution on `dates` (anything that prints as an ISO date), if any."""
-        days = tuple(str(day)[:10] for day in dates)
-        if days:
-            self.substitutions.append(Substitution(what, subject, source, days))
+    def substitute(self, what: str, subject: str, source: str, days: np.ndarray) -> None:
+        """Record a substitution on `days`, which are in order, if there are any."""
+        import numpy as np
 
-    def extend(self, other: Findings) -> None:
-        for problem in other.problems:
-            self.error(problem.message, problem.file, problem.row, problem.column)
-        self.count += other.count - len(other.problems)
-        self.warnings = list(dict.fromkeys(self.warnings + other.warnings))
-        self.substitutions += other.substitutions
+        if len(days):
+            runs = np.split(days, np.flatnonzero(np.busday_count(days[:-1], days[1:]) != 1) + 1)
+            dates = tuple(f"{run[0]}/{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+            self.substitutions.append(Substitution(what, subject, source, len(days), dates))
+
+    def extend(self, *others: Findings) -> None:
+        for other in others:
+            for problem in other.problems:
+                self.error(problem.message, problem.file, problem.row, problem.column)
+            self.count += other.count - len(other.problems)
+        everyone = (self, *others)
+        self.warnings = list(dict.fromkeys(text for each in everyone for text in each.warnings))
+        self.substitutions = sorted({one for each in everyone for one in each.substitutions})
 
     def raise_problems(self) -> None:
         if self.count:
@@ -118,3 +128,9 @@ class Findings:
 def _plain(value: Any) -> Any:
     """A cell as a message should show it: a date without its midnight."""
     return str(value)[:10] if isinstance(value, datetime) else value
+
+
+def some_of(items: Sequence[Any] | np.ndarray, most: int = 5) -> str:
+    """A list for a message: its first few, and how many more."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more

@@ -1,7 +1,7 @@
 """The vocabulary in which input tables are described."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 ColumnType = Literal["text", "choice", "number", "date", "month", "flag"]
 
@@ -28,6 +28,8 @@ class Column:
     minimum: float | None = None
     maximum: float | None = None
     whole: bool = False
+    quantity: bool = False  # usually whole, so that `1.250` is likelier to be a thousand
+    suspect_below: float | None = None  # a percent column all below this looks like fractions
 
 
 @dataclass(frozen=True)
@@ -39,33 +41,28 @@ class Table:
     key: tuple[str, ...] = ()
 
 
-def text(name: str, *, required: bool = False, default: str | None = None) -> Column:
-    return Column(name, "text", required, default)
+def text(name: str, **rules: Any) -> Column:
+    return Column(name, "text", **rules)
 
 
-def choice(name: str, *choices: str, required: bool = False, default: str | None = None) -> Column:
-    return Column(name, "choice", required, default, choices)
+def choice(name: str, *choices: str, **rules: Any) -> Column:
+    return Column(name, "choice", choices=choices, **rules)
 
 
-def number(
-    name: str,
-    *,
-    required: bool = False,
-    default: float | None = None,
-    above: float | None = None,
-    minimum: float | None = None,
-    maximum: float | None = None,
-    whole: bool = False,
-) -> Column:
-    return Column(name, "number", required, default, (), above, minimum, maximum, whole)
+def number(name: str, **rules: Any) -> Column:
+    return Column(name, "number", **rules)
 
 
-def date(name: str, *, required: bool = False) -> Column:
-    return Column(name, "date", required)
+def quantity(name: str) -> Column:
+    return Column(name, "number", required=True, minimum=0, quantity=True)
 
 
-def month(name: str, *, required: bool = False) -> Column:
-    return Column(name, "month", required)
+def date(name: str, **rules: Any) -> Column:
+    return Column(name, "date", **rules)
+
+
+def month(name: str, **rules: Any) -> Column:
+    return Column(name, "month", **rules)
 
 
 def flag(name: str) -> Column:

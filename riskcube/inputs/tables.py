@@ -1,6 +1,6 @@
 """The tables of an input folder."""
 
-from riskcube.inputs.schema import Table, choice, date, flag, month, number, text
+from riskcube.inputs.schema import Table, choice, date, flag, month, number, quantity, text
 
 CASH_KINDS = (
     "stock",
@@ -49,8 +49,8 @@ POSITIONS = Table(
     (
         text("account", required=True),
         text("instrument", required=True),
-        number("long", required=True, minimum=0),
-        number("short", required=True, minimum=0),
+        quantity("long"),
+        quantity("short"),
         number("trade_price"),
         date("trade_date"),
         choice("status", "open", "exercised", default="open"),
@@ -83,7 +83,7 @@ OPTION_QUOTES = Table(
         text("underlying", required=True),
         date("expiry", required=True),
         number("strike", required=True, above=0),
-        number("implied_vol_pct", required=True, minimum=0),
+        number("implied_vol_pct", required=True, minimum=0, suspect_below=2),
     ),
     key=("date", "option"),
 )
@@ -93,7 +93,7 @@ RATES = Table(
         date("date", required=True),
         text("curve", required=True),
         number("tenor_days", required=True, minimum=0),
-        number("rate_pct", required=True, above=-100),
+        number("rate_pct", required=True, above=-100, suspect_below=0.1),
     ),
     key=("date", "curve", "tenor_days"),
 )
@@ -115,7 +115,7 @@ DIVIDENDS = Table(
         number("amount", required=True, minimum=0),
         date("pay_date"),
     ),
-    key=("underlying", "ex_date", "pay_date"),
+    key=("underlying", "ex_date"),
 )
 BORROW = Table(
     "borrow",
@@ -145,7 +145,7 @@ BONDS = Table(
     (
         text("instrument", required=True),
         text("currency", required=True),
-        number("coupon_pct", required=True, minimum=0),
+        number("coupon_pct", required=True, minimum=0, suspect_below=0.1),
         number("frequency", required=True, minimum=0, whole=True),
         date("issue_date", required=True),
         date("maturity", required=True),
@@ -166,7 +166,7 @@ BOND_TRADES = Table(
         text("account", required=True),
         text("instrument", required=True),
         choice("side", "long", "short", required=True),
-        number("nominal", required=True, above=0),
+        number("nominal", required=True, above=0, quantity=True),
         date("trade_date", required=True),
         date("settlement_date", required=True),
         number("price", above=0),
@@ -191,3 +191,4 @@ INFLATION = Table(
 )
 
 HISTORY_TABLES = (PRICES, OPTION_QUOTES, RATES, FX)
+REFERENCE_TABLES = (INSTRUMENTS, ACCOUNTS, DIVIDENDS, BORROW, SPLITS, HOLIDAYS, BONDS, INFLATION)

@@ -1,0 +1,108 @@
+"""An input folder, read and checked table by table."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from riskcube.columns import labels, lookup
+from riskcube.findings import Findings
+from riskcube.inputs import tables
+from riskcube.inputs.reading import Reader, drop_duplicates
+from riskcube.inputs.schema import Table
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The tables that describe instruments and accounts: all but the trades and the history."""
+
+    instruments: pd.DataFrame
+    accounts: pd.DataFrame
+    dividends: pd.DataFrame
+    borrow: pd.DataFrame
+    splits: pd.DataFrame
+    holidays: pd.DataFrame
+    bonds: pd.DataFrame
+    inflation: pd.DataFrame
+
+    @cached_property
+    def ids(self) -> pd.Index:
+        """The instruments' ids, in the table's order."""
+        return pd.Index(labels(self.instruments["instrument"]), dtype=object)
+
+    def describe(self, names: np.ndarray, column: str) -> np.ndarray:
+        """A text column of the named instruments; "" where it is empty or they are not listed."""
+        return labels(self.instruments[column].array.take(lookup(self.ids, names), allow_fill=True))
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
+def read_table(
+    reader: Reader, table: Table, until: np.datetime64 | None = None, *, required: bool = False
+) -> pd.DataFrame:
+    """A table without its repeated rows, its rows dated after `until`, or those with a bad key."""
+    frame = reader.read(table, required=required)
+    if until is not None and (later := frame["date"].to_numpy() > until).any():
+        frame = frame[~later]
+    if reader.findings.count:
+        frame = frame.dropna(
+            subset=[c.name for c in table.columns if c.required and c.name in table.key]
+        )
+    return drop_duplicates(frame, table, reader.findings).reset_index(drop=True)
+
+
+def read_history(reader: Reader, until: np.datetime64 | None) -> dict[str, pd.DataFrame]:
+    history = {table.name: read_table(reader, table, until) for table in tables.HISTORY_TABLES}
+    if reader.findings.count:
+        history["option_quotes"] = history["option_quotes"].dropna()
+    return history
+
+
+def read_reference(reader: Reader) -> Reference:
+    frames = {table.name: read_table(reader, table) for table in tables.REFERENCE_TABLES}
+    instruments = frames["instruments"]
+    per_hundred = instruments["kind"].isin(["bond", "convertible"])
+    default = pd.Series(np.where(per_hundred, 0.01, 1.0))
+    instruments["multiplier"] = instruments["multiplier"].fillna(default)
+    reference = Reference(**frames)
+    _check_instruments(reference, reader.findings)
+    return reference
+
+
+def _check_instruments(reference: Reference, findings: Findings) -> None:
+    rows = reference.instruments
+    kind, equity = rows["kind"], rows["section"] == "equity"
+    derivative = kind.isin([*tables.FUTURE_KINDS, "option"])
+    written_on = equity & (derivative | (kind == "right"))
+    struck = equity & kind.isin(["option", "right"])
+    needs = {
+        "underlying": written_on,
+        "expiry": derivative,
+        "strike": struck,
+        "right": equity & (kind == "option"),
+        "exchange_ratio": kind == "right",
+    }
+    for column, needed in needs.items():
+        message = f"is empty; {{instrument}} is of kind {{kind}}, which needs its {column}"
+        findings.reject(rows[needed & rows[column].isna()], column, message)
+    unstruck = (rows["strike"] < 0) | ((rows["strike"] == 0) & (kind == "option"))
+    findings.reject(rows[struck & unstruck], "strike", "{strike:g} must be above 0")
+
+    underlying = lookup(reference.ids, rows["underlying"])
+    findings.reject(
+        rows[written_on & rows["underlying"].notna() & (underlying < 0)],
+        "underlying",
+        "unknown instrument {underlying!r}; give it a row of its own in this table",
+    )
+    findings.reject(
+        rows[written_on & (underlying >= 0) & derivative.to_numpy()[underlying]],
+        "underlying",
+        "{underlying} is a derivative; the equity method prices from a cash instrument or an index",
+    )
+    findings.reject(
+        rows[rows["period_start"] >= rows["expiry"]],
+        "period_start",
+        "{period_start} must be before the expiry, {expiry}",
+    )

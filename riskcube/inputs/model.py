@@ -1,0 +1,156 @@
+"""model.toml: the parameters of the method."""
+
+import hashlib
+import tomllib
+from collections.abc import Mapping
+from datetime import date
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar, get_args
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from riskcube.findings import Findings
+from riskcube.inputs import limits
+
+
+def _in_order(period: tuple[date, date]) -> tuple[date, date]:
+    if period[0] > period[1]:
+        raise ValueError(f"the period starts on {period[0]}, after it ends")
+    return period
+
+
+def _axis(points: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(sorted(set(points)))
+
+
+Whole = Annotated[int, Field(strict=True)]
+Real = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Days = Annotated[Whole, Field(ge=1, le=limits.SCENARIOS)]
+Share = Annotated[Real, Field(ge=0, le=1)]
+Period = Annotated[tuple[date, date], AfterValidator(_in_order)]
+Axis = Annotated[
+    tuple[Annotated[Real, Field(gt=0)], ...],
+    Field(min_length=1, max_length=limits.PIVOTS_PER_AXIS),
+    AfterValidator(_axis),
+]
+
+
+class Settings(BaseModel):
+    """A TOML table: unchangeable, and strict about its keys."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+
+class Measure(Settings):
+    """How a distribution of losses becomes one figure."""
+
+    holding_period: Annotated[Whole, Field(ge=1, le=250)] = 2
+    confidence: Annotated[Real, Field(ge=0.5, lt=1)] = 0.995
+    measure: Literal["es", "var"] = "es"
+    tails: Literal["single", "double"] = "single"
+    tail_decay: Annotated[Real, Field(gt=0, le=1)] = 1.0
+
+
+class Ordinary(Measure):
+    lookback: Days = 1250
+    scaling_window: Annotated[Days, Field(ge=2)] = 60
+    smoothing: Annotated[Real, Field(gt=0, lt=1)] = 0.98
+    scaling: Literal["mid", "full"] = "mid"
+
+
+class Stressed(Measure):
+    periods: tuple[Period, ...] = ()
+
+
+class Total(Settings):
+    ordinary_weight: Share = 0.75
+    stressed_weight: Share = 0.25
+    decorrelation: Share = 0.8
+
+
+class Commodity(Settings):
+    sub_days: Annotated[Whole, Field(ge=0, le=250)] | None = None
+
+
+class Model(Settings):
+    """The method's parameters, named as in model.toml."""
+
+    clearing_currency: Annotated[str, Field(min_length=1)] = "EUR"
+    tree_steps: Annotated[Whole, Field(ge=1, le=limits.TREE_STEPS)] = 100
+    pivot_moneyness: Axis = (0.9, 1.0, 1.1)
+    pivot_years: Axis = (0.1, 0.5, 1.0)
+    max_stale_days: Annotated[Whole, Field(ge=0, le=250)] = 5
+    missing_vol_returns: Literal["error", "zero"] = "error"
+    ordinary: Ordinary = Ordinary()
+    stressed: Stressed = Stressed()
+    total: Total = Total()
+    commodity: Commodity = Commodity()
+
+    @model_validator(mode="after")
+    def _var_has_an_observation(self) -> Self:
+        if self.ordinary.measure == "var" and self.ordinary.lookback < 2:
+            raise ValueError("VaR needs an ordinary.lookback of 2 or more")
+        return self
+
+
+S = TypeVar("S", bound=Settings)
+
+
+def read_toml(path: Path, findings: Findings, checksums: dict[str, str]) -> dict[str, Any] | None:
+    try:
+        data = path.read_bytes()
+        checksums[path.name] = hashlib.sha256(data).hexdigest()
+        is_utf16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")
+        return tomllib.loads(data.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace"))
+    except OSError as error:
+        findings.error(f"cannot be read: {error.strerror}", str(path))
+    except tomllib.TOMLDecodeError as error:
+        findings.error(f"is not valid TOML: {error}", path.name)
+    return None
+
+
+def validate(kind: type[S], values: Mapping[str, Any], file: str, findings: Findings) -> S | None:
+    """The settings, or None with every fault recorded."""
+    try:
+        return kind.model_validate(values)
+    except ValidationError as failure:
+        for error in failure.errors():
+            key = ".".join(part for part in error["loc"] if isinstance(part, str))
+            message = error["msg"].removeprefix("Value error, ")
+            if error["type"] == "extra_forbidden":
+                known = _keys(kind)
+                same = [name for name in known if name.endswith(f".{error['loc'][-1]}")]
+                nearest = same or get_close_matches(key, known, 1, 0)
+                message = f"unknown key; did you mean {nearest[0]}?"
+            elif error["type"] not in ("value_error", "missing"):
+                message = f"{message}, not {error['input']!r}".replace("Input should", "must")
+            findings.error(f"{key}: {message}" if key else message, file)
+    return None
+
+
+def _keys(kind: Any, prefix: str = "") -> list[str]:
+    """Every dotted key below a settings class, through lists and optional tables too."""
+    if not (isinstance(kind, type) and issubclass(kind, Settings)):
+        return [key for inner in get_args(kind) for key in _keys(inner, prefix)]
+    return [
+        key
+        for name, field in kind.model_fields.items()
+        for key in [prefix + name, *_keys(field.annotation, f"{prefix}{name}.")]
+    ]
+
+
+def load_model(
+    folder: Path, source: Model | Path | None, findings: Findings, checksums: dict[str, str]
+) -> Model | None:
+    """The model given, else the folder's model.toml, else the defaults. None if it is faulty."""
+    if isinstance(source, Model):
+        return source
+    path = source or folder / "model.toml"
+    if source is None and not path.exists():
+        return Model()
+    values = read_toml(path, findings, checksums)
+    model = None if values is None else validate(Model, values, path.name, findings)
+    if model and abs(model.total.ordinary_weight + model.total.stressed_weight - 1) > 1e-9:
+        findings.warn(f"{path.name}: ordinary_weight and stressed_weight do not add up to 1")
+    return model
