@@ -1,0 +1,181 @@
+"""Adding market data to a history: only what is new or different gets written."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from riskcube.inputs.reading import concatenate
+from riskcube.columns import lookup
+from riskcube.market.panels import Panel
+from riskcube.store.history import History, quarter
+from riskcube.store.segments import QUOTE_COLUMNS, QUOTES, Segment, write_segment
+
+QUOTE_DIGEST = "quote_digest"
+
+
+@dataclass
+class Changes:
+    """How many values were added and corrected, and the first date that changed for each name."""
+
+    added: int = 0
+    corrected: int = 0
+    since: dict[str, np.datetime64] = field(default_factory=dict)
+
+    def note(self, panel: Panel) -> None:
+        firsts = panel.dates[np.argmax(~np.isnan(panel.values), axis=0)]
+        for name, day in zip(panel.names, firsts, strict=True):
+            self.since[name] = min(day, self.since.get(name, day))
+
+
+def _by_quarter(frame: pd.DataFrame) -> dict[int, np.ndarray]:
+    codes, dates = pd.factorize(frame["date"].to_numpy())
+    numbers = quarter(dates).astype(np.int16)[codes]
+    order = np.argsort(numbers, kind="stable")
+    present, starts = np.unique(numbers[order], return_index=True)
+    return dict(zip(present.tolist(), np.split(order, starts[1:]), strict=False))
+
+
+def _panels(prices: pd.DataFrame, rates: pd.DataFrame, fx: pd.DataFrame) -> dict[str, Panel]:
+    accrued = prices[prices["accrued"].notna()]
+    tenors = pd.Series(pd.Categorical([f"{days:.10g}" for days in rates["tenor_days"].unique()]))
+    tenors = tenors.iloc[pd.factorize(rates["tenor_days"])[0]]
+    columns = {
+        "close": (prices["date"], prices["instrument"], prices["market"], prices["close"]),
+        "accrued": (accrued["date"], accrued["instrument"], accrued["market"], accrued["accrued"]),
+        "rate": (rates["date"], rates["curve"], tenors, rates["rate_pct"]),
+        "fx": (fx["date"], fx["base"], fx["quote"], fx["rate"]),
+    }
+    return {kind: Panel.from_rows(*cells) for kind, cells in columns.items() if len(cells[0])}
+
+
+def _batches(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[int, dict[str, pd.DataFrame]]]:
+    rows = {name: _by_quarter(frame) for name, frame in tables.items()}
+    for number in sorted(set().union(*rows.values())):
+        yield number, {name: tables[name].iloc[rows[name].get(number, slice(0))] for name in tables}
+
+
+def _quote_hashes(quotes: pd.DataFrame) -> np.ndarray:
+    """pandas hashes categories by their text, so a hash does not depend on the other rows."""
+    return pd.util.hash_pandas_object(quotes[QUOTE_COLUMNS], index=False).to_numpy()
+
+
+def _digests(quotes: pd.DataFrame) -> Panel:
+    """For each underlying and day, a number that changes whenever its quotes do."""
+    cells = quotes[["date", "underlying"]].assign(hash=_quote_hashes(quotes))
+    sums = cells.groupby(["date", "underlying"], observed=True)["hash"].sum().reset_index()
+    no_detail = pd.Series(pd.Categorical.from_codes(np.full(len(sums), -1), []))
+    values = (sums["hash"] // 2**12).astype(float)
+    return Panel.from_rows(sums["date"], sums["underlying"], no_detail, values)
+
+
+def _news(stored: History, kind: str, panel: Panel) -> tuple[Panel, int]:
+    """The values that the store lacks or has otherwise, and how many are of the second sort."""
+    old = stored.panel(kind, panel.names, panel.dates[0]).at(
+        panel.dates, panel.names, panel.details
+    )
+    news = np.where(old == panel.values, np.nan, panel.values)
+    return replace(panel, values=news).trimmed(), int((~np.isnan(news) & ~np.isnan(old)).sum())
+
+
+def _quote_keys(quotes: pd.DataFrame, options: np.ndarray) -> np.ndarray:
+    days = quotes["date"].to_numpy("datetime64[D]").astype(np.int64)
+    return days * (len(options) + 1) + lookup(options, quotes["option"])
+
+
+def _add_quarter(
+    stored: History, tables: dict[str, pd.DataFrame], tag: str, changes: Changes
+) -> tuple[Segment, ...]:
+    panels = _panels(tables["prices"], tables["rates"], tables["fx"])
+    for kind in list(panels) if stored.segments else ():
+        panels[kind], corrected = _news(stored, kind, panels[kind])
+        changes.corrected += corrected
+        changes.added -= corrected
+    changes.added += sum(int((~np.isnan(panel.values)).sum()) for panel in panels.values())
+
+    quotes = tables["option_quotes"][QUOTE_COLUMNS]
+    replaced = 0
+    if len(quotes):
+        old = stored.quotes(None, np.unique(quotes["date"].to_numpy("datetime64[D]")))
+        if len(old):
+            quotes = quotes[~pd.Series(_quote_hashes(quotes)).isin(_quote_hashes(old)).to_numpy()]
+        standing = _without(old, quotes)
+        replaced = len(old) - len(standing)
+        changes.corrected += replaced
+        changes.added += len(quotes) - replaced
+    if len(quotes):
+        digests = _digests(concatenate([standing, quotes]) if len(standing) else quotes)
+        if len(old):  # a day whose every quote moved to another underlying
+            before = _digests(old)
+            digests = Panel.overlay([replace(before, values=before.values * 0), digests])
+        panels[QUOTE_DIGEST] = _news(stored, QUOTE_DIGEST, digests)[0]
+
+    panels = {kind: panel for kind, panel in panels.items() if panel.values.size}
+    for kind in panels.keys() & {"close", QUOTE_DIGEST}:
+        changes.note(panels[kind])
+    if replaced:  # segments never repeat a quote, so the quarter is written afresh
+        return (_merge(stored, tag, panels, quotes),)
+    if not panels:
+        return stored.segments
+    return (
+        *stored.segments,
+        write_segment(stored.folder, tag, panels, quotes if len(quotes) else None),
+    )
+
+
+def _without(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    if old.empty or new.empty:
+        return old
+    options = np.asarray(new["option"].unique(), object)
+    return old[~np.isin(_quote_keys(old, options), _quote_keys(new, options))]
+
+
+def _merge(
+    stored: History, tag: str, panels: Mapping[str, Panel], quotes: pd.DataFrame | None
+) -> Segment:
+    """One segment for all that a quarter has, with `panels` and `quotes` laid over it."""
+    kinds = set(panels).union(*(segment.kinds for segment in stored.opened())) - {QUOTES}
+    merged = {
+        kind: Panel.overlay([stored.panel(kind), *([panels[kind]] if kind in panels else [])])
+        for kind in sorted(kinds)
+    }
+    every = stored.quotes(None, None)
+    if quotes is not None:
+        every = concatenate([_without(every, quotes), quotes])
+    return write_segment(stored.folder, tag, merged, every if len(every) else None)
+
+
+def append(
+    history: History, tables: Mapping[str, pd.DataFrame], tag: str
+) -> tuple[History, Changes]:
+    """Write what `tables` add to `history`, as segments whose names end in `tag`."""
+    changes = Changes()
+    quarters = history.by_quarter()
+    for number, batch in _batches(tables):
+        stored = quarters.get(number, replace(history, segments=()))
+        quarters[number] = replace(stored, segments=_add_quarter(stored, batch, tag, changes))
+    return _joined(history, quarters), changes
+
+
+def append_panel(history: History, kind: str, panel: Panel, tag: str) -> History:
+    quarters, numbers = history.by_quarter(), quarter(panel.dates)
+    for number in np.unique(numbers).tolist():
+        part = panel.select(numbers == number, slice(None)).trimmed()
+        segment = write_segment(history.folder, tag, {kind: part}, None)
+        quarters[number] = replace(history, segments=(*quarters[number].segments, segment))
+    return _joined(history, quarters)
+
+
+def consolidate(history: History, tag: str, most: int = 8) -> History:
+    """Merge the daily segments of each finished quarter, so that reading stays quick."""
+    quarters = history.by_quarter()
+    for number in sorted(quarters)[:-1]:
+        if len(quarters[number].segments) > most:
+            quarters[number] = replace(history, segments=(_merge(quarters[number], tag, {}, None),))
+    return _joined(history, quarters)
+
+
+def _joined(history: History, quarters: Mapping[int, History]) -> History:
+    segments = tuple(s for number in sorted(quarters) for s in quarters[number].segments)
+    return replace(history, segments=segments)

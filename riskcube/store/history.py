@@ -1,0 +1,108 @@
+"""Market history as one version of a store has it: segments, later ones over earlier ones."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, replace
+from itertools import groupby
+
+import numpy as np
+import pandas as pd
+
+from riskcube.findings import InputError
+from riskcube.inputs.reading import concatenate, empty_table
+from riskcube.inputs.tables import OPTION_QUOTES
+from riskcube.market.panels import Panel
+from riskcube.store import manifests
+from riskcube.store.folder import Folder, Location, Sealed
+from riskcube.store.manifests import Manifest
+from riskcube.store.segments import QUOTE_COLUMNS, QUOTES, OpenSegment, Segment, open_segment
+
+Day = np.datetime64
+
+
+def quarter(days: np.ndarray | Day) -> np.ndarray:
+    return np.asarray(days).astype("datetime64[M]").astype(np.int64) // 3
+
+
+@dataclass(frozen=True)
+class History:
+    """Nothing dated after `until` can be read through it."""
+
+    folder: Folder
+    segments: tuple[Segment, ...]
+    until: Day = np.datetime64("9999-12-31")
+
+    @classmethod
+    def listed(cls, folder: Folder, segments: list[dict[str, str]]) -> "History":
+        return cls(folder, tuple(Segment(**entry) for entry in segments))
+
+    @property
+    def listing(self) -> list[dict[str, str]]:
+        return [asdict(segment) for segment in self.segments]
+
+    def up_to(self, day: Day) -> "History":
+        known = tuple(segment for segment in self.segments if Day(segment.first) <= day)
+        return replace(self, segments=known, until=min(day, self.until))
+
+    def by_quarter(self) -> dict[int, "History"]:
+        def key(segment: Segment) -> int:
+            return int(quarter(Day(segment.first)))
+
+        groups = groupby(sorted(self.segments, key=key), key)
+        return {number: replace(self, segments=tuple(group)) for number, group in groups}
+
+    def opened(self) -> Iterator[OpenSegment]:
+        return (open_segment(self.folder, segment) for segment in self.segments)
+
+    def _holding(
+        self, kind: str, since: Day | None, days: np.ndarray | None
+    ) -> Iterator[OpenSegment]:
+        for segment in self.segments:
+            first, last = Day(segment.first), Day(segment.last)
+            wanted = days is None or ((first <= days) & (days <= last)).any()
+            if wanted and (since is None or last >= since):
+                opened = open_segment(self.folder, segment)
+                if kind in opened.kinds:
+                    yield opened
+
+    def panel(self, kind: str, names: np.ndarray | None = None, since: Day | None = None) -> Panel:
+        """The series of one kind: all of them, or those with the given names."""
+        wanted = None if names is None else pd.Index(names, dtype=object).unique()
+        layers = []
+        for segment in self._holding(kind, since, None) if wanted is None or len(wanted) else ():
+            layer = segment.panel(kind, wanted)
+            first = 0 if since is None else np.searchsorted(layer.dates, since)
+            rows = slice(first, np.searchsorted(layer.dates, self.until, side="right"))
+            layers.append(layer.select(rows, slice(None)))
+        return Panel.overlay(layers).trimmed()
+
+    def quotes(self, underlyings: np.ndarray | None, days: np.ndarray | None) -> pd.DataFrame:
+        """Option quotes of the given underlyings on the given days. No two segments repeat one."""
+        wanted = None if underlyings is None else pd.unique(underlyings)
+        frames = [segment.quotes(wanted, days) for segment in self._holding(QUOTES, None, days)]
+        quotes = concatenate(frames) if frames else empty_table(OPTION_QUOTES)[QUOTE_COLUMNS]
+        return quotes[quotes["date"].to_numpy() <= self.until]
+
+    def files(self) -> Iterator[tuple[str, Sealed]]:
+        for segment, opened in zip(self.segments, self.opened(), strict=True):
+            yield segment.name, opened.files
+
+
+def version_name(number: int) -> str:
+    return f"versions/{number:08d}.json"
+
+
+def version_numbers(folder: Folder) -> list[int]:
+    stems = (name.removesuffix(".json") for name in (folder / "versions").names())
+    return [int(stem) for stem in stems if stem.isdecimal()]
+
+
+def open_version(location: Location, number: int | None = None) -> tuple[History, Manifest]:
+    """A version of a store; by default the latest."""
+    folder = Folder.at(location)
+    numbers = version_numbers(folder)
+    if not numbers:
+        raise InputError(f"{folder} is not a history store; make one with `riskcube ingest`")
+    manifest = manifests.read(folder, version_name(numbers[-1] if number is None else number))
+    if manifest is None:
+        raise InputError(f"{folder} has no version {number}; the latest is {numbers[-1]}")
+    return History.listed(folder, manifest["segments"]), manifest
