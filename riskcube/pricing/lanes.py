@@ -99,7 +99,9 @@ _operator([operator.xor], _MASK, lambda build, a, b: build.xor(a, b))
 
 
 def _count(build: Any, mask: Any, relation: str, number: int) -> Any:
-    return build.icmp_signed(relation, build.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(WIDTH)(number))
+    return build.icmp_signed(
+        relation, build.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(WIDTH)(number)
+    )
 
 
 def _power_of_two(build: Any, exponent: Any) -> Any:
@@ -122,7 +124,9 @@ nearest_whole = _operation(_LANES, 1, _llvm("rint"))
 power_of_two = _operation(_LANES, 1, _power_of_two)
 binary_exponent = _operation(_LANES, 1, _exponent)
 where = _operation(_LANES, 3, lambda build, mask, a, b: build.select(mask, a, b))
-larger = _operation(_LANES, 2, lambda build, a, b: build.select(build.fcmp_ordered(">", a, b), a, b))
+larger = _operation(
+    _LANES, 2, lambda build, a, b: build.select(build.fcmp_ordered(">", a, b), a, b)
+)
 some = _operation(types.boolean, 1, lambda build, mask: _count(build, mask, "!=", 0))
 every = _operation(types.boolean, 1, lambda build, mask: _count(build, mask, "==", -1))
 

@@ -117,7 +117,9 @@ def _roll_back(work: np.ndarray, steps: int, away: Lanes, stock_keeps: bool) -> 
         # The line ends where exercising and waiting change places.
         gain_cash, gain_stock = now_cash - line_cash, now_stock - line_stock * ladder_growth
         exercised = fma(gain_stock, load(ladder, 0), gain_cash) >= 0.0
-        while low > 0 and some(exercised ^ (fma(gain_stock, load(ladder, low - 1), gain_cash) >= 0.0)):
+        while low > 0 and some(
+            exercised ^ (fma(gain_stock, load(ladder, low - 1), gain_cash) >= 0.0)
+        ):
             low -= 1
             here = fma(line_stock, load(ladder, low), line_cash)
             store(value, low, here)
@@ -130,7 +132,9 @@ def _roll_back(work: np.ndarray, steps: int, away: Lanes, stock_keeps: bool) -> 
 
         if low == 0 or every(exercised):
             line_cash, line_stock = now_cash, now_stock
-            while low < high and every(fma(now_stock, load(ladder, low), now_cash) >= load(value, low)):
+            while low < high and every(
+                fma(now_stock, load(ladder, low), now_cash) >= load(value, low)
+            ):
                 low += 1
         else:
             line_cash = where(exercised, now_cash, line_cash)
@@ -176,7 +180,9 @@ def _american(
             # The ladder is 1 at its middle, so that neither end overflows early.
             inward, half = side * spread, exp(side * spread * steps)
             _fill(ladder, steps, half, exp(-2.0 * inward))
-            _fill(stock, steps, side * read(spot, row, first) / half, exp(centre + inward - interest))
+            _fill(
+                stock, steps, side * read(spot, row, first) / half, exp(centre + inward - interest)
+            )
             _fill(cash, steps, lanes(-side * strike[row]), exp(0.0 - interest))
             for k in range(dividend_start[row], dividend_start[row + 1]):
                 carry = read(dividend_carry, k, first)

@@ -1,0 +1,88 @@
+"""Series of one kind side by side: the form in which history is stored and read."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from riskcube.columns import labels, lookup
+
+
+@dataclass(frozen=True)
+class Panel:
+    """`values[date, series]`, NaN where there is none. Dates and series are both in order.
+
+    A series has a name and a detail: an instrument and its market, a curve and its tenor, or the
+    base and the quote of a currency pair.
+    """
+
+    dates: np.ndarray
+    names: np.ndarray
+    details: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def from_rows(
+        cls, dates: pd.Series, names: pd.Series, details: pd.Series, values: pd.Series
+    ) -> "Panel":
+        """From a long table's columns; names and details are categories in order."""
+        row, days = pd.factorize(dates.to_numpy("datetime64[D]"), sort=True)
+        name_codes, detail_codes = (c.cat.codes.to_numpy(np.int64) for c in (names, details))
+        width = len(details.cat.categories) + 1
+        column, keys = pd.factorize(name_codes * width + detail_codes + 1, sort=True)
+        grid = np.full((len(days), len(keys)), np.nan)
+        grid[row, column] = values.to_numpy()
+        all_details = np.append("", labels(details.cat.categories)).astype(object)
+        return cls(
+            days, labels(names.cat.categories)[keys // width], all_details[keys % width], grid
+        )
+
+    @classmethod
+    def overlay(cls, layers: Sequence["Panel"]) -> "Panel":
+        """Every value of every layer; where two have one, the later layer's."""
+        if len(layers) == 1:
+            return layers[0]
+        if not layers:
+            nothing = np.empty(0, object)
+            return cls(np.empty(0, "datetime64[D]"), nothing, nothing, np.empty((0, 0)))
+        dates = np.unique(np.concatenate([layer.dates for layer in layers]))
+        columns, keys = pd.factorize(np.concatenate([layer.keys for layer in layers]), sort=True)
+        names, details = np.empty((2, len(keys)), object)
+        values = np.full((len(dates), len(keys)), np.nan)
+        splits = np.cumsum([len(layer.names) for layer in layers])[:-1]
+        for layer, own in zip(layers, np.split(columns, splits), strict=True):
+            cells = np.ix_(np.searchsorted(dates, layer.dates), own)
+            values[cells] = np.where(np.isnan(layer.values), values[cells], layer.values)
+            names[own], details[own] = layer.names, layer.details
+        return cls(dates, names, details, values)
+
+    @property
+    def keys(self) -> np.ndarray:
+        return series_keys(self.names, self.details)
+
+    def select(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> "Panel":
+        values = self.values[rows][:, columns]
+        return Panel(self.dates[rows], self.names[columns], self.details[columns], values)
+
+    def trimmed(self) -> "Panel":
+        """Without the dates and series that have no value."""
+        known = ~np.isnan(self.values)
+        rows, columns = known.any(axis=1), known.any(axis=0)
+        return self if rows.all() and columns.all() else self.select(rows, columns)
+
+    def on(self, days: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The values on `days` in `columns`; NaN on a day without a row, or in column -1."""
+        rows = pd.Index(self.dates.view(np.int64)).get_indexer(days.view(np.int64))
+        values = np.full((len(days), len(columns)), np.nan)
+        cells = np.ix_(rows >= 0, columns >= 0)
+        values[cells] = self.values[np.ix_(rows[rows >= 0], columns[columns >= 0])]
+        return values
+
+    def at(self, days: np.ndarray, names: np.ndarray, details: np.ndarray | str) -> np.ndarray:
+        """The values on `days` of the series named."""
+        return self.on(days, lookup(self.keys, series_keys(names, details)))
+
+
+def series_keys(names: np.ndarray, details: np.ndarray | str) -> np.ndarray:
+    return np.asarray(names + "\x01" + details, object)

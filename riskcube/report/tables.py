@@ -1,0 +1,90 @@
+"""Output tables: a CSV for people, and its unrounded Parquet twin for programs."""
+
+import io
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet
+
+from riskcube.store.folder import Checksums, Folder, Sealed
+
+# Figures that are not money, and so keep their digits in a CSV.
+_UNROUNDED = (
+    "net",
+    "accrued",
+    "price",
+    "ratio",
+    "rate",
+    "pct",
+    "days",
+    "factor",
+    "nominal",
+    "weight",
+)
+_UNROUNDED += ("coverage", "statistic", "p", "strike", "quantity", "trough")
+
+
+def is_amount(column: str) -> bool:
+    return column.rsplit("_", 1)[-1] not in _UNROUNDED
+
+
+def _as_text(cells: pa.Array) -> pa.Array:
+    """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
+    guarded = pc.replace_substring_regex(cells.cast(pa.string()), r"^\s*[-+=@]|^[\t\r]", r"'\0")
+    return pc.if_else(pc.equal(guarded, ""), None, guarded)
+
+
+def to_csv(frame: pd.DataFrame) -> bytes:
+    """Amounts have two decimals, and what does not apply is empty."""
+    columns, quoted = {}, False
+    for name, series in frame.items():
+        cells = pa.array(series, from_pandas=True)
+        cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
+        if pa.types.is_floating(cells.type):
+            cells = cells.cast(pa.decimal128(38, 2)) if is_amount(str(name)) else pc.add(cells, 0.0)
+        elif pa.types.is_timestamp(cells.type):
+            cells = cells.cast(pa.date32())
+        elif not (pa.types.is_integer(cells.type) or pa.types.is_boolean(cells.type)):
+            coded = cells if pa.types.is_dictionary(cells.type) else cells.dictionary_encode()
+            words = _as_text(coded.dictionary)
+            quoted |= bool(pc.any(pc.match_substring_regex(words, '[,"\r\n]')).as_py())
+            cells = words.take(coded.indices)
+        columns[name] = cells
+    content = io.BytesIO()
+    content.write(",".join(frame.columns).encode() + b"\n")
+    options = pyarrow.csv.WriteOptions(
+        include_header=False, quoting_style="needed" if quoted else "none"
+    )
+    pyarrow.csv.write_csv(pa.table(columns), content, options)
+    return content.getvalue()
+
+
+def to_parquet(frame: pd.DataFrame) -> bytes:
+    """Text is stored as plain strings: a dictionary would carry names that no row uses."""
+    table = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1).replace_schema_metadata()
+    words = [
+        f.name for f in table.schema if not (pa.types.is_primitive(f.type) and f.type != pa.null())
+    ]
+    schema = pa.schema([(f.name, pa.string() if f.name in words else f.type) for f in table.schema])
+    content = io.BytesIO()
+    pyarrow.parquet.write_table(table.cast(schema), content, use_dictionary=words)
+    return content.getvalue()
+
+
+def write_table(
+    folder: Folder, name: str, frame: pd.DataFrame, formats: tuple[str, ...] = ("csv", "parquet")
+) -> Checksums:
+    encoders = {"csv": to_csv, "parquet": to_parquet}
+    files = [folder.write(f"{name}.{form}", encoders[form](frame)) for form in formats]
+    return {file: checksum for written in files for file, checksum in written.items()}
+
+
+def write_tables(folder: Folder, tables: dict[str, pd.DataFrame]) -> Checksums:
+    files = [write_table(folder, name, frame) for name, frame in tables.items()]
+    return {file: checksum for written in files for file, checksum in written.items()}
+
+
+def read_table(files: Sealed, name: str) -> pd.DataFrame:
+    return pyarrow.parquet.read_table(pa.BufferReader(files.read(f"{name}.parquet"))).to_pandas()
