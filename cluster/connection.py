@@ -1,0 +1,108 @@
+"""A client, on a cluster of its own or on a running one."""
+
+import logging
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import dask.config
+from dask.system import CPU_COUNT
+from distributed import Client, LocalCluster
+
+from cluster.errors import ClusterError, UsageError
+
+LOOPBACK = "127.0.0.1"
+WAIT_KEY = "riskcube.wait"
+DEFAULT_WAIT = 60.0
+
+# A worker's nanny would otherwise have glibc give memory back at every free, and each block of
+# scenario prices would pay for its pages again.
+WORKER_ENVIRONMENT = {
+    "distributed.nanny.pre-spawn-environ": {
+        "MALLOC_TRIM_THRESHOLD_": 2**28,
+        "MALLOC_MMAP_THRESHOLD_": 2**25,
+        "OMP_NUM_THREADS": 1,
+        "MKL_NUM_THREADS": 1,
+        "OPENBLAS_NUM_THREADS": 1,
+    },
+    "distributed.worker.profile.enabled": False,
+}
+
+
+def patience() -> float:
+    """How many seconds to wait for a scheduler or for workers."""
+    return float(dask.config.get(WAIT_KEY, DEFAULT_WAIT))
+
+
+def with_scheme(address: str, tls: Path | None) -> str:
+    scheme, _, place = address.rpartition("://")
+    if tls and scheme not in ("", "tls"):
+        raise UsageError(f"{address} is not a tls:// address, but --tls is given")
+    if not place.rpartition(":")[2].isdecimal():
+        raise UsageError(f"{address} names no port; write it as HOST:PORT")
+    return f"{scheme or ('tls' if tls else 'tcp')}://{place}"
+
+
+@contextmanager
+def connect(
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    tls: str | os.PathLike[str] | None = None,
+    wait: float = DEFAULT_WAIT,
+) -> Iterator[Client]:
+    """A client of the `scheduler` given, or else of `workers` new local processes (one per core).
+
+    `tls` is a folder of certificates. `wait` is how many seconds the scheduler may take to answer,
+    and how long a job waits for a worker. Local workers start while the caller reads its input.
+    """
+    if scheduler and workers is not None:
+        raise UsageError("give --workers or --scheduler, not both")
+    if tls and not scheduler:
+        raise UsageError("--tls goes with --scheduler")
+    if workers is not None and workers < 1:
+        raise UsageError("--workers must be 1 or more")
+    with dask.config.set({WAIT_KEY: wait} | WORKER_ENVIRONMENT):
+        if scheduler:
+            with _join(scheduler, Path(tls) if tls else None, wait) as client:
+                yield client
+        else:
+            with (
+                _local(workers or CPU_COUNT) as local,
+                Client(local, set_as_default=False) as client,
+            ):
+                yield client
+
+
+def _local(workers: int) -> LocalCluster:
+    from distributed.system import MEMORY_LIMIT
+
+    local = LocalCluster(
+        n_workers=0,
+        threads_per_worker=1,
+        processes=True,
+        memory_limit=MEMORY_LIMIT // workers,
+        host=LOOPBACK,
+        dashboard_address=f"{LOOPBACK}:0",
+        scheduler_kwargs={"dashboard": False},
+        silence_logs=logging.CRITICAL,
+    )
+    local.scale(workers)
+    return local
+
+
+def _join(address: str, tls: Path | None, wait: float) -> Client:
+    from cluster.certificates import security
+
+    address = with_scheme(address, tls)
+    settings = security(tls, "client")
+    if address.startswith("tls://") and not settings.tls_ca_file:
+        raise UsageError(f"{address} needs certificates; pass --tls FOLDER")
+    try:
+        return Client(address, security=settings, timeout=wait, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise ClusterError(
+            f"no scheduler accepted us at {address} within {wait:g} s (--wait); check that it runs,"
+            " and that both ends use TLS with the same certificate authority, or neither does"
+        ) from error

@@ -1,0 +1,124 @@
+"""A scheduler and workers to leave running. Whoever reaches either can run code on it."""
+
+import asyncio
+import ipaddress
+import signal
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import dask.config
+from dask.system import CPU_COUNT
+from distributed import Nanny, Scheduler
+from distributed.core import Server
+from distributed.system import MEMORY_LIMIT
+
+from cluster.certificates import security
+from cluster.connection import LOOPBACK, WORKER_ENVIRONMENT, with_scheme
+from cluster.errors import ClusterError, UsageError
+
+
+def guard(host: str, tls: Path | None, insecure: bool) -> None:
+    """Refuse to listen beyond this machine without TLS."""
+    if tls or insecure:
+        return
+    try:
+        addresses = [ipaddress.ip_address(host)]
+    except ValueError:
+        addresses = [ipaddress.ip_address(LOOPBACK)] if host == "localhost" else []
+    if not addresses or not all(address.is_loopback for address in addresses):
+        raise UsageError(
+            f"listening on {host or 'every interface'} lets anyone who reaches it run code here;"
+            " pass --tls FOLDER (see `riskcube certs`), or --insecure on a network that you trust"
+        )
+
+
+def serve_scheduler(
+    *,
+    host: str,
+    port: int,
+    dashboard_port: int,
+    tls: Path | None,
+    insecure: bool,
+    worker_timeout: float,
+) -> None:
+    """Run until interrupted. The dashboard has no authentication, so it stays on loopback."""
+    guard(host, tls, insecure)
+    settings = security(tls, "scheduler")
+
+    def start() -> list[Server]:
+        scheduler = Scheduler(
+            host=host,
+            port=port,
+            protocol="tls" if tls else "tcp",
+            security=settings,
+            dashboard_address=f"{LOOPBACK}:{dashboard_port}",
+            worker_ttl=f"{worker_timeout}s",
+            allowed_failures=10,
+        )
+        return [scheduler]
+
+    asyncio.run(_serve(start))
+
+
+def serve_workers(
+    address: str,
+    *,
+    host: str,
+    count: int | None,
+    memory: str | None,
+    tls: Path | None,
+    insecure: bool,
+    wait: float,
+    preload: Sequence[str],
+) -> None:
+    """Run single-threaded workers, each restarted if it dies, until interrupted."""
+    guard(host, tls, insecure)
+    address, settings, count = (
+        with_scheme(address, tls),
+        security(tls, "worker"),
+        count or CPU_COUNT,
+    )
+
+    def start() -> list[Server]:
+        return [
+            Nanny(
+                address,
+                host=None if host == "auto" else host,
+                protocol="tls" if tls else "tcp",
+                security=settings,
+                nthreads=1,
+                memory_limit=memory or MEMORY_LIMIT // count,
+                death_timeout=wait,
+                preload=list(preload),
+                dashboard=False,
+                dashboard_address=f"{LOOPBACK}:0",
+            )
+            for _ in range(count)
+        ]
+
+    with dask.config.set(WORKER_ENVIRONMENT):
+        asyncio.run(_serve(start))
+
+
+async def _serve(make: Callable[[], list[Server]]) -> None:
+    """Start the servers, and close them on a signal or once all have stopped."""
+
+    async def run(server: Server) -> None:
+        await server
+        await server.finished()
+
+    servers = make()
+    running = asyncio.gather(*map(run, servers))
+    for number in (signal.SIGINT, signal.SIGTERM):
+        asyncio.get_running_loop().add_signal_handler(number, running.cancel)
+    try:
+        await running
+    except asyncio.CancelledError:
+        pass
+    except (OSError, RuntimeError, TimeoutError) as error:
+        raise ClusterError(
+            f"could not start ({error.__cause__ or error}); check the addresses, that the scheduler"
+            " runs, and that both ends have certificates of one authority"
+        ) from error
+    finally:
+        await asyncio.gather(*(server.close() for server in servers), return_exceptions=True)

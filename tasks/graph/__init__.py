@@ -1,0 +1,1 @@
+"""The end-of-day task graph, whose pieces every job is built from."""

@@ -1,0 +1,146 @@
+"""Reading a job's input: the folder's tables, the model, and history from files or a store."""
+
+import datetime
+import os
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import riskcube
+from riskcube.findings import Findings, InputError
+from riskcube.inputs import tables
+from riskcube.inputs.folder import Reference, read_history, read_reference, read_table
+from riskcube.inputs.model import Model, load_model
+from riskcube.inputs.reading import Reader, ReadOptions
+from riskcube.pricing.bonds import check_bonds
+from riskcube.store.appending import append
+from riskcube.store.folder import Folder, Location
+from riskcube.store.history import History, open_version
+from riskcube.store.manifests import fingerprint
+
+Date = str | datetime.date | np.datetime64
+FilePath = str | os.PathLike[str]
+
+
+def as_day(date: Date, option: str = "--date") -> np.datetime64:
+    try:
+        day = datetime.date.fromisoformat(date if isinstance(date, str) else str(date)[:10])
+    except ValueError:
+        raise InputError(f"{option} takes a date such as 2021-02-19, not {date!r}") from None
+    if not 1900 <= day.year < 2200:
+        raise InputError(f"{option} {day} is outside the years 1900 to 2199")
+    return np.datetime64(day, "D")
+
+
+@dataclass(frozen=True)
+class Source:
+    """Where a job's input is."""
+
+    folder: FilePath
+    model: Model | FilePath | None = None
+    store: Location | None = None
+    store_version: int | None = None
+    options: ReadOptions | None = None
+
+    @property
+    def locations(self) -> list[Location | None]:
+        return [self.folder, self.store, None if isinstance(self.model, Model) else self.model]
+
+
+@dataclass
+class Inputs:
+    """Tables that have been read. Their problems wait in `findings`, to be raised with later ones."""
+
+    model: Model
+    reference: Reference
+    positions: pd.DataFrame
+    bond_trades: pd.DataFrame
+    reader: Reader
+    findings: Findings
+    until: np.datetime64
+    market_data: History | dict[str, pd.DataFrame]
+    store: dict[str, Any] | None
+    origins: dict[tuple[str, str], tuple[str, int]]
+    sound: bool  # the model and every table could be read
+
+    def history(self, folder: Folder) -> History:
+        """The store's history; or else that of the files, written to `folder` for the workers."""
+        if not isinstance(self.market_data, History):
+            self.market_data = append(History(folder, ()), self.market_data, "files")[0]
+        return self.market_data.up_to(self.until)
+
+    @property
+    def record(self) -> dict[str, Any]:
+        """What a manifest says of the input."""
+        return {
+            "model": self.model.model_dump(mode="json"),
+            "inputs": self.reader.checksums,
+            "read_options": asdict(self.reader.options),
+            "store": self.store,
+        }
+
+    def fingerprint(self, *job: Any) -> str:
+        return fingerprint([riskcube.__version__, str(self.until), self.record, *job])
+
+
+def read_inputs(source: Source, until: np.datetime64, *, with_positions: bool = True) -> Inputs:
+    """Raises at once only if a problem leaves nothing further to check."""
+    findings = Findings()
+    reader = Reader(Path(source.folder), source.options, findings)
+    given = (
+        source.model
+        if source.model is None or isinstance(source.model, Model)
+        else Path(source.model)
+    )
+    model = load_model(reader.folder, given, findings, reader.checksums)
+    reference = read_reference(reader)
+    check_bonds(reference.bonds, findings)
+    has_bond_trades = reader.has(tables.BOND_TRADES)
+    positions = read_table(
+        reader, tables.POSITIONS, required=with_positions and not has_bond_trades
+    )
+    bond_trades = read_table(reader, tables.BOND_TRADES)
+    for table, needed in ((tables.INSTRUMENTS, len(positions)), (tables.BONDS, len(bond_trades))):
+        if needed and not reader.has(table):
+            reader.read(table, required=True)
+    if with_positions and not (len(positions) or len(bond_trades) or reader.broken):
+        findings.error(
+            "holds no rows, and nor does bond_trades; there is nothing to margin", "positions"
+        )
+
+    store, origins = None, {}
+    market_data: History | dict[str, pd.DataFrame]
+    if source.store is not None:
+        market_data, version = open_version(source.store, source.store_version)
+        store = {"location": str(market_data.folder), "version": version["version"]}
+        store["segments"] = fingerprint(version["segments"])
+    elif source.store_version is not None:
+        raise InputError("--store-version goes with --store")
+    else:
+        if not reader.has(tables.PRICES):
+            reader.read(tables.PRICES, required=True)
+        market_data = read_history(reader, until)
+        unusable = market_data["prices"][market_data["prices"]["close"] <= 0]
+        origins = {
+            (row.instrument, str(row.date)[:10]): (row.file, row.row)
+            for row in unusable.head(100_000).itertuples()
+        }
+    if reader.broken & {"instruments", "bonds"}:
+        findings.raise_problems()
+    sound = model is not None and not reader.broken
+    return Inputs(
+        model or Model(),
+        reference,
+        positions,
+        bond_trades,
+        reader,
+        findings,
+        until,
+        market_data,
+        store,
+        origins,
+        sound,
+    )

@@ -1,0 +1,137 @@
+"""From tables to a plan: everything a graph needs, known and checked before it starts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from riskcube.columns import labels, lookup
+from riskcube.findings import Findings
+from riskcube.inputs.model import Model
+from riskcube.margin import totals
+from riskcube.margin.bond_trades import live_trades
+from riskcube.margin.book import Book
+from riskcube.margin.measures import Tail
+from riskcube.margin.trades import Trades, check_trades, live_positions
+from riskcube.market.business_days import BusinessDays
+from riskcube.market.view import Market
+from riskcube.scenarios.sets import Scenarios, lay_out
+from riskcube.scenarios.shocks import Shock
+from riskcube.store.folder import Folder
+from tasks.inputs import Inputs
+
+Case = tuple[Model, Shock | None]
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`choice[case]` says which of `tails` are that case's Ordinary and Stressed measures."""
+
+    market: Market
+    book: Book
+    scenarios: Scenarios
+    tails: list[Tail]
+    choice: np.ndarray
+
+
+@dataclass(frozen=True)
+class Day:
+    """A margin date's market and live trades. Their problems wait in the input's findings."""
+
+    market: Market
+    calendar: BusinessDays
+    positions: pd.DataFrame
+    trades: Trades
+    bond_trades: pd.DataFrame
+
+    @classmethod
+    def of(cls, inputs: Inputs, history_folder: Folder) -> "Day":
+        date, reference, findings = inputs.until, inputs.reference, inputs.findings
+        positions = live_positions(inputs.positions, date, findings)
+        trades = check_trades(positions, reference, date, findings)
+        bond_trades = live_trades(inputs.bond_trades, reference.bonds, date, findings)
+        if not inputs.sound:
+            findings.raise_problems()
+        history = inputs.history(history_folder)
+        calendar = BusinessDays.of(history, reference)
+        market = Market(date, calendar.days, history, reference, inputs.model, inputs.origins)
+        if not holds_equity(trades, market):
+            market = replace(market, days=calendar.days[:0])
+        return cls(market, calendar, positions, trades, bond_trades)
+
+    def plan(self, cases: list[Case], findings: Findings) -> Plan:
+        """The plan for models that price alike. Raises every problem known so far."""
+        market = (
+            self.market
+            if cases[0][0] == self.market.model
+            else replace(self.market, model=cases[0][0])
+        )
+        plan = make_plan(market, self.trades, cases, findings)
+        if findings.count:  # the graph will not run, so look for its problems here
+            totals.fixed_income(self.bond_trades, market, findings)
+        if len(market.days):
+            self.calendar.warn_of_thin_days(plan.scenarios.used, findings)
+            self.calendar.warn_of_unlisted_dividend_futures(market.reference, findings)
+            self._check_fallbacks(plan, findings)
+        findings.raise_problems()
+        return plan
+
+    def _check_fallbacks(self, plan: Plan, findings: Findings) -> None:
+        """A misspelt benchmark would be passed over for the next fallback without a word."""
+        reference, factors = self.market.reference, plan.book.catalogue.factors
+        moving = pd.unique(labels(factors["name"][~factors["kind"].isin(["fx", "rate"])]))
+        rows = reference.instruments.iloc[np.sort(lookup(reference.ids, moving))]
+        for column in ("benchmark", "market_index"):
+            unlisted = rows[rows[column].notna() & (lookup(reference.ids, rows[column]) < 0)]
+            if len(unlisted):
+                known = {*self.calendar.unlisted, *self.market.rates.names}
+                message = f"unknown {column} {{{column}!r}}: it is not an instrument, and has no closes or curve"
+                findings.reject(unlisted[~unlisted[column].isin(known)], column, message)
+
+
+def holds_equity(trades: Trades, market: Market) -> bool:
+    return bool((market.reference.instruments["section"].array.codes[trades.key // 2] == 0).any())
+
+
+def require_stress_periods(model: Model, findings: Findings) -> None:
+    if not model.stressed.periods:
+        findings.error(
+            "stressed.periods has no default; give some, as in periods = [[2020-02-17, 2020-05-29]]",
+            "model.toml",
+        )
+
+
+def make_plan(
+    market: Market,
+    trades: Trades,
+    cases: list[Case],
+    findings: Findings,
+    *,
+    backtest: bool = False,
+) -> Plan:
+    """Raises problems that bar netting; those found after it are left in `findings`.
+
+    A backtest wants only Initial Margin, and may come before any stress period.
+    """
+    if holds_equity(trades, market):
+        if market.date not in market.days[-1:]:
+            last = (
+                f"the last one before it is {market.days[-1]}"
+                if len(market.days)
+                else "nor is any day before it"
+            )
+            findings.error(
+                f"{market.date} is not a business day (a day with equity closes that is no holiday): {last}",
+                "prices",
+            )
+        for model, shock in cases:
+            if not (shock or backtest):
+                require_stress_periods(model, findings)
+        scenarios, tails, choice = lay_out(market.days, cases, findings)
+    else:
+        nothing = Tail(np.empty(0, int), 0, False, False, 1.0)
+        scenarios, tails, choice = Scenarios(market.days), [nothing], np.zeros((len(cases), 2), int)
+    findings.raise_problems()
+    return Plan(
+        market, Book.of(trades, market, findings, marked=not backtest), scenarios, tails, choice
+    )

@@ -1,0 +1,82 @@
+"""Publishing a job's output, and opening it again."""
+
+from dataclasses import asdict
+from datetime import UTC, datetime
+from importlib import metadata
+from platform import python_version
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+import riskcube
+from riskcube.findings import Findings, InputError
+from riskcube.report.tables import read_table
+from riskcube.store.cubes import CUBES
+from riskcube.store.folder import Checksums, Location
+from riskcube.store.publishing import Destination, Published
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_LIBRARIES = ("numpy", "scipy", "pandas", "numba", "dask", "distributed")
+
+
+def describe_findings(findings: Findings) -> dict[str, Any]:
+    substitutions = [asdict(substitution) for substitution in sorted(set(findings.substitutions))]
+    return {"warnings": findings.warnings, "substitutions": substitutions}
+
+
+def publish(
+    place: Destination, kind: str, record: dict[str, Any], findings: Findings, outputs: Checksums
+) -> "Output":
+    versions = {"riskcube": riskcube.__version__, "python": python_version()}
+    versions |= {library: metadata.version(library) for library in _LIBRARIES}
+    made = {"created": datetime.now(UTC).isoformat(timespec="seconds"), "versions": versions}
+    return Output(place.publish(kind, made | record | describe_findings(findings), outputs))
+
+
+class Output:
+    """A finished output folder. Whatever is read through it is checked against the manifest."""
+
+    def __init__(self, published: Published) -> None:
+        self._published = published
+
+    def __repr__(self) -> str:
+        return f"<riskcube {self.manifest['kind']} output at {self.location}>"
+
+    def __fspath__(self) -> str:
+        return self.location
+
+    @property
+    def location(self) -> str:
+        return self._published.folder.location
+
+    @property
+    def manifest(self) -> dict[str, Any]:
+        return self._published.manifest
+
+    def table(self, name: str) -> pd.DataFrame:
+        """One of the folder's tables, unrounded: "margins", "portfolios" and so on."""
+        files = self._published.files
+        if f"{name}.parquet" not in files.checksums:
+            known = [
+                n.removesuffix(".parquet")
+                for n in files.checksums
+                if n.endswith(".parquet") and "/" not in n
+            ]
+            raise InputError(f"{self.location} has no table {name!r}; it has {', '.join(known)}")
+        return read_table(files, name)
+
+    def cubes(self) -> "xr.Dataset":
+        """The folder's cubes, lazily. A lost or damaged chunk raises an error when it is read."""
+        from riskcube.store.datasets import open_checked
+
+        files = self._published.files.below(CUBES)
+        if not files.checksums:
+            raise InputError(f"{self.location} has no cubes")
+        return open_checked(files)
+
+
+def open_output(location: Location) -> Output:
+    """Open what any riskcube job has published."""
+    return Output(Published.open(location))
