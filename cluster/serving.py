@@ -8,6 +8,7 @@ from pathlib import Path
 
 import dask.config
 from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
 from distributed import Nanny, Scheduler
 from distributed.core import Server
 from distributed.system import MEMORY_LIMIT
@@ -69,10 +70,18 @@ def serve_workers(
     tls: Path | None,
     insecure: bool,
     wait: float,
+    prepare: Callable[[], None],
     preload: Sequence[str],
 ) -> None:
-    """Run single-threaded workers, each restarted if it dies, until interrupted."""
+    """Run single-threaded workers, each restarted if it dies, until interrupted.
+
+    `prepare` runs once before any starts, and each imports the `preload` modules.
+    """
     guard(host, tls, insecure)
+    try:
+        parse_bytes(memory or 0)
+    except ValueError:
+        raise UsageError(f"--memory takes a size such as 2GB, not {memory!r}") from None
     address, settings, count = (
         with_scheme(address, tls),
         security(tls, "worker"),
@@ -96,6 +105,7 @@ def serve_workers(
             for _ in range(count)
         ]
 
+    prepare()
     with dask.config.set(WORKER_ENVIRONMENT):
         asyncio.run(_serve(start))
 

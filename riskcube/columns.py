@@ -8,9 +8,13 @@ import pandas as pd
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
 
-def take(columns: Record, rows: np.ndarray | slice) -> Record:
+def take(columns: Record, rows: Any) -> Record:
     """The given rows of a named tuple of arrays."""
     return type(columns)(*(column[rows] for column in columns))
+
+
+def stack(first: Record, second: Record) -> Record:
+    return type(first)(*map(np.concatenate, zip(first, second, strict=True)))
 
 
 def labels(values: Any) -> np.ndarray:

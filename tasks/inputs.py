@@ -90,12 +90,7 @@ def read_inputs(source: Source, until: np.datetime64, *, with_positions: bool = 
     """Raises at once only if a problem leaves nothing further to check."""
     findings = Findings()
     reader = Reader(Path(source.folder), source.options, findings)
-    given = (
-        source.model
-        if source.model is None or isinstance(source.model, Model)
-        else Path(source.model)
-    )
-    model = load_model(reader.folder, given, findings, reader.checksums)
+    model = load_model(reader.folder, source.model, findings, reader.checksums)
     reference = read_reference(reader)
     check_bonds(reference.bonds, findings)
     has_bond_trades = reader.has(tables.BOND_TRADES)

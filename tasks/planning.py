@@ -1,17 +1,20 @@
 """From tables to a plan: everything a graph needs, known and checked before it starts."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import labels, lookup
+from riskcube.columns import labels, lookup, sums, take
 from riskcube.findings import Findings
-from riskcube.inputs.model import Model
+from riskcube.inputs.model import Model, Total
 from riskcube.margin import totals
 from riskcube.margin.bond_trades import live_trades
 from riskcube.margin.book import Book
+from riskcube.margin.mark_to_market import Marked
 from riskcube.margin.measures import Tail
+from riskcube.margin.totals import Risk
 from riskcube.margin.trades import Trades, check_trades, live_positions
 from riskcube.market.business_days import BusinessDays
 from riskcube.market.view import Market
@@ -32,6 +35,31 @@ class Plan:
     scenarios: Scenarios
     tails: list[Tail]
     choice: np.ndarray
+
+    @cached_property
+    def _marked(self) -> Marked:
+        return self.book.mark()
+
+    def margins(self, risk: Risk, case: int, total: Total) -> pd.DataFrame:
+        """The equity section's rows of the margins table, with the measures summed by account."""
+        book = self.book
+        figures = totals.initial_margins(risk.of(self.choice[case]), total)
+        section = totals.book_sections(book, self._marked, figures["initial_margin"])[0]
+        holders = np.unique(book.portfolios.account)
+        measures = {
+            name: sums(book.portfolios.account, figures[name])[holders]
+            for name in ("ordinary", "stressed")
+        }
+        return pd.DataFrame(section | measures)
+
+    def rates_to_home(self, currencies: pd.Series, findings: Findings) -> np.ndarray:
+        """Today's rate from each currency to the model's clearing currency."""
+        home = self.market.model.clearing_currency
+        rates = {
+            c: self.market.exchange_rate_now(c, home, "equity", findings)
+            for c in currencies.unique()
+        }
+        return currencies.map(rates).to_numpy(float)
 
 
 @dataclass(frozen=True)
@@ -55,7 +83,7 @@ class Day:
         history = inputs.history(history_folder)
         calendar = BusinessDays.of(history, reference)
         market = Market(date, calendar.days, history, reference, inputs.model, inputs.origins)
-        if not holds_equity(trades, market):
+        if not is_equity(trades, market).any():
             market = replace(market, days=calendar.days[:0])
         return cls(market, calendar, positions, trades, bond_trades)
 
@@ -76,6 +104,11 @@ class Day:
         findings.raise_problems()
         return plan
 
+    def equity_plan(self, cases: list[Case], findings: Findings) -> Plan:
+        """The plan for a job that looks only at the section with Initial Margin."""
+        trades = equity_only(self.trades, self.market, findings, len(self.bond_trades))
+        return replace(self, trades=trades, bond_trades=self.bond_trades[:0]).plan(cases, findings)
+
     def _check_fallbacks(self, plan: Plan, findings: Findings) -> None:
         """A misspelt benchmark would be passed over for the next fallback without a word."""
         reference, factors = self.market.reference, plan.book.catalogue.factors
@@ -89,8 +122,22 @@ class Day:
                 findings.reject(unlisted[~unlisted[column].isin(known)], column, message)
 
 
-def holds_equity(trades: Trades, market: Market) -> bool:
-    return bool((market.reference.instruments["section"].array.codes[trades.key // 2] == 0).any())
+def is_equity(trades: Trades, market: Market) -> np.ndarray:
+    return np.asarray(market.reference.instruments["section"].array.codes[trades.key // 2] == 0)
+
+
+def equity_only(trades: Trades, market: Market, findings: Findings, bond_trades: int = 0) -> Trades:
+    equity = is_equity(trades, market)
+    if not equity.any():
+        findings.error(
+            "holds nothing in the equity section, which is all that this job margins", "positions"
+        )
+        findings.raise_problems()
+    if bond_trades or not equity.all():
+        findings.warn(
+            "commodities and fixed income have no Initial Margin, and are not part of this job"
+        )
+    return take(trades, equity)
 
 
 def require_stress_periods(model: Model, findings: Findings) -> None:
@@ -113,7 +160,7 @@ def make_plan(
 
     A backtest wants only Initial Margin, and may come before any stress period.
     """
-    if holds_equity(trades, market):
+    if is_equity(trades, market).any():
         if market.date not in market.days[-1:]:
             last = (
                 f"the last one before it is {market.days[-1]}"

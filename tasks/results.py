@@ -18,6 +18,8 @@ from riskcube.store.publishing import Destination, Published
 if TYPE_CHECKING:
     import xarray as xr
 
+    from tasks.opened import OpenedRun
+
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "dask", "distributed")
 
 
@@ -40,6 +42,7 @@ class Output:
 
     def __init__(self, published: Published) -> None:
         self._published = published
+        self._opened: OpenedRun | None = None
 
     def __repr__(self) -> str:
         return f"<riskcube {self.manifest['kind']} output at {self.location}>"
@@ -80,3 +83,18 @@ class Output:
 def open_output(location: Location) -> Output:
     """Open what any riskcube job has published."""
     return Output(Published.open(location))
+
+
+def as_output(output: Output | Location) -> Output:
+    return output if isinstance(output, Output) else open_output(output)
+
+
+def opened_run(run: Output | Location) -> "OpenedRun":
+    """The run, resolved for analysis. An `Output` keeps it for next time."""
+    from tasks.opened import OpenedRun
+
+    output = as_output(run)
+    if output._opened is None:
+        output._published.require("run")
+        output._opened = OpenedRun(output._published)
+    return output._opened

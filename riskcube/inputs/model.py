@@ -1,6 +1,7 @@
 """model.toml: the parameters of the method."""
 
 import hashlib
+import os
 import tomllib
 from collections.abc import Mapping
 from datetime import date
@@ -93,6 +94,11 @@ class Model(Settings):
             raise ValueError("VaR needs an ordinary.lookback of 2 or more")
         return self
 
+    def with_periods(self, periods: tuple[tuple[date, date], ...]) -> Self:
+        """The same model with other stress periods."""
+        stressed = self.stressed.model_copy(update={"periods": periods})
+        return self.model_copy(update={"stressed": stressed})
+
 
 S = TypeVar("S", bound=Settings)
 
@@ -141,12 +147,15 @@ def _keys(kind: Any, prefix: str = "") -> list[str]:
 
 
 def load_model(
-    folder: Path, source: Model | Path | None, findings: Findings, checksums: dict[str, str]
+    folder: Path,
+    source: Model | str | os.PathLike[str] | None,
+    findings: Findings,
+    checksums: dict[str, str],
 ) -> Model | None:
     """The model given, else the folder's model.toml, else the defaults. None if it is faulty."""
     if isinstance(source, Model):
         return source
-    path = source or folder / "model.toml"
+    path = Path(source or folder / "model.toml")
     if source is None and not path.exists():
         return Model()
     values = read_toml(path, findings, checksums)

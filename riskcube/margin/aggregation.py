@@ -32,6 +32,11 @@ class Losses(NamedTuple):
     grouped: np.ndarray  # by portfolio and measure: the sum of its groups' own measures
 
 
+def scenario_fx(now: np.ndarray, returns: np.ndarray) -> np.ndarray:
+    """Formula 15 for each pair, below a row of ones for what needs no conversion."""
+    return np.vstack([np.ones(returns.shape[1]), now[:, None] * np.exp(returns)])
+
+
 def aggregate(holdings: Holdings, prices: np.ndarray, fx: np.ndarray, tails: Tails) -> Losses:
     """`prices` and `fx` are by scenario, the current market first. Groups must be whole."""
     held = take(holdings, np.lexsort((holdings.contract, holdings.group, holdings.portfolio)))

@@ -70,6 +70,10 @@ class Catalogue:
         return cls(needs, contracts, terms, pricing, factors.table(), marks, markets, rates, moving)
 
     @cached_property
+    def fx_now(self) -> np.ndarray:
+        return np.array([self.rates[pair] for pair in self.moving_pairs], float)
+
+    @cached_property
     def _row_of_key(self) -> np.ndarray:
         keys = self.contracts["key"].to_numpy()
         rows = np.full(keys.max(initial=0) + 1, -1)

@@ -8,6 +8,8 @@ import numpy as np
 
 from riskcube.jit import kernel, routine
 
+MEASURES = ("ordinary", "stressed")
+
 
 def tail_count(scenarios: int, confidence: float) -> int:
     """Formula 4, in decimal arithmetic: in binary, 1000 * (1 - 0.99) is not 10."""

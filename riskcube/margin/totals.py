@@ -44,6 +44,12 @@ def initial_margins(risk: Risk, total: Total) -> Columns:
     }
 
 
+def binding(portfolios: pd.DataFrame) -> np.ndarray:
+    """Which sets each margin: the Ordinary figure alone, or its blend with the Stressed."""
+    ordinary = portfolios["ordinary"] + portfolios["ordinary_decorrelation"]
+    return np.where(portfolios["initial_margin"] > ordinary * (1 + 1e-12), "stressed", "ordinary")
+
+
 def _applying(margins: np.ndarray) -> np.ndarray:
     """For summing: `mark` leaves NaN only where a margin does not apply."""
     return np.where(np.isnan(margins), 0.0, margins)

@@ -1,7 +1,7 @@
 """The market as known on the margin date."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -67,6 +67,20 @@ class Market:
     def recent_closes(self) -> Panel:
         sections = ("equity", "commodity", "fixed_income")
         return self.history.panel("close", since=min(self.recent_days(s)[0] for s in sections))
+
+    def loaded(self) -> "Market":
+        """Read the rates and FX now, so that every copy of this market has them."""
+        _ = self.rates, self.fx
+        return self
+
+    def on(self, date: np.datetime64) -> "Market":
+        """The market as it was known on an earlier date."""
+        market = replace(
+            self, date=date, days=self.days[self.days <= date], history=self.history.up_to(date)
+        )
+        for name, panel in (("rates", self.rates), ("fx", self.fx)):  # spares reading them again
+            vars(market)[name] = panel.select(panel.dates <= date, slice(None)).trimmed()
+        return market
 
     @property
     def stale_advice(self) -> str:

@@ -81,7 +81,8 @@ class Pricing:
 
     def factors_of(self, terms: Terms) -> np.ndarray:
         """The risk factors that `terms` need, in order."""
-        curves = [self.curves[c].factors for c in set(terms.currency) if c in self.curves]
+        currencies = set(terms.currency[trait("needs_curve", terms.treatment)])
+        curves = [self.curves[currency].factors for currency in currencies]
         factors = np.unique(np.concatenate([terms.factor, terms.vol_factor, *curves]))
         return factors[factors >= 0]
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from riskcube.inputs.reading import concatenate
 from riskcube.columns import lookup
+from riskcube.inputs.reading import concatenate
 from riskcube.market.panels import Panel
 from riskcube.store.history import History, quarter
 from riskcube.store.segments import QUOTE_COLUMNS, QUOTES, Segment, write_segment

@@ -82,3 +82,16 @@ class Cubes:
             about = attributes(variable.meaning, variable.rows, "scenario")
             files |= self._array(variable).describe(self.folder, about)
         return files
+
+
+def write_grid(
+    folder: Folder, axes: Mapping[str, np.ndarray], variables: Mapping[str, np.ndarray]
+) -> Checksums:
+    """A small cubes.zarr whose every variable runs over all of `axes`."""
+    store, shape = folder / CUBES, tuple(map(len, axes.values()))
+    files = write_group(store, {})
+    for dim, names in axes.items():
+        files |= write_array(store, dim, (dim,), names)
+    for name, values in variables.items():
+        files |= write_array(store, name, tuple(axes), values.reshape(shape), chunk=512)
+    return prefixed(CUBES, files)

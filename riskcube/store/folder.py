@@ -74,7 +74,9 @@ class Folder:
             yield
         except (InputError, StorageError, *passing):
             raise
-        except OSError if self.is_local else Exception as error:
+        except Exception as error:
+            if self.is_local and not isinstance(error, OSError):
+                raise
             reason = getattr(error, "strerror", None) or error
             raise StorageError(f"cannot {action} {self}: {reason}") from error
 
@@ -129,6 +131,13 @@ class Folder:
             else:
                 paths, root = self.filesystem.find(self.location), self.location.split("://")[1]
         return sorted(path.removeprefix(f"{root}/") for path in paths)
+
+    def children(self) -> list[str]:
+        """The names of the files and folders directly inside."""
+        with suppress(FileNotFoundError), self.attempt("list", FileNotFoundError):
+            paths = os.listdir(self.path) if self.is_local else self.filesystem.ls(self.location)
+            return sorted(path.rstrip("/").rpartition("/")[2] for path in paths)
+        return []
 
     def remove(self, names: Iterable[str]) -> None:
         paths = [f"{self}/{name}" for name in names]

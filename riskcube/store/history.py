@@ -17,6 +17,7 @@ from riskcube.store.manifests import Manifest
 from riskcube.store.segments import QUOTE_COLUMNS, QUOTES, OpenSegment, Segment, open_segment
 
 Day = np.datetime64
+_FOREVER = Day("9999-12-31")
 
 
 def quarter(days: np.ndarray | Day) -> np.ndarray:
@@ -29,7 +30,7 @@ class History:
 
     folder: Folder
     segments: tuple[Segment, ...]
-    until: Day = np.datetime64("9999-12-31")
+    until: Day = _FOREVER
 
     @classmethod
     def listed(cls, folder: Folder, segments: list[dict[str, str]]) -> "History":

@@ -43,17 +43,19 @@ class Published:
     manifest: Manifest
 
     @classmethod
-    def open(cls, location: Location, *kinds: str) -> "Published":
+    def open(cls, location: Location) -> "Published":
         folder = Folder.at(location)
         manifest = manifests.read(folder, MANIFEST)
         if manifest is None:
             raise InputError(f"{folder} is not a finished riskcube output: it has no {MANIFEST}")
-        if kinds and manifest["kind"] not in kinds:
+        return cls(folder, manifest)
+
+    def require(self, *kinds: str) -> None:
+        if self.manifest["kind"] not in kinds:
             raise InputError(
-                f"{folder} was written by `riskcube {manifest['kind']}`;"
+                f"{self.folder} was written by `riskcube {self.manifest['kind']}`;"
                 f" give the output of `riskcube {kinds[0]}`"
             )
-        return cls(folder, manifest)
 
     @property
     def files(self) -> Sealed:
@@ -77,7 +79,7 @@ class Destination:
         if name in live:
             name = name[::-1]
         stages = self._hidden / "stages"
-        for other in {file.split("/")[0] for file in stages.names()} - {name}:
+        for other in set(stages.children()) - {name}:
             if other not in live:
                 (stages / other).clear()
         self.staged = Stage(stages / name)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from operator import getitem
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from dask.task_spec import TaskRef
 from riskcube.columns import take
 from riskcube.findings import Findings, Substitution
 from riskcube.margin import aggregation
-from riskcube.margin.aggregation import Holdings, Losses
+from riskcube.margin.aggregation import Holdings, Losses, scenario_fx
 from riskcube.margin.measures import Tails, measure
 from riskcube.margin.totals import Risk
 from riskcube.market.view import Market
@@ -55,13 +56,12 @@ def add_risk(graph: Graph, plan: Plan, out: Folder, work: Folder, *checks: TaskR
     """
     catalogue, holdings, count = plan.book.catalogue, plan.book.holdings(), len(plan.scenarios)
     contracts = len(catalogue.terms.name)
-    fx_now = catalogue.factors["value"].to_numpy()[: len(catalogue.moving_pairs)]
     site = Site(
         cubes_of(plan, out),
         work,
         Parcel.pack(work, (plan.market, catalogue.factors, plan.scenarios)),
         Parcel.pack(work, (catalogue.terms, catalogue.pricing)),
-        Parcel.pack(work, (holdings, fx_now, Tails.of(plan.tails))),
+        Parcel.pack(work, (holdings, catalogue.fx_now, Tails.of(plan.tails))),
     )
     returns = [
         graph.report(build_returns, site, rows)
@@ -102,6 +102,16 @@ def add_risk(graph: Graph, plan: Plan, out: Folder, work: Folder, *checks: TaskR
     for ref in measured:
         graph.report(getitem, ref, 1)
     return graph.add(join_risk, len(plan.tails), gate, *measured)
+
+
+def measure_here(plan: Plan, findings: Findings) -> Risk:
+    """Run the same graph in this thread, and keep no cubes."""
+    graph = Graph()
+    with TemporaryDirectory(prefix="riskcube-") as name:
+        scratch = Folder.at(name)
+        receipt, [risk] = graph.run(None, "", add_risk(graph, plan, scratch, scratch))
+    findings.extend(receipt.findings)
+    return Risk(*risk)
 
 
 def _total(graph: Graph, parts: list[TaskRef]) -> TaskRef:
@@ -160,11 +170,6 @@ def revalue_block(site: Site, rows: range, returns: Checksums) -> Receipt:
         return Receipt(site.cubes.write(PRICES, rows.start, prices), findings)
 
     return resumable(site.cubes.folder, site.work, f"prices-{rows.start}-{rows.stop}", compute)
-
-
-def scenario_fx(now: np.ndarray, returns: np.ndarray) -> np.ndarray:
-    """Formula 15 for each pair, below a row of ones for what needs no conversion."""
-    return np.vstack([np.ones(returns.shape[1]), now[:, None] * np.exp(returns)])
 
 
 def aggregate_block(

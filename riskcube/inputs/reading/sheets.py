@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
@@ -81,6 +82,17 @@ def _parquet(path: Path) -> Sheet:
     words = [f.name for f in schema if f.type in (pa.string(), pa.large_string())]
     with pyarrow.parquet.ParquetFile(path, read_dictionary=words) as file:
         table = file.read()
+    return _arrow_sheet(table)
+
+
+def frame_sheet(frame: pd.DataFrame) -> Sheet:
+    try:
+        return _arrow_sheet(pa.Table.from_pandas(frame, preserve_index=False, nthreads=1))
+    except (pa.ArrowException, ValueError) as error:
+        raise UnreadableError(f"needs one type in each column ({error})") from error
+
+
+def _arrow_sheet(table: pa.Table) -> Sheet:
     header = Header(table.column_names, 0, (1, 1))
     return Sheet(header, np.arange(1, len(table) + 1), lambda place, _: table.column(place))
 

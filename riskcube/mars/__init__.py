@@ -1,0 +1,1 @@
+"""MARS, the risk-array method that historical simulation replaced."""

@@ -1,0 +1,198 @@
+"""Building a MARS folder from an ordinary book, with our own pricers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from riskcube.columns import days_of, labels, lookup, take
+from riskcube.findings import Findings
+from riskcube.margin.book import Book
+from riskcube.market.view import Market
+from riskcube.mars.resolving import STEPS
+from riskcube.mars.tables import POINTS
+from riskcube.pricing.revaluation import Moves, Pricing, Terms, Treatment, revalue
+
+_SHARED = ["offset_pct", "spot_spread_rate", "regular_spread_rate", "currency_haircut_pct"]
+
+
+def gains(terms: Terms, pricing: Pricing, interval: np.ndarray, findings: Findings) -> np.ndarray:
+    """Each contract's gain at the ten points. Only its underlying moves, by `interval` of itself."""
+    rates = np.unique(
+        np.concatenate([np.empty(0, int), *(c.factors for c in pricing.curves.values())])
+    )
+    first = rates.max(initial=-1) + 1  # a factor that stays put, and then one for each contract
+    change = interval[:, None] * np.append(0, STEPS)
+    on_nearby = (terms.treatment == Treatment.DIVIDEND_FUTURE)[:, None]
+    returns = np.where(
+        on_nearby, change * terms.spot[:, None], np.log(np.maximum(1 + change, 1e-300))
+    )
+    factors = np.append(rates, first + np.arange(len(interval) + 1))
+    moves = Moves(
+        factors,
+        np.vstack([np.zeros((len(rates) + 1, change.shape[1])), returns]),
+        pricing,
+        findings,
+    )
+    own = terms._replace(factor=factors[len(rates) + 1 :], vol_factor=np.full(len(interval), first))
+    prices = revalue(own, moves)
+    return np.asarray(prices[:, 1:] - prices[:, :1])
+
+
+@dataclass(frozen=True)
+class Translation:
+    """The equity section as MARS sees it. `series` has a row for each contract, with its class."""
+
+    series: pd.DataFrame
+    positions: pd.DataFrame
+
+    @classmethod
+    def of(
+        cls, book: Book, market: Market, parameters: pd.DataFrame, findings: Findings
+    ) -> "Translation":
+        series = _series(book, market, parameters, findings)
+        marks, equity = book.catalogue.marks, book.portfolio >= 0
+        assert marks is not None
+        held = take(book.positions, equity)
+        own = series.iloc[held.contract].reset_index(drop=True)
+        size = own["multiplier"] / np.where(own["class_type"] == "V", 100, 1)
+        positions = own[["class_type", "symbol", "expiry", "strike", "right"]].assign(
+            long=np.maximum(-held.net, 0),
+            short=np.maximum(held.net, 0),
+            dvp_date=np.where(own["delivered"], market.date, np.datetime64("NaT", "D")),
+            dvp_amount=(held.traded_value * size).where(~own["class_type"].isin(["F", "O"])),
+            delivery_price=own["delivery_price"],
+            fail=held.fail,
+        )
+        positions.insert(0, "account", book.accounts.name[held.account])
+        return cls(series, positions)
+
+    def tables(self, gains: np.ndarray) -> dict[str, pd.DataFrame]:
+        series = self.series
+        columns = [
+            "class_type",
+            "symbol",
+            "class_group",
+            "product_group",
+            "product_type",
+            "multiplier",
+        ]
+        columns += ["underlying_price", "array_type", "minimum_rate", "margin_interval_pct"]
+        columns += ["fail_interval_pct", "currency", "exchange_rate", *_SHARED]
+        values = gains + np.where(series["array_type"] == "price", series["close"], 0.0)[:, None]
+        arrays = series[["class_type", "symbol", "expiry", "strike", "right", "close"]].assign(
+            **dict(zip(POINTS, values.T, strict=True)),
+            short_option_adjustment=series["short_option_adjustment"],
+        )
+        return {
+            "classes": series[columns].drop_duplicates(["class_type", "symbol"]),
+            "risk_arrays": arrays[~series["delivered"]],
+            "positions": self.positions,
+        }
+
+
+def _series(
+    book: Book, market: Market, parameters: pd.DataFrame, findings: Findings
+) -> pd.DataFrame:
+    catalogue, terms = book.catalogue, book.catalogue.terms
+    assert catalogue.marks is not None
+    contracts = catalogue.contracts.iloc[: len(terms.name)]
+    treatment, kind = terms.treatment, labels(contracts["kind"])
+    option, derivative = kind == "option", contracts["is_derivative"].to_numpy()
+    future, settling = derivative & ~option, treatment == Treatment.SETTLING
+    underlying = np.where(treatment == Treatment.CASH, terms.name, labels(contracts["underlying"]))
+    group = np.where(kind == "dividend_future", underlying + " dividends", underlying)
+    place = lookup(labels(parameters["underlying"]), group)
+    findings.reject(
+        contracts.assign(needed=group)[place < 0].drop_duplicates("needed"),
+        "instrument",
+        "MARS cannot margin {instrument}: the --classes file has no row for {needed!r}; add one",
+    )
+    linkers = market.reference.bonds.dropna(subset="inflation_index")
+    findings.reject(
+        contracts[lookup(labels(linkers["instrument"]), terms.name) >= 0],
+        "instrument",
+        "MARS cannot represent {instrument}: it has no class for an inflation-linked bond",
+    )
+    findings.raise_problems()
+    own = parameters.iloc[place].reset_index(drop=True)
+
+    per_hundred = np.isin(kind, ["bond", "convertible"])
+    warrant = np.isin(kind, ["warrant", "certificate"])
+    class_type = np.select([option, future, per_hundred, warrant], ["O", "F", "V", "W"], "C")
+    multiplier = contracts["multiplier"].to_numpy() * np.where(per_hundred, 100, 1)
+    expiry = days_of(contracts["expiry"])
+    month = np.where(derivative, expiry.astype("datetime64[M]").astype(str), None)
+    # Futures of one kind and size form a class. An option's class is also of one style and day.
+    symbol = (
+        group
+        + " "
+        + kind
+        + " "
+        + terms.currency
+        + " x"
+        + np.char.mod("%.10g", multiplier).astype(object)
+    )
+    symbol = np.where(
+        option,
+        symbol + " " + labels(contracts["style"]) + " " + expiry.astype(str).astype(object),
+        symbol,
+    )
+    close = catalogue.marks.close[: len(kind), 0]
+    rates = {
+        currency: market.exchange_rate_now(
+            currency, market.model.clearing_currency, "equity", findings
+        )
+        for currency in sorted(set(terms.currency))
+    }
+    minimum = [own[f"{name}_minimum_rate"] for name in ("option", "future", "security")]
+    series = pd.DataFrame(
+        {
+            "class_type": class_type,
+            "symbol": np.where(derivative & ~settling, symbol, terms.name),
+            "expiry": month,
+            "strike": np.where(option, terms.strike, np.nan),
+            "right": np.where(option, labels(contracts["right"]), None),
+            "close": close,
+            # A future that settles today has no risk left, and must not net against live ones.
+            "class_group": np.where(settling, terms.name, group),
+            "product_group": np.where(
+                settling,
+                terms.name,
+                np.where(own["product_group"].isna(), group, labels(own["product_group"])),
+            ),
+            "product_type": np.where(
+                derivative,
+                np.where(market.reference.describe(underlying, "kind") == "index", "I", "E"),
+                "S",
+            ),
+            "multiplier": multiplier,
+            "underlying_price": terms.spot,
+            "array_type": np.where(treatment == Treatment.CASH, "price", "change"),
+            "minimum_rate": np.select([settling, option, future], [0.0, *minimum[:2]], minimum[2]),
+            "margin_interval_pct": own["margin_interval_pct"],
+            "fail_interval_pct": own["fail_interval_pct"].where(~settling),
+            "currency": terms.currency,
+            "exchange_rate": pd.Series(terms.currency).map(rates),
+            "short_option_adjustment": (
+                own["short_option_pct"] / 100 * own["margin_interval_pct"] / 100 * terms.spot
+            ).where(option),
+            "delivered": (treatment == Treatment.DELIVERY) | (treatment == Treatment.EXERCISED),
+            "delivery_price": np.where(
+                treatment == Treatment.DELIVERY,
+                terms.spot - catalogue.marks.delivery_gain[: len(kind)],
+                np.nan,
+            ),
+        }
+        | {column: own[column] for column in _SHARED}
+    )
+    key = ["class_type", "symbol", "expiry", "strike", "right"]
+    findings.reject(
+        contracts[
+            (~series["delivered"] & series.duplicated([*key, "delivered"], keep=False)).to_numpy()
+        ],
+        "instrument",
+        "MARS cannot represent {instrument}: it cannot tell it from another contract of the same month",
+    )
+    findings.raise_problems()
+    return series

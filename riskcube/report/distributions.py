@@ -1,0 +1,75 @@
+"""Each portfolio's loss distribution, worst dates and largest contributors, as blocks of a page."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from riskcube.margin.measures import MEASURES, Tail
+from riskcube.report.blocks import Block, numbers, tables_by
+
+BINS = 40
+MOST_LISTED = 6
+
+
+def _histogram(title: str, loss: np.ndarray, tail: Tail) -> Block:
+    own, (columns, weights) = loss[tail.columns], tail.worst(loss)
+    reach = max(np.abs(own).max(), 1.0)
+    counts, in_tail = (
+        np.histogram(part, BINS, (-reach, reach))[0] for part in (own, loss[columns[: tail.size]])
+    )
+    return {
+        "type": "histogram",
+        "title": title,
+        "reach": round(float(reach), 2),
+        "counts": counts.tolist(),
+        "tail": in_tail.tolist(),
+        "measure": ["VaR" if tail.is_var else "ES", *numbers([weights @ loss[columns]])],
+    }
+
+
+def portfolio_blocks(
+    names: dict[str, np.ndarray],
+    losses: np.ndarray,
+    tails: Sequence[Tail],
+    dates: np.ndarray,
+    shares: pd.DataFrame,
+) -> dict[str, list[Block]]:
+    """By account. `shares` has a row for each position, with the number of its `portfolio`."""
+    largest = (
+        shares.sort_values("ordinary", ascending=False, kind="stable")
+        .groupby("portfolio")
+        .head(MOST_LISTED)
+    )
+    contributors = tables_by(
+        largest["portfolio"], "Largest contributors", largest[["instrument", "net", *MEASURES]]
+    )
+    worst = {}
+    for name, tail in zip(MEASURES, tails, strict=True):
+        columns = tail.columns[
+            np.argsort(-losses[:, tail.columns], axis=1, kind="stable")[:, :MOST_LISTED]
+        ]
+        owner, rank = np.indices(columns.shape).reshape(2, -1)
+        index = pd.MultiIndex.from_arrays([owner, rank])
+        worst[f"{name}_date"] = pd.Series(dates[columns.ravel()], index)
+        worst[f"{name}_loss"] = pd.Series(losses[owner, columns.ravel()], index)
+    table = pd.DataFrame(worst)
+    worst_dates = tables_by(table.index.get_level_values(0), "Worst dates", table)
+    blocks: dict[str, list[Block]] = {}
+    for number, (account, book, part) in enumerate(
+        zip(names["account"], names["book"], names["portfolio"], strict=True)
+    ):
+        heading = f"{book.capitalize()} book" + ("" if part == "all" else f", {part}")
+        charts = [
+            _histogram(f"{name.capitalize()} scenario losses", losses[number], tail)
+            for name, tail in zip(MEASURES, tails, strict=True)
+        ]
+        blocks.setdefault(account, []).extend(
+            [
+                {"type": "heading", "title": heading},
+                *charts,
+                worst_dates[number],
+                contributors[number],
+            ]
+        )
+    return blocks

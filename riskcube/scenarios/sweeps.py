@@ -1,0 +1,125 @@
+"""A sweep's spec, and the variants that it stands for."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from datetime import date
+from typing import Any
+
+import numpy as np
+from pydantic import Field
+
+from riskcube.findings import Findings
+from riskcube.inputs import limits
+from riskcube.inputs.model import Days, Model, Period, Settings, validate
+from riskcube.scenarios.shocks import Shock
+
+BASE = "base"
+
+
+class NamedPeriods(Settings):
+    name: str = Field(min_length=1)
+    periods: tuple[Period, ...] = Field(min_length=1)
+
+
+class Rolling(Settings):
+    """Windows of `length` business days, `step` apart, the last ending on the last day."""
+
+    length: Days
+    step: Days
+    start: date | None = None
+    end: date | None = None
+
+
+class Spec(Settings):
+    stress: tuple[NamedPeriods, ...] = ()
+    rolling: Rolling | None = None
+    grid: dict[str, Any] = Field(default_factory=dict)
+    shock: tuple[Shock, ...] = ()
+
+
+@dataclass(frozen=True)
+class Variant:
+    name: str
+    kind: str  # base, stress, rolling, grid or shock
+    model: Model
+    shock: Shock | None = None
+
+    @property
+    def span(self) -> tuple[date | None, date | None]:
+        """The first and the last day of a variant that changes the stress periods."""
+        days = [day for period in self.model.stressed.periods for day in period]
+        return (min(days), max(days)) if self.kind in ("stress", "rolling") else (None, None)
+
+
+def variants(
+    spec: Spec, model: Model, days: np.ndarray, file: str, findings: Findings
+) -> list[Variant]:
+    found = [Variant(BASE, BASE, model)]
+    found += [Variant(s.name, "stress", model.with_periods(s.periods)) for s in spec.stress]
+    found += _rolling(spec.rolling, model, days, file, findings) if spec.rolling else []
+    found += _grid(spec.grid, model, file, findings) if spec.grid else []
+    found += [Variant(shock.name, "shock", model, shock) for shock in spec.shock]
+    if spec == Spec():
+        findings.error("lists no variants; add [[stress]], [rolling], [grid] or [[shock]]", file)
+    if len(found) > limits.VARIANTS:
+        findings.error(f"{len(found):,} variants are past the limit of {limits.VARIANTS:,}", file)
+    names, counts = np.unique([variant.name for variant in found], return_counts=True)
+    for name in names[counts > 1]:
+        findings.error(f"two variants are named {str(name)!r}; rename one", file)
+    return found
+
+
+def _rolling(
+    rolling: Rolling, model: Model, days: np.ndarray, file: str, findings: Findings
+) -> list[Variant]:
+    usable = [
+        day
+        for day in days[model.stressed.holding_period :].tolist()
+        if (rolling.start or day) <= day <= (rolling.end or day)
+    ]
+    if len(usable) < rolling.length:
+        message = f"rolling.length is {rolling.length:,}, and there are {len(usable):,} business days to roll over"
+        findings.error(message, file)
+    lasts = reversed(range(len(usable) - 1, rolling.length - 2, -rolling.step))
+    windows = [(usable[last - rolling.length + 1], usable[last]) for last in lasts]
+    return [Variant(f"{w[0]} to {w[1]}", "rolling", model.with_periods((w,))) for w in windows]
+
+
+def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML reads a bare dotted key as nested tables, and a quoted one as it stands."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        flat |= (
+            _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        )
+    return flat
+
+
+def _grid(grid: dict[str, Any], model: Model, file: str, findings: Findings) -> list[Variant]:
+    axes = _dotted(grid)
+    if bare := [key for key, values in axes.items() if not (isinstance(values, list) and values)]:
+        findings.error(f"grid.{bare[0]} must be a list of values", file)
+        return []
+    if (count := math.prod(map(len, axes.values()))) > limits.VARIANTS:
+        findings.error(f"{count:,} variants are past the limit of {limits.VARIANTS:,}", file)
+        return []
+    found = []
+    for point in itertools.product(*axes.values()):
+        values = model.model_dump()
+        for key, value in zip(axes, point, strict=True):
+            section, _, name = key.partition(".")
+            if name and isinstance(values.get(section), dict):
+                values[section][name] = value
+            else:
+                values[key] = value
+        if changed := validate(Model, values, file, findings):
+            name = ", ".join(
+                f"{key}={_shown(value)}" for key, value in zip(axes, point, strict=True)
+            )
+            found.append(Variant(name, "grid", changed))
+    return found
+
+
+def _shown(value: Any) -> str:
+    return f"[{' '.join(map(_shown, value))}]" if isinstance(value, list) else str(value)

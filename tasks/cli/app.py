@@ -1,0 +1,156 @@
+"""The application, and the options that its commands share."""
+
+import functools
+import inspect
+import logging
+from collections.abc import Callable
+from contextlib import ExitStack
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Exit, Option, Typer
+
+import riskcube
+import tasks
+from tasks.cli.screen import adopt_dask_logs, start_logging
+
+app = Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+class LogFormat(StrEnum):
+    text = "text"
+    json = "json"
+
+
+Input = Annotated[Path, Argument(metavar="INPUT", help="The folder of input tables.")]
+Run = Annotated[str, Argument(metavar="RUN", help="An output folder, or its URL.")]
+Date = Annotated[str, Option(metavar="YYYY-MM-DD", help="The margin date.")]
+Out = Annotated[
+    str, Option(metavar="DIR", help="The output folder, or a URL such as s3://bucket/run.")
+]
+OptionalOut = Annotated[str | None, Option(metavar="DIR", help="Write the tables here too.")]
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier output.")]
+ModelFile = Annotated[Path | None, Option(metavar="FILE", help="In place of INPUT/model.toml.")]
+Tls = Annotated[Path | None, Option(metavar="DIR", help="Certificates from `riskcube certs`.")]
+Wait = Annotated[
+    float, Option(min=1, metavar="SECONDS", help="How long to wait for the other end.")
+]
+Logs = Annotated[LogFormat | None, Option(help="Of standard error.  [default: text]")]
+Job = dict[str, Any]  # keyword arguments for a function of `tasks`
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"riskcube {riskcube.__version__}")
+        raise Exit
+
+
+@app.callback()
+def _riskcube(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+    log_format: Logs = None,
+) -> None:
+    """An open margin engine for a clearing house."""
+    start_logging(log_format == LogFormat.json)
+
+
+def _logging(stack: ExitStack, log_format: Logs = None) -> Job:
+    if log_format:
+        start_logging(log_format == LogFormat.json)
+    return {}
+
+
+def history(
+    stack: ExitStack,
+    model: ModelFile = None,
+    store: Annotated[
+        str | None, Option("--store", metavar="STORE", help="Take market history from this store.")
+    ] = None,
+    store_version: Annotated[
+        int | None, Option(min=1, metavar="N", help="[default: the latest]")
+    ] = None,
+) -> Job:
+    return {"model": model, "store": store, "store_version": store_version}
+
+
+def reading(
+    stack: ExitStack,
+    dates: Annotated[
+        str | None, Option(metavar="dmy|mdy|ymd", help="For files that could be either.")
+    ] = None,
+    decimal: Annotated[
+        str | None, Option(metavar="point|comma", help="For files that could be either.")
+    ] = None,
+    encoding: Annotated[
+        str | None, Option(metavar="NAME", help="For text that is not Unicode.")
+    ] = None,
+    column: Annotated[
+        list[str] | None,
+        Option(metavar="TABLE.COLUMN=HEADER", help="Map a header; may be repeated."),
+    ] = None,
+) -> Job:
+    pairs = [mapping.partition("=") for mapping in column or ()]
+    if bad := [target for target, _, header in pairs if not header]:
+        raise riskcube.InputError(f"--column takes TABLE.COLUMN=HEADER, not {bad[0]!r}")
+    columns = {target: header for target, _, header in pairs}
+    return {
+        "options": tasks.ReadOptions(
+            dates=dates, decimal=decimal, encoding=encoding, columns=columns
+        )
+    }
+
+
+def computing(
+    stack: ExitStack,
+    workers: Annotated[
+        int | None, Option(min=1, metavar="N", help="Local workers.  [default: one per core]")
+    ] = None,
+    scheduler: Annotated[
+        str | None, Option(metavar="ADDRESS", help="Use a running cluster.")
+    ] = None,
+    tls: Tls = None,
+    wait: Wait = 60,
+    overwrite: Overwrite = False,
+) -> Job:
+    from cluster.connection import connect
+
+    adopt_dask_logs(logging.CRITICAL)  # whatever matters reaches us as an exception
+    client = stack.enter_context(connect(workers=workers, scheduler=scheduler, tls=tls, wait=wait))
+    return {"client": client, "overwrite": overwrite}
+
+
+def command(*groups: Callable[..., Job]) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Register a command with the options of `groups`. Its first parameter gets what they make."""
+
+    def parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
+        own = list(inspect.signature(function).parameters.values())[1:]
+        return [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in own]
+
+    def register(function: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(function)
+        def invoke(**given: Any) -> None:
+            job: Job = {}
+            try:
+                with ExitStack() as stack:
+                    for group in (_logging, *groups):
+                        job |= group(
+                            stack, **{p.name: given.pop(p.name) for p in parameters(group)}
+                        )
+                    function(job, **given)
+            except KeyboardInterrupt:  # typer would exit with a status of its own, and no word
+                raise InterruptedError from None
+
+        every = [p for source in (function, *groups, _logging) for p in parameters(source)]
+        vars(invoke)["__signature__"] = inspect.Signature(every)
+        invoke.__annotations__ = {parameter.name: parameter.annotation for parameter in every}
+        return app.command()(invoke)
+
+    return register

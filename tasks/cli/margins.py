@@ -1,0 +1,89 @@
+"""The commands that compute margins."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+import tasks
+from tasks.cli.app import Date, Input, Job, Out, command, computing, history, reading
+from tasks.cli.screen import finish, say, show_findings, show_table
+
+if TYPE_CHECKING:
+    from tasks import Output
+
+
+class Size(StrEnum):
+    small = "small"
+    full = "full"
+
+
+def _summarise(output: "Output") -> None:
+    from riskcube.report.pages import totals_by_currency
+
+    margins = output.table("margins")
+    title = f"Margins of {margins['account'].nunique():,} accounts on {output.manifest['date']}, debts positive"
+    show_table(title, totals_by_currency(margins))
+    finish(output)
+
+
+@command(computing)
+def demo(
+    job: Job,
+    size: Annotated[
+        Size, Option(help="Full is a whole membership: a million positions.")
+    ] = Size.small,
+    out: Annotated[Path, Option(metavar="DIR", help="Gets input/ and run/.")] = Path("demo"),
+    seed: Annotated[int, Option(min=0, metavar="N", help="Of the simulation.")] = 1,
+) -> None:
+    """Simulate a market and a membership, and margin them."""
+    output = tasks.demo(out, size=size.value, seed=seed, **job)
+    _summarise(output)
+    say(f"Open {output.location}/report.html; the input is in {out / 'input'}")
+
+
+@command(history, reading, computing)
+def run(job: Job, folder: Input, date: Date, out: Out) -> None:
+    """Margin every account at the end of a day."""
+    _summarise(tasks.run(folder, date=date, out=out, **job))
+
+
+@command(history, reading)
+def check(job: Job, folder: Input, date: Date) -> None:
+    """Validate the input of a run without computing margins."""
+    found = tasks.check(folder, date=date, **job)
+    show_findings(found)
+    counts = [
+        f"{count:,} {name.replace('_', ' ')}"
+        for name, count in found.items()
+        if isinstance(count, int)
+    ]
+    say(f"The input is sound: {', '.join(counts)}")
+
+
+@command(reading, computing)
+def mars(job: Job, folder: Input, out: Out) -> None:
+    """Margin a folder of risk arrays by the MARS method."""
+    output = tasks.mars(folder, out=out, **job)
+    show_table(
+        "Largest MARS margins", output.table("margins").sort_values("total_margin", ascending=False)
+    )
+    finish(output)
+
+
+@command(history, reading, computing)
+def compare(
+    job: Job,
+    folder: Input,
+    date: Date,
+    classes: Annotated[
+        Path, Option(metavar="FILE", help="MARS's intervals, offsets and rates by underlying.")
+    ],
+    out: Out,
+) -> None:
+    """Margin the same positions by MARS and by historical simulation."""
+    output = tasks.compare(folder, date=date, classes=classes, out=out, **job)
+    table = output.table("comparison").sort_values("difference", key=abs, ascending=False)
+    show_table("Largest differences, historical simulation less MARS", table.iloc[:, 1:7])
+    finish(output)

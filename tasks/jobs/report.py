@@ -1,0 +1,125 @@
+"""One self-contained HTML page on an output folder."""
+
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+import pandas as pd
+
+from riskcube.findings import Findings, InputError, some_of
+from riskcube.report import pages
+from riskcube.report.blocks import render, table
+from riskcube.report.distributions import portfolio_blocks
+from riskcube.report.tables import write_tables
+from riskcube.store.folder import Folder, Location
+from tasks.results import Output, as_output, opened_run
+
+PAGE = "report.html"
+# For each kind of output: its tables, of which the first says whose each account is.
+_TABLES = {
+    "run": ("margins", "portfolios", "positions", "bond_trades"),
+    "sweep": ("sweep", "worst", "variants"),
+    "backtest": ("summary", "backtest", "breaches"),
+    "compare": ("comparison", "mars/product_groups"),
+    "mars": ("margins", "product_groups"),
+}
+_CONTENT = {
+    "sweep": pages.sweep_content,
+    "backtest": pages.backtest_content,
+    "compare": pages.comparison_content,
+    "mars": pages.mars_content,
+}
+
+
+def report(
+    output: Output | Location, *, member: str | None = None, out: Location | None = None
+) -> str:
+    """Write the page, and return where it is. A `member`'s page comes with that member's tables."""
+    output = as_output(output)
+    manifest, kind = output.manifest, output.manifest["kind"]
+    if kind not in _TABLES:
+        raise InputError(
+            f"there is no report on a {kind} output; there is on: {', '.join(_TABLES)}"
+        )
+    tables = {name: output.table(name) for name in _TABLES[kind]}
+    folder = Folder.at(output if out is None else out)
+    warnings, substitutions = manifest["warnings"], manifest["substitutions"]
+    if member is not None:
+        tables = _of_member(tables, member)
+        if out is None:
+            folder = folder / "members" / quote(member, safe="").replace(".", "%2E")
+        _check_free(folder, member)
+        # Warnings and substitutions can name other members' accounts and holdings.
+        warnings = ["The clearing house's own report has the warnings on its data."] * bool(
+            warnings
+        )
+        accounts = tables[_TABLES[kind][0]]["account"].unique()
+        substitutions = (
+            opened_run(output).substitutions(np.asarray(accounts, object)) if kind == "run" else []
+        )
+
+    content = _run_content(output, tables) if kind == "run" else _CONTENT[kind](tables)
+    when = manifest.get("date") or " to ".join(
+        manifest[key] for key in ("from", "to") if key in manifest
+    )
+    page = {
+        "title": ", ".join(
+            part for part in (content.heading, member and f"member {member}", when) if part
+        ),
+        "subtitle": f"Debts are positive. Computed by riskcube {manifest['versions']['riskcube']} at {manifest['created']}.",
+        "overview": content.overview + pages.data_notes(warnings, substitutions),
+        "accounts": table("Accounts", content.accounts),
+        "details": [content.details[name] for name in content.accounts["account"]],
+        "dates": content.dates,
+    }
+    if member is not None:
+        folder.write(".member", member.encode())
+        write_tables(folder, tables)
+    folder.write(PAGE, render(page))
+    return f"{folder}/{PAGE}"
+
+
+def _of_member(tables: dict[str, pd.DataFrame], member: str) -> dict[str, pd.DataFrame]:
+    owners = next(iter(tables.values()))
+    if "member" not in owners:
+        raise InputError("this output does not say which member an account belongs to")
+    accounts = owners["account"][owners["member"] == member]
+    if accounts.empty or not member:
+        raise InputError(
+            f"no account belongs to {member!r}; the members are {some_of(sorted(set(owners['member']) - {''}))}"
+        )
+    return {
+        name: rows[rows["account"].isin(accounts)]
+        for name, rows in tables.items()
+        if "account" in rows
+    }
+
+
+def _check_free(folder: Folder, member: str) -> None:
+    """A member's tables must not replace anything, nor go out beside another member's."""
+    if folder.children() and folder.read(".member") != member.encode():
+        raise InputError(f"{folder} holds other files; give --out a new folder")
+
+
+def _run_content(output: Output, tables: dict[str, pd.DataFrame]) -> pages.Content:
+    run, margins = opened_run(output), tables["margins"]
+    whole = len(margins) == len(run.margins)
+    book = (
+        run.plan.book
+        if whole
+        else run.book(run.trades_of(np.asarray(margins["account"].unique(), object)), Findings())
+    )
+    risk: dict[str, list[dict[str, Any]]] = {}
+    if len(book.portfolios.account):
+        losses = run.losses(run.stored(book)[0])
+        risk = portfolio_blocks(
+            book.portfolio_labels(), losses, run.tails, run.dates, run.contributions(book, losses)
+        )
+    home = run.market.model.clearing_currency
+    rates = {
+        c: run.market.exchange_rate_now(c, home, "equity", Findings())
+        for c in margins["currency"].unique()
+    }
+    return pages.run_content(
+        tables, risk, {c: 1.0 if np.isnan(rate) else rate for c, rate in rates.items()}
+    )
