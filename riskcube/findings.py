@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
+from itertools import groupby
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -12,6 +13,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_LISTED = 50
+NEAREST_QUOTE = "the nearest quoted option"
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,34 @@ class Substitution:
     source: str
     count: int
     dates: tuple[str, ...]
+
+    @classmethod
+    def on(cls, what: str, subject: str, source: str, days: np.ndarray) -> Substitution:
+        import numpy as np  # the command line imports this module before it knows that it needs numpy
+
+        weekday = np.is_busday(days)
+        joined = (np.busday_count(days[:-1], days[1:]) == 1) & weekday[:-1] & weekday[1:]
+        runs = np.split(days, np.flatnonzero(~joined) + 1)
+        dates = tuple(f"{run[0]}/{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+        return cls(what, subject, source, len(days), dates)
+
+    @classmethod
+    def merged(cls, substitutions: Iterable[Substitution]) -> list[Substitution]:
+        """In order, with one entry for each thing and source, in which no day counts twice."""
+        import numpy as np
+
+        def days(span: str) -> np.ndarray:
+            every = np.arange(np.datetime64(span[:10]), np.datetime64(span[-10:]) + 1)
+            return every[np.is_busday(every) | (len(every) == 1)]
+
+        result = []
+        for key, group in groupby(sorted(set(substitutions)), lambda s: (s.what, s.subject, s.source)):
+            first, *more = group
+            if more:
+                spans = {span for one in (first, *more) for span in one.dates}
+                first = cls.on(*key, np.unique(np.concatenate([days(span) for span in spans])))
+            result.append(first)
+        return result
 
 
 @dataclass
@@ -104,12 +134,8 @@ class Findings:
 
     def substitute(self, what: str, subject: str, source: str, days: np.ndarray) -> None:
         """Record a substitution on `days`, which are in order, if there are any."""
-        import numpy as np
-
         if len(days):
-            runs = np.split(days, np.flatnonzero(np.busday_count(days[:-1], days[1:]) != 1) + 1)
-            dates = tuple(f"{run[0]}/{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-            self.substitutions.append(Substitution(what, subject, source, len(days), dates))
+            self.substitutions.append(Substitution.on(what, subject, source, days))
 
     def extend(self, *others: Findings) -> None:
         for other in others:
@@ -118,7 +144,17 @@ class Findings:
             self.count += other.count - len(other.problems)
         everyone = (self, *others)
         self.warnings = list(dict.fromkeys(text for each in everyone for text in each.warnings))
-        self.substitutions = sorted({one for each in everyone for one in each.substitutions})
+        self.substitutions = [one for each in everyone for one in each.substitutions]
+
+    def summary(self) -> dict[str, Any]:
+        """The warnings and the substitutions, as a manifest lists them."""
+        substitutions = Substitution.merged(self.substitutions)
+        if borrowed := [one.subject for one in substitutions if one.source == NEAREST_QUOTE]:
+            self.warn(
+                f"no quote, and no close that implies a volatility, for {some_of(borrowed)}:"
+                f" that of {NEAREST_QUOTE} was used"
+            )
+        return {"warnings": self.warnings, "substitutions": [vars(one) for one in substitutions]}
 
     def raise_problems(self) -> None:
         if self.count:

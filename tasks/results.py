@@ -1,6 +1,5 @@
 """Publishing a job's output, and opening it again."""
 
-from dataclasses import asdict
 from datetime import UTC, datetime
 from importlib import metadata
 from platform import python_version
@@ -23,18 +22,13 @@ if TYPE_CHECKING:
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "dask", "distributed")
 
 
-def describe_findings(findings: Findings) -> dict[str, Any]:
-    substitutions = [asdict(substitution) for substitution in sorted(set(findings.substitutions))]
-    return {"warnings": findings.warnings, "substitutions": substitutions}
-
-
 def publish(
     place: Destination, kind: str, record: dict[str, Any], findings: Findings, outputs: Checksums
 ) -> "Output":
     versions = {"riskcube": riskcube.__version__, "python": python_version()}
     versions |= {library: metadata.version(library) for library in _LIBRARIES}
     made = {"created": datetime.now(UTC).isoformat(timespec="seconds"), "versions": versions}
-    return Output(place.publish(kind, made | record | describe_findings(findings), outputs))
+    return Output(place.publish(kind, made | record | findings.summary(), outputs))
 
 
 class Output:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from riskcube.columns import ranges, take
-from riskcube.findings import Findings, some_of
+from riskcube.findings import NEAREST_QUOTE, Findings
 from riskcube.market.curves import Curve
 from riskcube.pricing.black_scholes import european
 from riskcube.pricing.carry import Carry, Dividends
@@ -186,13 +186,8 @@ def _current_vol(terms: Terms, moves: Moves) -> np.ndarray:
     )
     vol[rows] = np.where(np.isnan(implied), own.nearest_vol, implied)
     for name, found in zip(own.name, ~np.isnan(implied), strict=True):
-        source = "implied by its close" if found else "the nearest quoted option"
+        source = "implied by its close" if found else NEAREST_QUOTE
         findings.substitute("volatility", name, source, np.array([pricing.date]))
-    if len(borrowed := own.name[np.isnan(implied)]):
-        findings.warn(
-            f"no quote, and no volatility fits the close, for {some_of(borrowed)}: the nearest quoted"
-            " option's was used"
-        )
     for name in terms.name[np.isnan(vol)]:
         findings.error(
             f"{name} has no quote on {pricing.date}, no volatility fits its close, and no other option"

@@ -2,16 +2,15 @@
 
 import signal
 import sys
+from importlib import import_module
 
 from cluster.errors import ClusterError, UsageError
 from riskcube.findings import InputError
 from riskcube.store.folder import StorageError
-from tasks.cli import analysis, margins, operations
 from tasks.cli.app import app
 from tasks.cli.screen import log
 
 __all__ = ["main"]
-_COMMANDS = (margins, analysis, operations)  # importing them registers their commands
 
 
 def _interrupt(number: int, frame: object) -> None:
@@ -23,6 +22,8 @@ def main() -> None:
     """Exit status 0 when done, 2 for bad input or usage, and 1 for anything else."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
+    for commands in ("margins", "analysis", "operations"):  # in the order that --help lists them
+        import_module(f"tasks.cli.{commands}")
     resume = "The same command resumes from the work that was finished"
     try:
         app(prog_name="riskcube")

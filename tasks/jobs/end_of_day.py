@@ -18,7 +18,7 @@ from tasks.graph.core import Graph
 from tasks.graph.outputs import add_end_of_day
 from tasks.inputs import Date, FilePath, Inputs, Source, as_day, read_inputs
 from tasks.planning import Day, Plan
-from tasks.results import Output, describe_findings, publish
+from tasks.results import Output, publish
 from tasks.workers import check_cluster, cluster_for
 
 
@@ -95,4 +95,4 @@ def check(
         "risk_factors": len(factors),
         "scenarios": len(plan.scenarios) - 1,
     }
-    return counts | describe_findings(findings)
+    return counts | findings.summary()

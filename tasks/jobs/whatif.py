@@ -36,7 +36,7 @@ def whatif(
     """Each touched account's margins with `trades` added, beside what they were.
 
     `trades` has the columns of `positions`. Pass the same `Output` again for quick answers: it keeps
-    the run open. The frame's `attrs["warnings"]` holds any warnings.
+    the run open. The frame's `attrs` hold any warnings and new substitutions.
     """
     opened, findings = opened_run(run), Findings()
     extra, checksums = _read_trades(trades, options, opened, findings)
@@ -46,7 +46,7 @@ def whatif(
     portfolios = totals.portfolio_columns(book, marked, risk, opened.market.model.total)
     sections = totals.book_sections(book, marked, portfolios["initial_margin"])
     answer = _before_and_after(opened, sections)
-    answer.attrs["warnings"] = findings.warnings
+    answer.attrs = findings.summary()
     if out is not None:
         reads = [run, None if isinstance(trades, pd.DataFrame) else trades]
         with destination(out, overwrite, reads) as place:
