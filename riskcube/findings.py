@@ -80,7 +80,9 @@ class Substitution:
             return every[np.is_busday(every) | (len(every) == 1)]
 
         result = []
-        for key, group in groupby(sorted(set(substitutions)), lambda s: (s.what, s.subject, s.source)):
+        for key, group in groupby(
+            sorted(set(substitutions)), lambda s: (s.what, s.subject, s.source)
+        ):
             first, *more = group
             if more:
                 spans = {span for one in (first, *more) for span in one.dates}

@@ -6,7 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from riskcube.columns import starts
 from riskcube.jit import kernel, routine
+from riskcube.pricing.lanes import WIDTH, bits, larger, load, lowest_bit
 
 MEASURES = ("ordinary", "stressed")
 
@@ -43,46 +45,63 @@ class Tail(NamedTuple):
 
 
 class Tails(NamedTuple):
-    """Several measures, laid end to end for the kernels."""
+    """Several measures, laid end to end for the kernels. Scenarios come as runs of neighbours."""
 
-    column_start: np.ndarray
-    columns: np.ndarray
+    run_start: np.ndarray
+    runs: np.ndarray  # each one's first column, and the column past its last
     weight_start: np.ndarray
     weights: np.ndarray
     double: np.ndarray
 
     @classmethod
     def of(cls, tails: Sequence[Tail]) -> "Tails":
-        columns, weights = [t.columns for t in tails], [t.weights for t in tails]
+        runs, weights = [_runs(tail.columns) for tail in tails], [tail.weights for tail in tails]
         return cls(
-            np.cumsum([0, *map(len, columns)]),
-            np.concatenate([np.empty(0), *columns]).astype(np.uint32),
+            np.cumsum([0, *map(len, runs)]),
+            np.concatenate([np.empty((0, 2), np.int64), *runs]),
             np.cumsum([0, *map(len, weights)]),
             np.concatenate([np.empty(0), *weights]),
             np.array([tail.double for tail in tails], bool),
         )
 
 
+def _runs(columns: np.ndarray) -> np.ndarray:
+    edges = starts(columns - np.arange(len(columns)))
+    return np.column_stack([columns[edges[:-1]], columns[edges[1:] - 1] + 1])
+
+
+@routine
+def _rank(value: float, worst: np.ndarray, last: int) -> None:
+    """Put a value in its place among `worst[: last + 1]`, if it has one."""
+    if value > worst[last]:
+        while last > 0 and worst[last - 1] < value:
+            worst[last] = worst[last - 1]
+            last -= 1
+        worst[last] = value
+
+
 @routine
 def add_measures(loss: np.ndarray, tails: Tails, worst: np.ndarray, total: np.ndarray) -> None:
     """Add each measure of one vector of losses to `total`. `worst` is room to work in."""
     for m in range(len(tails.double)):
-        weights = tails.weights[tails.weight_start[m] : tails.weight_start[m + 1]]
-        last, double, threshold = len(weights) - 1, tails.double[m], -np.inf
-        for rank in range(last + 1):
-            worst[rank] = -np.inf
-        for column in tails.columns[tails.column_start[m] : tails.column_start[m + 1]]:
-            value = abs(loss[column]) if double else loss[column]
-            if value > threshold:
-                rank = last
-                while rank > 0 and worst[rank - 1] < value:
-                    worst[rank] = worst[rank - 1]
-                    rank -= 1
-                worst[rank] = value
-                threshold = worst[last]
+        offset, mirror = tails.weight_start[m], -1.0 if tails.double[m] else 1.0
+        last = tails.weight_start[m + 1] - offset - 1
+        worst[: last + 1] = -np.inf
+        for run in range(tails.run_start[m], tails.run_start[m + 1]):
+            own = loss[tails.runs[run, 0] : tails.runs[run, 1]]
+            whole = len(own) // WIDTH
+            for row in range(whole):
+                eight = load(own, row)  # few of them reach the tail, so look at eight at once
+                above = bits(larger(eight, mirror * eight) > worst[last])
+                while above:
+                    value = own[row * WIDTH + lowest_bit(above)]
+                    _rank(max(value, mirror * value), worst, last)
+                    above &= above - 1
+            for column in range(whole * WIDTH, len(own)):
+                _rank(max(own[column], mirror * own[column]), worst, last)
         measure = 0.0
         for rank in range(last + 1):
-            measure += weights[rank] * worst[rank]
+            measure += tails.weights[offset + rank] * worst[rank]
         total[m] += max(measure, 0.0)
 
 

@@ -26,7 +26,7 @@ class BusinessDays:
         counts = np.append(equity, not len(equity))
         days, closes, unlisted = [np.empty(0, "datetime64[D]")], [np.empty(0, int)], set()
         for part in history.by_quarter().values():
-            panel = part.panel("close")
+            panel = part.known_closes()
             listed = lookup(reference.ids, panel.names)
             days.append(panel.dates)
             closes.append((~np.isnan(panel.values) & counts[listed]).sum(axis=1))

@@ -14,9 +14,9 @@ from riskcube.pricing.lanes import (
     absolute,
     binary_exponent,
     fma,
-    lanes,
     larger,
     nearest_whole,
+    polynomial,
     power_of_two,
     where,
 )
@@ -24,8 +24,8 @@ from riskcube.pricing.lanes import (
 _LN2 = math.log(2)
 _LN2_HEAD = round(_LN2 * 2**32) / 2**32  # short enough for its multiples to be exact
 _LN2_TAIL = -4.2009150726810846e-11  # ln 2 less the head
-_EXP = np.array([1 / math.factorial(power) for power in range(14)])
-_ATANH = np.array([1 / (2 * power + 1) for power in range(10)])
+_exp_series = polynomial([1 / math.factorial(power) for power in range(14)])
+_atanh_series = polynomial([1 / (2 * power + 1) for power in range(10)])
 
 
 def _tail_fit() -> np.ndarray:
@@ -39,17 +39,7 @@ def _tail_fit() -> np.ndarray:
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled_tail, 21))
 
 
-_TAIL = _tail_fit()
-
-
-@routine
-def _polynomial(x: Lanes, coefficients: np.ndarray) -> Lanes:
-    """Horner's rule on the even and the odd powers apart, so that the two chains overlap."""
-    square, even, odd = x * x, lanes(0.0), lanes(0.0)
-    for power in range(len(coefficients) - 2, -1, -2):
-        even = fma(even, square, coefficients[power])
-        odd = fma(odd, square, coefficients[power + 1])
-    return fma(odd, x, even)
+_scaled_tail = polynomial(list(_tail_fit()))
 
 
 @routine
@@ -58,7 +48,7 @@ def exp(x: Lanes) -> Lanes:
     x = larger(-700.0, x)
     doublings = nearest_whole(x * (1 / _LN2))
     rest = fma(doublings, -_LN2_TAIL, fma(doublings, -_LN2_HEAD, x))
-    return where(x > 700.0, np.inf, _polynomial(rest, _EXP) * power_of_two(doublings))
+    return where(x > 700.0, np.inf, _exp_series(rest) * power_of_two(doublings))
 
 
 @routine
@@ -67,12 +57,12 @@ def log(x: Lanes) -> Lanes:
     doublings = binary_exponent(x * math.sqrt(2))
     rest = x * power_of_two(0.0 - doublings)
     z = (rest - 1.0) / (rest + 1.0)
-    return fma(doublings, _LN2, 2.0 * z * _polynomial(z * z, _ATANH))
+    return fma(doublings, _LN2, 2.0 * z * _atanh_series(z * z))
 
 
 @routine
 def normal_cdf(x: Lanes) -> Lanes:
     size = absolute(x)
     inverse = 1.0 / (size + 4.0)
-    tail = exp(-0.5 * x * x) * inverse * _polynomial((size - 4.0) * inverse, _TAIL)
+    tail = exp(-0.5 * x * x) * inverse * _scaled_tail((size - 4.0) * inverse)
     return where(x > 0.0, 1.0 - tail, tail)

@@ -6,7 +6,7 @@ Arithmetic and comparison operators mix lanes with plain numbers; a comparison g
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 from llvmlite import ir
@@ -131,6 +131,35 @@ some = _operation(types.boolean, 1, lambda build, mask: _count(build, mask, "!="
 every = _operation(types.boolean, 1, lambda build, mask: _count(build, mask, "==", -1))
 
 
+bits = _operation(
+    types.int64, 1, lambda build, mask: build.zext(build.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(64))
+)
+
+
+@intrinsic
+def lowest_bit(_: Any, number: Any) -> Any:
+    """The first lane that is set in a mask's `bits`."""
+    return types.int64(types.int64), lambda _, build, __, values: build.cttz(values[0], cgutils.true_bit)
+
+
+def polynomial(coefficients: Sequence[float]) -> Any:
+    """A function of lanes, from its coefficients in rising powers.
+
+    Estrin's scheme pairs the terms up level by level, so that they need not wait for one another.
+    """
+
+    def emit(build: Any, x: Any) -> Any:
+        terms = [_LANES.llvm([float(coefficient)] * WIDTH) for coefficient in coefficients]
+        while len(terms) > 1:
+            pairs = zip(terms[::2], terms[1::2], strict=False)
+            odd_one = terms[len(terms) // 2 * 2 :]
+            terms = [_llvm("fmuladd")(build, high, x, low) for low, high in pairs] + odd_one
+            x = build.fmul(x, x)
+        return terms[0]
+
+    return _operation(_LANES, 1, emit)
+
+
 def _slot(context: Any, builder: Any, kind: Any, table: Any, row: Any) -> Any:
     data = context.make_array(kind)(context, builder, table).data
     address = builder.gep(data, [builder.mul(row, row.type(WIDTH))])
@@ -139,7 +168,7 @@ def _slot(context: Any, builder: Any, kind: Any, table: Any, row: Any) -> Any:
 
 @intrinsic
 def load(_: Any, table: Any, row: Any) -> Any:
-    """Row `row` of a contiguous work table that is WIDTH wide."""
+    """Row `row` of a contiguous array, taken as WIDTH wide."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_slot(context, builder, table, *values), align=8, typ=_LANES.llvm)

@@ -62,27 +62,23 @@ def moves(drift: Lanes, spread: Lanes) -> tuple[Lanes, Lanes]:
 
 
 @routine
-def _fill(table: np.ndarray, steps: int, value: Lanes, factor: Lanes) -> None:
-    """A geometric series."""
-    for i in range(steps + 1):
-        store(table, i, value)
-        value *= factor
+def _may_exercise(work: np.ndarray, i: int, leak: Lanes) -> bool:
+    """False where, at every node, exercising a step later is worth as much as exercising now.
+
+    `stock[i] * leak` is the most that the borrow rate can take from that payoff in the step.
+    """
+    cash, stock = work[2], work[3]
+    return some(fma(load(stock, i), leak, load(cash, i)) > load(cash, i + 1))
 
 
 @routine
-def _may_exercise(cash: np.ndarray, i: int, stock_keeps: bool) -> bool:
-    """False where, at every node, exercising at step i + 1 is worth as much as at step i."""
-    return not stock_keeps or some(load(cash, i) > load(cash, i + 1))
-
-
-@routine
-def _roll_back(work: np.ndarray, steps: int, away: Lanes, stock_keeps: bool) -> Lanes:
+def _roll_back(work: np.ndarray, steps: int, away: Lanes, leak: Lanes) -> Lanes:
     """The value at the root. `away` is the probability of the move from node j to node j + 1."""
     value, ladder, cash, stock = work[0], work[1], work[2], work[3]
     ladder_growth = fma(away, load(ladder, 1) / load(ladder, 0) - 1.0, 1.0)
 
     first = 0  # the first step at which exercise can matter
-    while first < steps and not _may_exercise(cash, first, stock_keeps):
+    while first < steps and not _may_exercise(work, first, leak):
         first += 1
     log_weight = log(1.0 - away + 1e-300) * first
     if some(lanes(-600.0) > log_weight):  # the binomial sum would underflow
@@ -103,7 +99,7 @@ def _roll_back(work: np.ndarray, steps: int, away: Lanes, stock_keeps: bool) -> 
             store(value, low, fma(line_stock, load(ladder, low), line_cash))
         high = min(high, i + 1)
         here = load(value, low)
-        if not _may_exercise(cash, i, stock_keeps):
+        if not _may_exercise(work, i, leak):
             for j in range(low, high):
                 beyond = load(value, j + 1)
                 store(value, j, fma(away, beyond - here, here))
@@ -178,12 +174,19 @@ def _american(
             centre, up = moves(interest - borrow[row] * dt, spread)
 
             # The ladder is 1 at its middle, so that neither end overflows early.
-            inward, half = side * spread, exp(side * spread * steps)
-            _fill(ladder, steps, half, exp(-2.0 * inward))
-            _fill(
-                stock, steps, side * read(spot, row, first) / half, exp(centre + inward - interest)
+            inward = side * spread
+            rung, outward = exp(inward * steps), exp(-2.0 * inward)
+            shares, shares_growth = (
+                side * read(spot, row, first) / rung,
+                exp(centre + inward - interest),
             )
-            _fill(cash, steps, lanes(-side * strike[row]), exp(0.0 - interest))
+            payment, discount = lanes(-side * strike[row]), exp(0.0 - interest)
+            leak = larger(rung, 1.0 / rung) * side * max(-side * math.expm1(-borrow[row] * dt), 0.0)
+            for i in range(steps + 1):
+                store(ladder, i, rung)
+                store(stock, i, shares)
+                store(cash, i, payment)
+                rung, shares, payment = rung * outward, shares * shares_growth, payment * discount
             for k in range(dividend_start[row], dividend_start[row + 1]):
                 carry = read(dividend_carry, k, first)
                 worth = side * dividend_amount[k] * exp(carry * (-dividend_days[k] / DAYS_PER_YEAR))
@@ -193,5 +196,5 @@ def _american(
                     worth *= growth
 
             away = 1.0 - up if side > 0 else up
-            write(values, row, first, _roll_back(work, steps, away, side * borrow[row] <= 0))
+            write(values, row, first, _roll_back(work, steps, away, leak))
     return values

@@ -12,17 +12,31 @@ import google_crc32c
 import numpy as np
 from numcodecs import VLenUTF8, Zstd
 
-from riskcube.store.folder import Checksums, Folder, Sealed
+from riskcube.store.folder import Checksums, Folder, Sealed, StorageError
 
 _DATES = {"units": "days since 1970-01-01", "calendar": "proleptic_gregorian"}
 _STORED_AS = {"text": "string", "date": "int32"}
 _IN_MEMORY = {"text": "object", "date": "datetime64[D]"}
+_CRC_OF_SOUND_CHUNK = 0x48674BC7  # of any bytes followed by their own CRC-32C
 _ZSTD = Zstd(level=1)
 
 
 def write_group(folder: Folder, attributes: dict[str, Any]) -> Checksums:
     group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
     return folder.write("zarr.json", json.dumps(group).encode())
+
+
+@dataclass(frozen=True)
+class Fresh:
+    """Chunks that this very job wrote. Each one's own CRC guards it, at a tenth of SHA-256's cost."""
+
+    folder: Folder
+
+    def read(self, name: str) -> bytes:
+        content = self.folder.read(name) or b""
+        if google_crc32c.value(content) != _CRC_OF_SOUND_CHUNK:
+            raise StorageError(f"{self.folder}/{name} was lost or damaged during the job; run again")
+        return content
 
 
 @dataclass(frozen=True)
@@ -104,7 +118,7 @@ class Array:
             checksums |= folder.write(self._key((first + offset) // self.chunk), content, check)
         return checksums
 
-    def _chunk(self, files: Sealed, number: int) -> np.ndarray:
+    def _chunk(self, files: Sealed | Fresh, number: int) -> np.ndarray:
         content = memoryview(files.read(self._key(number)))[:-4]
         if self.compressed:
             content = _ZSTD.decode(content)
@@ -113,7 +127,7 @@ class Array:
         stored = np.frombuffer(content, _STORED_AS.get(self.kind, self.kind))
         return stored.reshape(self._resized(self.chunk))
 
-    def read(self, files: Sealed, entries: np.ndarray | None = None) -> np.ndarray:
+    def read(self, files: Sealed | Fresh, entries: np.ndarray | None = None) -> np.ndarray:
         """The given entries of the axis, in ascending order; or all of them."""
         entries = np.arange(self.shape[self.axis]) if entries is None else entries
         values = np.empty(self._resized(len(entries)), _IN_MEMORY.get(self.kind, self.kind))

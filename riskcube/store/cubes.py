@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskcube.store.arrays import Array, write_array, write_group
-from riskcube.store.folder import Checksums, Folder, Sealed, prefixed
+from riskcube.store.arrays import Array, Fresh, write_array, write_group
+from riskcube.store.folder import Checksums, Folder, prefixed
 
 CUBES = "cubes.zarr"
 
@@ -51,10 +51,8 @@ class Cubes:
     def write(self, variable: Variable, first: int, rows: np.ndarray) -> Checksums:
         return self._array(variable).write(self.folder, first, rows[None])
 
-    def read(
-        self, variable: Variable, checksums: Mapping[str, str], rows: np.ndarray
-    ) -> np.ndarray:
-        return self._array(variable).read(Sealed(self.folder, checksums), rows)[0]
+    def read(self, variable: Variable, rows: np.ndarray) -> np.ndarray:
+        return self._array(variable).read(Fresh(self.folder), rows)[0]
 
     def describe(
         self,

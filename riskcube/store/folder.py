@@ -5,6 +5,7 @@ import os
 import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -85,7 +86,8 @@ class Folder:
         absent = (FileNotFoundError, NotADirectoryError)
         with suppress(*absent), self.attempt(f"read {name} in", *absent):
             if self.is_local:
-                return (self.path / name).read_bytes()
+                with open(f"{self}/{name}", "rb", buffering=0) as stream:
+                    return stream.readall()
             return bytes(self.filesystem.cat_file(f"{self}/{name}"))
         return None
 
@@ -93,8 +95,11 @@ class Folder:
         """Write a file so that no reader, and no other writer of it, sees a part."""
         with self.attempt(f"write {name} in"):
             if self.is_local:
-                with self._replacing(name) as draft, draft.open("wb") as stream:
+                with self._replacing(name) as draft, open(draft, "wb") as stream:
                     stream.writelines(parts)
+                    if stream.tell() > 2**16 and hasattr(os, "posix_fadvise"):
+                        # Starts the write to disk, so that publishing need not wait for it all.
+                        os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
             else:
                 self.filesystem.pipe_file(f"{self}/{name}", b"".join(parts))
         return {name: digest(*parts)}
@@ -104,7 +109,7 @@ class Folder:
         with suppress(FileExistsError), self.attempt(f"write {name} in", FileExistsError):
             if self.is_local:
                 with self._replacing(name, exclusive=True) as draft:
-                    draft.write_bytes(content)
+                    Path(draft).write_bytes(content)
                     _flush(draft)
             else:
                 self.filesystem.pipe_file(f"{self}/{name}", content, mode="create")
@@ -112,15 +117,16 @@ class Folder:
         return False
 
     @contextmanager
-    def _replacing(self, name: str, exclusive: bool = False) -> Iterator[Path]:
-        target = self.path / name
-        target.parent.mkdir(parents=True, exist_ok=True)
-        draft = target.with_name(f".{uuid.uuid4().hex}.draft")
+    def _replacing(self, name: str, exclusive: bool = False) -> Iterator[str]:
+        target = f"{self}/{name}"
+        draft = f"{os.path.dirname(target)}/.{uuid.uuid4().hex}.draft"
+        os.makedirs(os.path.dirname(target), exist_ok=True)
         try:
             yield draft
             (os.link if exclusive else os.replace)(draft, target)
         finally:
-            draft.unlink(missing_ok=True)
+            with suppress(FileNotFoundError):
+                os.unlink(draft)
 
     def names(self) -> list[str]:
         """Every file below the folder."""
@@ -158,14 +164,14 @@ class Folder:
     def flush(self, names: Iterable[str]) -> None:
         """Make these files, and their names, outlast a power cut. An object store already has."""
         if self.is_local:
-            files = [self.path / name for name in names]
-            parents = {parent for file in files for parent in file.parents}
-            with self.attempt("write"):
-                for path in files + [p for p in parents if p.is_relative_to(self.path)]:
-                    _flush(path)
+            paths = level = set(names)
+            while level := {os.path.dirname(name) for name in level} - paths:
+                paths = paths | level
+            with self.attempt("write"), ThreadPoolExecutor(8) as threads:
+                list(threads.map(_flush, (f"{self}/{name}" for name in paths)))
 
 
-def _flush(path: Path) -> None:
+def _flush(path: str) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)

@@ -76,6 +76,10 @@ class History:
             layers.append(layer.select(rows, slice(None)))
         return Panel.overlay(layers).trimmed()
 
+    def known_closes(self) -> Panel:
+        panel = Panel.overlay([own.known_closes() for own in self._holding("close", None, None)])
+        return panel.select(slice(np.searchsorted(panel.dates, self.until, side="right")), slice(None)).trimmed()
+
     def quotes(self, underlyings: np.ndarray | None, days: np.ndarray | None) -> pd.DataFrame:
         """Option quotes of the given underlyings on the given days. No two segments repeat one."""
         wanted = None if underlyings is None else pd.unique(underlyings)

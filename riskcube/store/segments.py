@@ -46,6 +46,9 @@ def write_segment(
     checksums = write_group(folder, {})
     for kind, panel in panels.items():
         checksums |= prefixed(kind, _write_panel(folder / kind, panel))
+    if "close" in panels:  # so that the calendar can be found without reading the closes
+        known = (~np.isnan(panels["close"].values)).astype(np.uint8)
+        checksums |= write_array(folder, "close/known", ("date", "factor"), known)
     if quotes is not None:
         checksums |= prefixed(QUOTES, _write_quotes(folder / QUOTES, quotes))
     return Segment(name, first, last, folder.write(INDEX, json.dumps(checksums).encode())[INDEX])
@@ -113,6 +116,12 @@ class OpenSegment:
             return Panel(dates, names, details, values.read(files))
         columns = np.flatnonzero(wanted.get_indexer(pd.Index(names, dtype=object)) >= 0)
         return Panel(dates, names[columns], details[columns], values.read(files, columns))
+
+    def known_closes(self) -> Panel:
+        """1 where there is a close."""
+        files = self.files.below("close")
+        dates, names, details, _ = _read_axes(files.folder, tuple(files.checksums.items()))
+        return Panel(dates, names, details, np.where(read_array(files, "known"), np.float32(1), np.nan))
 
     def quotes(self, wanted: np.ndarray | None, days: np.ndarray | None) -> pd.DataFrame:
         files = self.files.below(QUOTES)

@@ -22,7 +22,7 @@ from riskcube.pricing.revaluation import Moves, Pricing, Terms, revalue
 from riskcube.scenarios.returns import scenario_returns
 from riskcube.scenarios.sets import Scenarios
 from riskcube.store.cubes import PNL, PRICES, RETURNS, Cubes
-from riskcube.store.folder import Checksums, Folder, Sealed
+from riskcube.store.folder import Folder, Sealed
 from tasks.graph import blocks
 from tasks.graph.core import Graph, Parcel, Receipt
 from tasks.planning import Plan
@@ -80,7 +80,7 @@ def add_risk(graph: Graph, plan: Plan, out: Folder, work: Folder, *checks: TaskR
             for own, ref in zip(priced, prices, strict=True)
             if own.start < rows.stop and rows.start < own.stop
         ]
-        losses = graph.add(aggregate_block, site, rows, whole_groups, slices, gate, *sources)
+        losses = graph.add(aggregate_block, site, rows, whole_groups, slices, *sources)
         return [graph.add(getitem, losses, number) for number in range(len(slices))]
 
     partials = []
@@ -152,19 +152,17 @@ def build_returns(site: Site, rows: range) -> Receipt:
     return resumable(site.cubes.folder, site.work, f"returns-{rows.start}-{rows.stop}", compute)
 
 
-def refuse_problems(*receipts: Receipt) -> Checksums:
-    whole = Receipt.joined(*receipts)
-    whole.findings.raise_problems()
-    return whole.checksums
+def refuse_problems(*receipts: Receipt) -> None:
+    Receipt.joined(*receipts).findings.raise_problems()
 
 
-def revalue_block(site: Site, rows: range, returns: Checksums) -> Receipt:
+def revalue_block(site: Site, rows: range, _after: None) -> Receipt:
     def compute() -> Receipt:
         every, pricing = site.pricing.open()
         terms, findings = take(every, slice(rows.start, rows.stop)), Findings()
         factors = pricing.factors_of(terms)
         prices = revalue(
-            terms, Moves(factors, site.cubes.read(RETURNS, returns, factors), pricing, findings)
+            terms, Moves(factors, site.cubes.read(RETURNS, factors), pricing, findings)
         )
         findings.raise_problems()
         return Receipt(site.cubes.write(PRICES, rows.start, prices), findings)
@@ -173,20 +171,13 @@ def revalue_block(site: Site, rows: range, returns: Checksums) -> Receipt:
 
 
 def aggregate_block(
-    site: Site,
-    rows: range,
-    whole_groups: bool,
-    slices: list[range],
-    returns: Checksums,
-    *priced: Receipt,
+    site: Site, rows: range, whole_groups: bool, slices: list[range], *_after: Receipt
 ) -> list[Losses]:
     """What the contracts in `rows` add to each slice of the portfolios."""
     every, fx_now, tails = site.holdings.open()
     own = take(every, np.flatnonzero((rows.start <= every.contract) & (every.contract < rows.stop)))
-    prices = site.cubes.read(
-        PRICES, Receipt.joined(*priced).checksums, np.arange(rows.start, rows.stop)
-    )
-    fx = scenario_fx(fx_now, site.cubes.read(RETURNS, returns, np.arange(len(fx_now))))
+    prices = site.cubes.read(PRICES, np.arange(rows.start, rows.stop))
+    fx = scenario_fx(fx_now, site.cubes.read(RETURNS, np.arange(len(fx_now))))
     own = own._replace(contract=own.contract - np.int32(rows.start))
     return [
         aggregation.aggregate(
@@ -210,6 +201,6 @@ def measure_portfolios(site: Site, rows: range, losses: Losses) -> tuple[Risk, R
     return risk, Receipt(site.cubes.write(PNL, rows.start, 0.0 - losses.loss))
 
 
-def join_risk(measures: int, _gate: Checksums, *slices: tuple[Risk, Receipt]) -> Risk:
+def join_risk(measures: int, _after: None, *slices: tuple[Risk, Receipt]) -> Risk:
     nothing = Risk(np.empty((0, measures)), np.empty((0, measures)))
     return Risk(*map(np.concatenate, zip(nothing, *(risk for risk, _ in slices), strict=True)))

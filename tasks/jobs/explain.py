@@ -96,7 +96,10 @@ def _initial_margin(run: OpenedRun, account: str) -> Tables:
 
 def _change(old: OpenedRun, new: OpenedRun, account: str) -> pd.DataFrame:
     """Walk from the old margin to the new, one cause at a time, over the contracts held in both."""
-    stored = [run.margins[(run.margins["account"] == account) & (run.margins["section"] == "equity")] for run in (old, new)]
+    stored = [
+        run.margins[(run.margins["account"] == account) & (run.margins["section"] == "equity")]
+        for run in (old, new)
+    ]
     currencies = {currency for rows in stored for currency in rows["currency"]}
     if not currencies:
         raise InputError(f"neither run has equity positions of account {account!r}")
