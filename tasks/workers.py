@@ -35,7 +35,7 @@ def versions(*packages: str) -> dict[str, str]:
 def warm_kernels() -> None:
     """Compile every kernel, or load it from numba's cache, on one contract."""
     one, cell, zero = np.ones(1), np.ones((1, 1)), np.zeros(1, np.int32)
-    carry = Carry(one, cell, cell, one, Dividends.none(1, 1))
+    carry = Carry(one, cell, cell, one, Dividends(np.arange(2), one, one, cell))
     european(carry, one, one, cell)
     american(carry, one, one, cell, 1)
     tails = Tails.of([Tail(zero, 1, False, False, 1.0)])

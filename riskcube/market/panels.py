@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -52,14 +53,14 @@ class Panel:
         values = np.full((len(dates), len(keys)), np.nan)
         splits = np.cumsum([len(layer.names) for layer in layers])[:-1]
         for layer, own in zip(layers, np.split(columns, splits), strict=True):
-            cells = np.ix_(np.searchsorted(dates, layer.dates), own)
+            cells = _grid(np.searchsorted(dates, layer.dates), own)
             values[cells] = np.where(np.isnan(layer.values), values[cells], layer.values)
             names[own], details[own] = layer.names, layer.details
         return cls(dates, names, details, values)
 
-    @property
-    def keys(self) -> np.ndarray:
-        return series_keys(self.names, self.details)
+    @cached_property
+    def keys(self) -> pd.Index:
+        return pd.Index(series_keys(self.names, self.details), dtype=object)
 
     def select(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> "Panel":
         values = self.values[rows][:, columns]
@@ -75,8 +76,8 @@ class Panel:
         """The values on `days` in `columns`; NaN on a day without a row, or in column -1."""
         rows = pd.Index(self.dates.view(np.int64)).get_indexer(days.view(np.int64))
         values = np.full((len(days), len(columns)), np.nan)
-        cells = np.ix_(rows >= 0, columns >= 0)
-        values[cells] = self.values[np.ix_(rows[rows >= 0], columns[columns >= 0])]
+        cells = _grid(np.flatnonzero(rows >= 0), np.flatnonzero(columns >= 0))
+        values[cells] = self.values[_grid(rows[rows >= 0], columns[columns >= 0])]
         return values
 
     def at(self, days: np.ndarray, names: np.ndarray, details: np.ndarray | str) -> np.ndarray:
@@ -84,5 +85,20 @@ class Panel:
         return self.on(days, lookup(self.keys, series_keys(names, details)))
 
 
+def _grid(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray | slice, ...]:
+    """`np.ix_`, with the much quicker slice for an axis that runs on without a break."""
+    axes = [
+        slice(a[0], a[-1] + 1) if len(a) and (np.diff(a) == 1).all() else a for a in (rows, columns)
+    ]
+    return tuple(axes) if any(isinstance(axis, slice) for axis in axes) else np.ix_(rows, columns)
+
+
 def series_keys(names: np.ndarray, details: np.ndarray | str) -> np.ndarray:
-    return np.asarray(names + "\x01" + details, object)
+    """One label for each series, which sort as the series do. With no detail it is the name."""
+    keys, details = (
+        np.array(names, object),
+        np.broadcast_to(np.asarray(details, object), len(names)),
+    )
+    detailed = details != ""
+    keys[detailed] = keys[detailed] + "\x01" + details[detailed]
+    return keys

@@ -82,6 +82,10 @@ class Market:
             vars(market)[name] = panel.select(panel.dates <= date, slice(None)).trimmed()
         return market
 
+    def __getstate__(self) -> dict[str, object]:
+        """Workers get the rates and FX with the market. The recent closes are large, and ours."""
+        return {name: value for name, value in vars(self).items() if name != "recent_closes"}
+
     @property
     def stale_advice(self) -> str:
         return f"nor in the {self.model.max_stale_days} business days before (max_stale_days)"

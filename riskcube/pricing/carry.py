@@ -6,6 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from riskcube.jit import kernel
+from riskcube.pricing.elementary import exp
+from riskcube.pricing.lanes import WIDTH, larger, read, write
+
 DAYS_PER_YEAR = 365.0
 SPOT_FLOOR = 1e-12
 
@@ -17,11 +21,6 @@ class Dividends(NamedTuple):
     days: np.ndarray
     amount: np.ndarray
     carry: np.ndarray  # risk-free less borrow rate at the ex-date, by scenario
-
-    @classmethod
-    def none(cls, contracts: int, scenarios: int) -> "Dividends":
-        empty = np.empty(0)
-        return cls(np.zeros(contracts + 1, np.int64), empty, empty, np.empty((0, scenarios)))
 
 
 @dataclass(frozen=True)
@@ -37,17 +36,23 @@ class Carry:
     @cached_property
     def net_spot(self) -> np.ndarray:
         """Spot less the dividends' present value (the bracket of formulas 22 and 25)."""
-        start, days, amount, carry = self.dividends
-        if not len(days):
-            return np.maximum(self.spot, SPOT_FLOOR)
-        present = amount[:, None] * np.exp(carry * (-days / DAYS_PER_YEAR)[:, None])
-        net, counts = self.spot.copy(), np.diff(start)
-        for nth in range(counts.max()):
-            paying = np.flatnonzero(counts > nth)
-            net[paying] -= present[start[paying] + nth]
-        return np.maximum(net, SPOT_FLOOR, out=net)
+        return np.asarray(_net_spot(self.spot, *self.dividends))
 
     def forward(self) -> np.ndarray:
         """Formula 22: the fair price of a stock or index future."""
         years = self.days[:, None] / DAYS_PER_YEAR
         return self.net_spot * np.exp((self.rate - self.borrow[:, None]) * years)
+
+
+@kernel
+def _net_spot(
+    spot: np.ndarray, start: np.ndarray, days: np.ndarray, amount: np.ndarray, carry: np.ndarray
+) -> np.ndarray:
+    net = np.empty(spot.shape)
+    for row in range(len(spot)):
+        for first in range(0, spot.shape[1], WIDTH):
+            value = read(spot, row, first)
+            for k in range(start[row], start[row + 1]):
+                value -= amount[k] * exp(read(carry, k, first) * (-days[k] / DAYS_PER_YEAR))
+            write(net, row, first, larger(SPOT_FLOOR, value))
+    return net

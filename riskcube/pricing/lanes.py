@@ -124,6 +124,7 @@ nearest_whole = _operation(_LANES, 1, _llvm("rint"))
 power_of_two = _operation(_LANES, 1, _power_of_two)
 binary_exponent = _operation(_LANES, 1, _exponent)
 where = _operation(_LANES, 3, lambda build, mask, a, b: build.select(mask, a, b))
+# The second argument wins unless the first is larger, so a NaN there carries through.
 larger = _operation(
     _LANES, 2, lambda build, a, b: build.select(build.fcmp_ordered(">", a, b), a, b)
 )
@@ -132,14 +133,18 @@ every = _operation(types.boolean, 1, lambda build, mask: _count(build, mask, "==
 
 
 bits = _operation(
-    types.int64, 1, lambda build, mask: build.zext(build.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(64))
+    types.int64,
+    1,
+    lambda build, mask: build.zext(build.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(64)),
 )
 
 
 @intrinsic
 def lowest_bit(_: Any, number: Any) -> Any:
     """The first lane that is set in a mask's `bits`."""
-    return types.int64(types.int64), lambda _, build, __, values: build.cttz(values[0], cgutils.true_bit)
+    return types.int64(types.int64), lambda _, build, __, values: build.cttz(
+        values[0], cgutils.true_bit
+    )
 
 
 def polynomial(coefficients: Sequence[float]) -> Any:

@@ -35,7 +35,9 @@ class Fresh:
     def read(self, name: str) -> bytes:
         content = self.folder.read(name) or b""
         if google_crc32c.value(content) != _CRC_OF_SOUND_CHUNK:
-            raise StorageError(f"{self.folder}/{name} was lost or damaged during the job; run again")
+            raise StorageError(
+                f"{self.folder}/{name} was lost or damaged during the job; run again"
+            )
         return content
 
 

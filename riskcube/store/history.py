@@ -78,7 +78,9 @@ class History:
 
     def known_closes(self) -> Panel:
         panel = Panel.overlay([own.known_closes() for own in self._holding("close", None, None)])
-        return panel.select(slice(np.searchsorted(panel.dates, self.until, side="right")), slice(None)).trimmed()
+        return panel.select(
+            slice(np.searchsorted(panel.dates, self.until, side="right")), slice(None)
+        ).trimmed()
 
     def quotes(self, underlyings: np.ndarray | None, days: np.ndarray | None) -> pd.DataFrame:
         """Option quotes of the given underlyings on the given days. No two segments repeat one."""

@@ -24,7 +24,8 @@ def keep_tables(
     for name, frame in frames.items():
         content = io.BytesIO()
         table = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
-        pyarrow.parquet.write_table(table.replace_schema_metadata(), content)
+        words = [field.name for field in table.schema if pa.types.is_dictionary(field.type)]
+        pyarrow.parquet.write_table(table.replace_schema_metadata(), content, use_dictionary=words)
         checksums |= run.write(f"{INPUTS}/{name}.parquet", content.getvalue())
     return checksums
 

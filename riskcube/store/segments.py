@@ -121,7 +121,9 @@ class OpenSegment:
         """1 where there is a close."""
         files = self.files.below("close")
         dates, names, details, _ = _read_axes(files.folder, tuple(files.checksums.items()))
-        return Panel(dates, names, details, np.where(read_array(files, "known"), np.float32(1), np.nan))
+        return Panel(
+            dates, names, details, np.where(read_array(files, "known"), np.float32(1), np.nan)
+        )
 
     def quotes(self, wanted: np.ndarray | None, days: np.ndarray | None) -> pd.DataFrame:
         files = self.files.below(QUOTES)

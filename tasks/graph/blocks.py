@@ -16,7 +16,7 @@ RETURNS_COST = 512
 REVALUATION_COST = 2560
 AGGREGATION_COST = 4096
 POSITION_COST = 0.1
-PORTFOLIOS_PER_SLICE = 8 * PNL.chunk
+SLICES = 8
 FAN_IN = 4
 
 
@@ -67,5 +67,7 @@ def aggregation_blocks(
 
 
 def portfolio_slices(portfolios: int) -> list[range]:
-    edges = _chunk_edges(portfolios, PORTFOLIOS_PER_SLICE).tolist()
+    """Whole chunks of the P&L cube, summed and measured side by side."""
+    size = PNL.chunk * (portfolios // (SLICES * PNL.chunk) + 1)
+    edges = _chunk_edges(portfolios, size).tolist()
     return [range(first, last) for first, last in pairwise(edges)]

@@ -1,0 +1,37 @@
+"""Run the benchmarks named on the command line, or all of them, and print a Markdown table."""
+
+import os
+import platform
+import sys
+from pathlib import Path
+
+from tests.benchmarks import analysis, pricing, sections, whole_run
+
+SUITES = {
+    "pricing": pricing.measure,
+    "run": whole_run.measure,
+    "growth": whole_run.measure_growth,
+    "analysis": analysis.measure,
+    "sections": sections.measure,
+}
+
+
+def main():
+    if unknown := set(sys.argv[1:]) - set(SUITES):
+        sys.exit(f"no suite {unknown.pop()}; there are: {' '.join(SUITES)}")
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    chip = next(
+        (line.split(": ")[1] for line in lines if line.startswith("model name")), platform.machine()
+    )
+    print(f"{chip}, {os.cpu_count()} cores, Python {platform.python_version()}\n")
+    print(
+        "| Measure | Target | Median (range) | Met | Behind it |\n| --- | --- | --- | --- | --- |"
+    )
+    for name in sys.argv[1:] or SUITES:
+        for result in SUITES[name]():
+            print(result, flush=True)
+
+
+if __name__ == "__main__":
+    main()
