@@ -38,9 +38,8 @@ class Result:
             target, met = f"at least {shown(self.at_least)} {self.unit}", median >= self.at_least
         if self.at_most is not None:
             target, met = f"at most {shown(self.at_most)} {self.unit}", median <= self.at_most
-        spread = f" ({shown(min(self.values))} to {shown(max(self.values))})" * (
-            np.ptp(self.values) > 0
-        )
+        low, high = min(self.values), max(self.values)
+        spread = f" ({shown(low)} to {shown(high)})" if high > low else ""
         verdict = "" if not target else "yes" if met else "**no**"
         return f"| {self.name} | {target} | {shown(median)} {self.unit}{spread} | {verdict} | {self.note} |"
 

@@ -1,0 +1,64 @@
+import shutil
+from dataclasses import replace
+
+import pytest
+from distributed import Client
+from hypothesis import HealthCheck, settings
+
+import tasks
+from riskcube.demo.sizes import DATE, SIZES
+from riskcube.demo.writing import write_input
+from tests.markets import Tiny
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def client():
+    """A cluster inside this process: the real scheduler, without the cost of starting workers."""
+    options = {"processes": False, "n_workers": 1, "threads_per_worker": 1, "memory_limit": None}
+    addresses = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with Client(**options, **addresses, set_as_default=False) as own:
+        yield own
+
+
+@pytest.fixture
+def tiny(tmp_path, client):
+    return Tiny(tmp_path, client)
+
+
+@pytest.fixture(scope="session")
+def simulated(tmp_path_factory):
+    """The demo's input, every product and section, with a short history. Do not change it."""
+    folder = tmp_path_factory.mktemp("simulated") / "input"
+    size = replace(
+        SIZES["small"],
+        days=420,
+        crisis_days=20,
+        cash=30,
+        options_each=12,
+        accounts=8,
+        positions=300,
+    )
+    write_input(folder, size, seed=3)
+    model = folder / "model.toml"
+    text = model.read_text().replace("lookback = 1250", "lookback = 120").replace("0.995", "0.975")
+    model.write_text(text.replace("scaling_window = 60", "scaling_window = 20"))
+    return folder
+
+
+@pytest.fixture(scope="session")
+def simulated_run(simulated, client):
+    return tasks.run(simulated, date=DATE, out=simulated.parent / "run", client=client)
+
+
+@pytest.fixture
+def editable(simulated, tmp_path):
+    return shutil.copytree(simulated, tmp_path / "input")
