@@ -2,13 +2,14 @@
 
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
 import dask.config
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
+from distributed.system import MEMORY_LIMIT
 
 from cluster.errors import ClusterError, UsageError
 
@@ -35,6 +36,11 @@ def patience() -> float:
     return float(dask.config.get(WAIT_KEY, DEFAULT_WAIT))
 
 
+def with_configured(preload: Sequence[str]) -> list[str]:
+    """Dask drops the preloads of its configuration when it is given others."""
+    return [*preload, *dask.config.get("distributed.worker.preload")]
+
+
 def with_scheme(address: str, tls: Path | None) -> str:
     scheme, _, place = address.rpartition("://")
     if tls and scheme not in ("", "tls"):
@@ -51,11 +57,13 @@ def connect(
     scheduler: str | None = None,
     tls: str | os.PathLike[str] | None = None,
     wait: float = DEFAULT_WAIT,
+    preload: Sequence[str] = (),
 ) -> Iterator[Client]:
     """A client of the `scheduler` given, or else of `workers` new local processes (one per core).
 
     `tls` is a folder of certificates. `wait` is how many seconds the scheduler may take to answer,
-    and how long a job waits for a worker. Local workers start while the caller reads its input.
+    and how long a job waits for a worker. Local workers start, and import the `preload` modules,
+    while the caller reads its input.
     """
     if scheduler and workers is not None:
         raise UsageError("give --workers or --scheduler, not both")
@@ -69,15 +77,13 @@ def connect(
                 yield client
         else:
             with (
-                _local(workers or CPU_COUNT) as local,
+                _local(workers or CPU_COUNT, preload) as local,
                 Client(local, set_as_default=False) as client,
             ):
                 yield client
 
 
-def _local(workers: int) -> LocalCluster:
-    from distributed.system import MEMORY_LIMIT
-
+def _local(workers: int, preload: Sequence[str]) -> LocalCluster:
     local = LocalCluster(
         n_workers=0,
         threads_per_worker=1,
@@ -86,6 +92,7 @@ def _local(workers: int) -> LocalCluster:
         host=LOOPBACK,
         dashboard_address=f"{LOOPBACK}:0",
         scheduler_kwargs={"dashboard": False},
+        preload=with_configured(preload),
         silence_logs=logging.CRITICAL,
     )
     local.scale(workers)

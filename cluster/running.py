@@ -4,7 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
@@ -81,9 +81,9 @@ def compute(
                 time.sleep(0.02 + len(futures) * 5e-5)
             return list(client.gather(futures))
     finally:
-        if client.status == "running":
-            with suppress(OSError):
-                client.cancel(futures)
+        # Not client.cancel: the scheduler trips on futures that depend on one another.
+        for future in futures:
+            future.release()
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from distributed.core import Server
 from distributed.system import MEMORY_LIMIT
 
 from cluster.certificates import security
-from cluster.connection import LOOPBACK, WORKER_ENVIRONMENT, with_scheme
+from cluster.connection import LOOPBACK, WORKER_ENVIRONMENT, with_configured, with_scheme
 from cluster.errors import ClusterError, UsageError
 
 
@@ -98,7 +98,7 @@ def serve_workers(
                 nthreads=1,
                 memory_limit=memory or MEMORY_LIMIT // count,
                 death_timeout=wait,
-                preload=list(preload),
+                preload=with_configured(preload),
                 dashboard=False,
                 dashboard_address=f"{LOOPBACK}:0",
             )

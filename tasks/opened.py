@@ -25,8 +25,8 @@ from riskcube.scenarios.returns import scenario_returns
 from riskcube.store.arrays import Array, read_array
 from riskcube.store.cubes import CUBES, PNL, PRICES, RETURNS, Variable
 from riskcube.store.history import History
-from riskcube.store.kept import HISTORY, kept_reference, kept_table
-from riskcube.store.publishing import Published
+from riskcube.store.kept import kept_reference, kept_table
+from riskcube.store.publishing import HISTORY, Published
 from tasks.planning import is_equity, make_plan
 
 CONTRACTS_AT_ONCE = 2048

@@ -1,11 +1,12 @@
 """Making sure that a cluster can do our work. Workers may preload this module to warm up."""
 
 import asyncio
-import importlib.metadata
+import gc
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module, metadata
 
 import numpy as np
 from distributed import Client
@@ -27,7 +28,7 @@ from riskcube.store.segments import open_segment
 
 
 def versions(*packages: str) -> dict[str, str]:
-    found = {package: importlib.metadata.version(package) for package in packages}
+    found = {package: metadata.version(package) for package in packages}
     return {"riskcube": riskcube.__version__} | found
 
 
@@ -47,6 +48,8 @@ def warm_kernels() -> None:
 
 async def dask_setup(worker: object) -> None:
     await asyncio.to_thread(warm_kernels)
+    import_module("tasks.graph.outputs")
+    gc.freeze()  # what has been imported stays, so the collector need not walk it again
 
 
 def _fault(
@@ -97,7 +100,7 @@ def check_cluster(client: Client, work: Folder, history: History | None = None) 
 def cluster_for(client: Client | None, workers: int | None) -> Iterator[Client]:
     """The caller's client, left open; or else a local cluster for the one job."""
     if client is None:
-        with connect(workers=workers) as own:
+        with connect(workers=workers, preload=[__name__]) as own:
             yield own
     elif workers is None:
         yield client

@@ -9,6 +9,7 @@ import tasks
 from riskcube.demo.sizes import DATE, SIZES
 from riskcube.demo.writing import write_input
 from tests.markets import Tiny
+from tests.processes import Processes
 
 settings.register_profile(
     "seeded",
@@ -62,3 +63,27 @@ def simulated_run(simulated, client):
 @pytest.fixture
 def editable(simulated, tmp_path):
     return shutil.copytree(simulated, tmp_path / "input")
+
+
+@pytest.fixture
+def processes(tmp_path):
+    own = Processes(tmp_path)
+    yield own
+    own.close()
+
+
+@pytest.fixture
+def job(simulated, tmp_path):
+    """The command that margins the simulated input into `tmp_path / "run"`."""
+    return ["riskcube", "run", simulated, "--date", DATE, "--out", tmp_path / "run"]
+
+
+@pytest.fixture
+def assert_identical(simulated_run, tmp_path):
+    """Every table and chunk of a run has the very bytes of the undisturbed one's."""
+
+    def check(run=tmp_path / "run"):
+        assert tasks.open_output(run).manifest["outputs"] == simulated_run.manifest["outputs"]
+        assert tasks.verify(run) == len(simulated_run.manifest["outputs"])
+
+    return check

@@ -7,7 +7,7 @@ import numpy as np
 from riskcube.jit import kernel
 from riskcube.pricing.carry import DAYS_PER_YEAR, Carry
 from riskcube.pricing.elementary import exp, log, normal_cdf
-from riskcube.pricing.lanes import WIDTH, larger, read, write
+from riskcube.pricing.lanes import WIDTH, larger, load, read, store, write
 
 
 def european(carry: Carry, strike: np.ndarray, sign: np.ndarray, vol: np.ndarray) -> np.ndarray:
@@ -25,16 +25,23 @@ def _european(
     strike: np.ndarray,
     sign: np.ndarray,
 ) -> np.ndarray:
-    values = np.empty(spot.shape)
+    values, groups = np.empty(spot.shape), -(-spot.shape[1] // WIDTH)
+    stocks, cashes, deviations, d1s = np.empty((4, groups, WIDTH))
     for row in range(len(strike)):
         years, side = days[row] / DAYS_PER_YEAR, sign[row]
         lending, root_years = math.exp(-borrow[row] * years), math.sqrt(years)
-        for first in range(0, spot.shape[1], WIDTH):
-            stock = read(spot, row, first) * lending
-            cash = exp(read(rate, row, first) * -years) * strike[row]
-            deviation = larger(1e-100, read(vol, row, first) * root_years)
-            d1 = log(stock / cash) / deviation + 0.5 * deviation
-            d2 = d1 - deviation
-            value = side * (stock * normal_cdf(side * d1) - cash * normal_cdf(side * d2))
-            write(values, row, first, larger(0.0, value))
+        # Two short passes, which the processor overlaps far better than one long one.
+        for k in range(groups):
+            stock = read(spot, row, k * WIDTH) * lending
+            interest = read(rate, row, k * WIDTH) * years
+            deviation = larger(1e-100, read(vol, row, k * WIDTH) * root_years)
+            store(stocks, k, stock)
+            store(cashes, k, exp(0.0 - interest) * strike[row])
+            store(deviations, k, deviation)
+            store(d1s, k, (log(stock * (1 / strike[row])) + interest) / deviation + 0.5 * deviation)
+        for k in range(groups):
+            d1 = load(d1s, k)
+            received = load(stocks, k) * normal_cdf(side * d1)
+            paid = load(cashes, k) * normal_cdf(side * (d1 - load(deviations, k)))
+            write(values, row, k * WIDTH, larger(0.0, side * (received - paid)))
     return values

@@ -126,15 +126,15 @@ def _roll_back(work: np.ndarray, steps: int, away: Lanes, leak: Lanes) -> Lanes:
             store(value, j, larger(fma(away, beyond - here, here), exercise))
             here = beyond
 
-        if low == 0 or every(exercised):
+        line_cash = where(exercised, now_cash, line_cash)
+        line_stock = where(exercised, now_stock, line_stock * ladder_growth)
+        # Nodes exercised in every lane join the line. Looking every fourth step is quickest.
+        if i % 4 == 0 and (low == 0 or every(exercised)):
             line_cash, line_stock = now_cash, now_stock
             while low < high and every(
                 fma(now_stock, load(ladder, low), now_cash) >= load(value, low)
             ):
                 low += 1
-        else:
-            line_cash = where(exercised, now_cash, line_cash)
-            line_stock = where(exercised, now_stock, line_stock * ladder_growth)
 
     total, weight, odds = lanes(0.0), exp(log_weight), away / (1.0 - away)
     for j in range(min(high, first + 1)):

@@ -13,7 +13,6 @@ from riskcube.inputs.schema import Table
 from riskcube.store.folder import Checksums, Folder, Sealed
 
 INPUTS = "inputs"
-HISTORY = "history"
 
 
 def keep_tables(

@@ -17,6 +17,7 @@ from riskcube.store.folder import Checksums, DamageError, Folder, Location, Seal
 from riskcube.store.manifests import Manifest
 
 MANIFEST = "manifest.json"
+HISTORY = "history"  # a run's thousands of small files, which the tasks that keep them flush
 _HIDDEN = ".riskcube"
 
 
@@ -96,7 +97,9 @@ class Destination:
         self._confirm()
         if self.target.is_local:
             staged.write(MANIFEST, manifests.encode(kind, manifest))
-            staged.flush([*outputs, MANIFEST])
+            staged.flush(
+                [*(name for name in outputs if not name.startswith(f"{HISTORY}/")), MANIFEST]
+            )
             self._rename(staged.path)
         else:
             self._copy(kind, manifest, staged)

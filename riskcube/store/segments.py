@@ -85,45 +85,38 @@ def _write_quotes(folder: Folder, quotes: pd.DataFrame) -> Checksums:
     return checksums
 
 
+@lru_cache(maxsize=512)
 def open_segment(store: Folder, segment: Segment) -> "OpenSegment":
+    """A segment never changes, so each process reads its list of files and its labels once."""
     folder = store / segment.name
     checksums = json.loads(Sealed(folder, {INDEX: segment.index}).read(INDEX))
     return OpenSegment(Sealed(folder, checksums | {INDEX: segment.index}))
 
 
-@lru_cache(maxsize=512)
-def _read_axes(
-    folder: Folder, checksums: tuple[tuple[str, str], ...]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, Array]:
-    """A panel's labels and layout. Files never change, so each process decodes them once."""
-    files = Sealed(folder, dict(checksums))
-    dates, names, details = (read_array(files, name) for name in ("date", "name", "detail"))
-    return dates, names, details, Array.open(files, "value")
-
-
-@dataclass(frozen=True)
 class OpenSegment:
-    files: Sealed
+    def __init__(self, files: Sealed) -> None:
+        self.files = files
+        self.kinds = {name.split("/")[0] for name in files.checksums if "/" in name}
+        self._layouts: dict[str, tuple[list[np.ndarray], Array]] = {}
 
-    @property
-    def kinds(self) -> set[str]:
-        return {name.split("/")[0] for name in self.files.checksums if "/" in name}
+    def _layout(self, kind: str) -> tuple[list[np.ndarray], Array]:
+        if kind not in self._layouts:
+            axes = [read_array(self.files, f"{kind}/{name}") for name in ("date", "name", "detail")]
+            self._layouts[kind] = axes, Array.open(self.files, f"{kind}/value")
+        return self._layouts[kind]
 
     def panel(self, kind: str, wanted: pd.Index | None) -> Panel:
-        files = self.files.below(kind)
-        dates, names, details, values = _read_axes(files.folder, tuple(files.checksums.items()))
-        if wanted is None:
-            return Panel(dates, names, details, values.read(files))
-        columns = np.flatnonzero(wanted.get_indexer(pd.Index(names, dtype=object)) >= 0)
-        return Panel(dates, names[columns], details[columns], values.read(files, columns))
+        (dates, names, details), values = self._layout(kind)
+        columns = (
+            np.arange(len(names)) if wanted is None else np.flatnonzero(lookup(wanted, names) >= 0)
+        )
+        return Panel(dates, names[columns], details[columns], values.read(self.files, columns))
 
     def known_closes(self) -> Panel:
         """1 where there is a close."""
-        files = self.files.below("close")
-        dates, names, details, _ = _read_axes(files.folder, tuple(files.checksums.items()))
-        return Panel(
-            dates, names, details, np.where(read_array(files, "known"), np.float32(1), np.nan)
-        )
+        dates, names, details = self._layout("close")[0]
+        known = read_array(self.files, "close/known")
+        return Panel(dates, names, details, np.where(known, np.float32(1), np.nan))
 
     def quotes(self, wanted: np.ndarray | None, days: np.ndarray | None) -> pd.DataFrame:
         files = self.files.below(QUOTES)

@@ -1,5 +1,6 @@
 """The command line. Nothing heavy is imported until a command runs."""
 
+import gc
 import signal
 import sys
 from importlib import import_module
@@ -20,6 +21,7 @@ def _interrupt(number: int, frame: object) -> None:
 
 def main() -> None:
     """Exit status 0 when done, 2 for bad input or usage, and 1 for anything else."""
+    gc.set_threshold(100_000)  # imports make many objects and no garbage
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _interrupt)
     for commands in ("margins", "analysis", "operations"):  # in the order that --help lists them

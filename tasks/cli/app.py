@@ -123,8 +123,10 @@ def computing(
     from cluster.connection import connect
 
     adopt_dask_logs(logging.CRITICAL)  # whatever matters reaches us as an exception
-    client = stack.enter_context(connect(workers=workers, scheduler=scheduler, tls=tls, wait=wait))
-    return {"client": client, "overwrite": overwrite}
+    cluster = connect(
+        workers=workers, scheduler=scheduler, tls=tls, wait=wait, preload=["tasks.workers"]
+    )
+    return {"client": stack.enter_context(cluster), "overwrite": overwrite}
 
 
 def command(*groups: Callable[..., Job]) -> Callable[[Callable[..., None]], Callable[..., None]]:

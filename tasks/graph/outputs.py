@@ -18,8 +18,8 @@ from riskcube.report.tables import write_table, write_tables
 from riskcube.scenarios.sets import CURRENT, Scenarios
 from riskcube.store.cubes import PNL, PRICES, RETURNS, Cubes
 from riskcube.store.folder import Folder, prefixed
-from riskcube.store.kept import HISTORY, keep_tables
-from riskcube.store.publishing import Stage
+from riskcube.store.kept import keep_tables
+from riskcube.store.publishing import HISTORY, Stage
 from riskcube.store.segments import Segment, open_segment
 from tasks.graph.core import Graph, Parcel, Receipt
 from tasks.graph.risk import add_risk, cubes_of
@@ -140,4 +140,6 @@ def keep_history(out: Folder, source: Folder, segment: Segment) -> Receipt:
     name, files = f"{HISTORY}/{segment.name}", open_segment(source, segment).files
     if files.folder != out / name:
         files.copy_to(out / name)
-    return Receipt(prefixed(name, files.checksums))
+    kept = prefixed(name, files.checksums)
+    out.flush(kept)
+    return Receipt(kept)

@@ -21,8 +21,7 @@ from riskcube.market.view import Market
 from riskcube.report.tables import read_table, write_table, write_tables
 from riskcube.scenarios.sets import ordinary_days
 from riskcube.store.folder import Folder, Location, Sealed
-from riskcube.store.kept import HISTORY
-from riskcube.store.publishing import destination
+from riskcube.store.publishing import HISTORY, destination
 from tasks.graph.core import Graph, Parcel, Receipt
 from tasks.graph.risk import measure_here, resumable
 from tasks.inputs import Date, FilePath, Source, as_day, read_inputs

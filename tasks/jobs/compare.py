@@ -18,8 +18,7 @@ from riskcube.mars.tables import PARAMETERS
 from riskcube.pricing.revaluation import Pricing, Terms
 from riskcube.report.tables import to_parquet, write_tables
 from riskcube.store.folder import Checksums, Folder, Location, prefixed
-from riskcube.store.kept import HISTORY
-from riskcube.store.publishing import Stage, destination
+from riskcube.store.publishing import HISTORY, Stage, destination
 from tasks.graph.core import Graph, Parcel
 from tasks.graph.risk import add_risk
 from tasks.inputs import Date, FilePath, Source, as_day, read_inputs

@@ -11,8 +11,7 @@ from riskcube.inputs.reading import ReadOptions
 from riskcube.margin import totals
 from riskcube.scenarios.returns import scenario_returns
 from riskcube.store.folder import Folder, Location
-from riskcube.store.kept import HISTORY
-from riskcube.store.publishing import Stage, destination
+from riskcube.store.publishing import HISTORY, Stage, destination
 from tasks.graph.blocks import returns_blocks
 from tasks.graph.core import Graph
 from tasks.graph.outputs import add_end_of_day

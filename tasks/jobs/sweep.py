@@ -14,8 +14,7 @@ from riskcube.report.tables import write_tables
 from riskcube.scenarios.sweeps import Spec, Variant, variants
 from riskcube.store.cubes import write_grid
 from riskcube.store.folder import Location
-from riskcube.store.kept import HISTORY
-from riskcube.store.publishing import destination
+from riskcube.store.publishing import HISTORY, destination
 from tasks.graph.core import Graph
 from tasks.graph.risk import add_risk
 from tasks.inputs import Date, FilePath, Source, as_day, read_inputs

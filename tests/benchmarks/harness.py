@@ -101,7 +101,8 @@ def watch_run(folder, workers):
                     max(peak, process.memory_info().rss + sum(children)),
                     max([largest, *children]),
                 )
-            time.sleep(0.1)
+            with suppress(psutil.TimeoutExpired):
+                process.wait(0.25)
         elapsed = time.time() - started
     errors = (notes / "stderr").read_text()
     assert process.returncode == 0, errors

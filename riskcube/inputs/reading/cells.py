@@ -1,6 +1,7 @@
 """Typing one file's columns: raw cells in, a checked table out."""
 
 import unicodedata
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from difflib import get_close_matches
 from typing import Any
@@ -13,7 +14,7 @@ import pyarrow.compute as pc
 from riskcube.findings import MAX_LISTED, Findings
 from riskcube.inputs.reading import forms, vocabulary
 from riskcube.inputs.reading.dates import read_dates
-from riskcube.inputs.reading.numbers import read_numbers, read_plain
+from riskcube.inputs.reading.numbers import Plain, read_numbers, read_plain
 from riskcube.inputs.reading.options import ReadOptions
 from riskcube.inputs.reading.sheets import Sheet
 from riskcube.inputs.schema import Column
@@ -63,20 +64,18 @@ class Typist:
         typed: dict[Source, Any] = {}
         pending: dict[Source, tuple[_Words, forms.Readings]] = {}
         witnesses: dict[bool, list[set[str]]] = {True: [], False: []}
-        for source in sources:
-            column, cells = source.column, self._cells(source)
-            numeric = column.type == "number"
-            marks = vocabulary.GAP_MARKS if source.gaps else vocabulary.EMPTY_MARKS
-            if column.type in ("text", "choice", "flag"):
-                words = _words(cells, ("",) if column.type == "text" else marks)
+        with ThreadPoolExecutor() as threads:  # Arrow does the scanning, outside the GIL
+            scans = list(
+                (threads.map if len(self.sheet.rows) > 50_000 else map)(self._scan, sources)
+            )
+        for source, words in zip(sources, scans, strict=True):
+            column, numeric = source.column, source.column.type == "number"
+            if isinstance(words, Plain):
+                witnesses[True] += [{"point"}] * words.proves
+                typed[source] = self._numbers(source, words.values)
+            elif column.type in ("text", "choice", "flag"):
                 typed[source] = self._labels(source, words)
-            elif numeric and cells.type == pa.float64():
-                typed[source] = self._numbers(source, cells.to_numpy())
-            elif numeric and cells.type == pa.string() and (plain := read_plain(cells)):
-                witnesses[True] += [{"point"}] * plain.proves
-                typed[source] = self._numbers(source, plain.values)
             else:
-                words = _words(cells, marks)
                 readings = (
                     read_numbers(words.words, column.name.endswith("_pct"))
                     if numeric
@@ -93,6 +92,19 @@ class Typist:
                 self._require(source, words.codes < 0)
                 typed[source] = (values * 86400).astype("datetime64[s]")
         return [typed[source] for source in sources]
+
+    def _scan(self, source: Source) -> Plain | _Words:
+        cells, kind = self._cells(source), source.column.type
+        if kind == "number" and cells.type == pa.float64():
+            return Plain(cells.to_numpy(), proves=False)
+        if (
+            kind == "number"
+            and cells.type in (pa.string(), pa.large_string())
+            and (plain := read_plain(cells))
+        ):
+            return plain
+        marks = vocabulary.GAP_MARKS if source.gaps else vocabulary.EMPTY_MARKS
+        return _words(cells, ("",) if kind == "text" else marks)
 
     def _cells(self, source: Source) -> pa.ChunkedArray:
         """Parquet's typed columns become float64, or something that prints as the reader expects."""

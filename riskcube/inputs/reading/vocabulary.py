@@ -2,11 +2,13 @@
 
 import re
 import unicodedata
+from functools import lru_cache
 
 
-def fold(word: object) -> str:
+@lru_cache(maxsize=4096)
+def fold(word: str) -> str:
     """A word without case, accents, spaces or punctuation. A percent sign becomes `pct`."""
-    letters = unicodedata.normalize("NFKD", str(word).replace("%", "pct")).casefold()
+    letters = unicodedata.normalize("NFKD", word.replace("%", "pct")).casefold()
     return re.sub(r"[\W_]", "", letters)
 
 

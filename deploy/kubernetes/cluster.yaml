@@ -1,0 +1,53 @@
+# Needs the Dask operator, the image in a registry of yours, and a secret for each role:
+#   riskcube certs --out certs
+#   for role in scheduler worker client; do
+#     kubectl create secret generic riskcube-$role \
+#       --from-file=certs/ca.pem --from-file=certs/$role.pem --from-file=certs/$role.key
+#   done
+apiVersion: kubernetes.dask.org/v1
+kind: DaskCluster
+metadata:
+  name: riskcube
+spec:
+  scheduler:
+    spec:
+      securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001}
+      containers:
+        - name: scheduler
+          image: riskcube:0.1.0
+          command: [riskcube, scheduler, --host, 0.0.0.0, --port, "8786", --dashboard-port, "8787", --tls, /certs, --log-format, json]
+          ports:
+            - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+          readinessProbe:
+            tcpSocket: {port: tcp-comm}
+          resources:
+            requests: {cpu: "1", memory: 2Gi}
+          volumeMounts:
+            - {name: certs, mountPath: /certs, readOnly: true}
+      volumes:
+        - name: certs
+          secret: {secretName: riskcube-scheduler, defaultMode: 288}  # 0440
+    service:
+      type: ClusterIP
+      selector: {dask.org/cluster-name: riskcube, dask.org/component: scheduler}
+      ports:
+        - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
+  worker:
+    replicas: 4
+    spec:
+      securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001}
+      containers:
+        - name: worker
+          image: riskcube:0.1.0
+          command: [riskcube, worker, "riskcube-scheduler:8786", --host, auto, --workers, "2", --memory, 2GB, --tls, /certs, --log-format, json]
+          resources:
+            requests: {cpu: "2", memory: 5Gi}
+            limits: {memory: 5Gi}
+          volumeMounts:
+            - {name: certs, mountPath: /certs, readOnly: true}
+            - {name: data, mountPath: /data}
+      volumes:
+        - name: certs
+          secret: {secretName: riskcube-worker, defaultMode: 288}
+        - name: data
+          persistentVolumeClaim: {claimName: riskcube-data}

@@ -1,0 +1,36 @@
+apiVersion: batch/v1
+kind: CronJob
+metadata:
+  name: riskcube-end-of-day
+spec:
+  schedule: "30 19 * * 1-5"
+  timeZone: Europe/Paris
+  concurrencyPolicy: Forbid
+  jobTemplate:
+    spec:
+      backoffLimit: 3  # each retry resumes
+      podFailurePolicy:
+        rules:
+          - action: FailJob  # bad input will not mend itself
+            onExitCodes: {operator: In, values: [2]}
+      template:
+        spec:
+          restartPolicy: Never
+          securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001}
+          containers:
+            - name: end-of-day
+              image: riskcube:0.1.0
+              command: [end-of-day, /input, /data, --scheduler, "riskcube-scheduler:8786", --tls, /certs]
+              resources:
+                requests: {cpu: "2", memory: 6Gi}
+              volumeMounts:
+                - {name: certs, mountPath: /certs, readOnly: true}
+                - {name: data, mountPath: /data}
+                - {name: input, mountPath: /input, readOnly: true}
+          volumes:
+            - name: certs
+              secret: {secretName: riskcube-client, defaultMode: 288}
+            - name: data
+              persistentVolumeClaim: {claimName: riskcube-data}
+            - name: input
+              persistentVolumeClaim: {claimName: riskcube-input, readOnly: true}

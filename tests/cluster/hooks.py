@@ -1,0 +1,40 @@
+"""Preloaded into tests' workers, so that faults come at a known point. An order is a file, obeyed once."""
+
+import os
+import signal
+import time
+from pathlib import Path
+
+
+def claim(order):
+    try:
+        (Path(os.environ["HOOKS"]) / order).unlink()
+    except FileNotFoundError:
+        return False
+    return True
+
+
+def dask_setup(worker):
+    from riskcube.margin import aggregation
+    from tasks.graph import risk
+
+    revalue, aggregate, hooks = risk.revalue, aggregation.aggregate, Path(os.environ["HOOKS"])
+
+    def watched_revalue(*arguments):
+        if claim("die-revaluing"):
+            os.kill(os.getpid(), signal.SIGKILL)
+        if (hooks / "revalued").exists() and claim("hold"):  # so one block is always done first
+            (hooks / "held").write_text(str(os.getpid()))
+            while (hooks / "held").exists():
+                time.sleep(0.05)
+        prices = revalue(*arguments)
+        with (hooks / "revalued").open("a") as notes:
+            print(os.getpid(), file=notes)
+        return prices
+
+    def watched_aggregate(*arguments):
+        if claim("die-aggregating"):
+            os.kill(os.getpid(), signal.SIGKILL)
+        return aggregate(*arguments)
+
+    risk.revalue, aggregation.aggregate = watched_revalue, watched_aggregate

@@ -1,0 +1,170 @@
+"""The deployment files fit their schemas, and their commands work as local processes.
+
+Only paths and addresses are changed: everything listens on loopback here.
+"""
+
+import importlib.util
+import json
+import re
+import sys
+from pathlib import Path
+
+import jsonschema
+import pytest
+import yaml
+from dockerfile_parse import DockerfileParser
+
+import riskcube
+import tasks
+from riskcube.demo.sizes import DATE
+from tests.markets import TODAY
+from tests.processes import free_port
+from tests.support import ROOT
+
+DEPLOY = ROOT / "deploy"
+
+
+def documents(name):
+    return list(yaml.safe_load_all((DEPLOY / name).read_text()))
+
+
+def shipped(package, name):
+    return (Path(importlib.util.find_spec(package).origin).parent / name).read_text()
+
+
+def strict(schema):
+    """Kubernetes would drop a misspelt key without a word."""
+    if isinstance(schema, dict):
+        closed = (
+            {"additionalProperties": False}
+            if schema.get("type") == "object" and "properties" in schema
+            else {}
+        )
+        return closed | {key: strict(value) for key, value in schema.items()}
+    return schema
+
+
+def test_compose_fits_its_schema():
+    schema = json.loads(shipped("check_jsonschema", "builtin_schemas/vendor/compose-spec.json"))
+    assert list(jsonschema.Draft7Validator(schema).iter_errors(documents("compose.yaml")[0])) == []
+
+
+def test_the_kubernetes_manifests_fit_their_schemas(processes):
+    files = [DEPLOY / "kubernetes/storage.yaml", DEPLOY / "kubernetes/end-of-day.yaml"]
+    status, said = processes.start("kubernetes-validate", "--strict", "-k", "1.33", *files).finish()
+    assert (status, said.count("Validated")) == (0, 3)
+    definition = yaml.safe_load(
+        shipped(
+            "dask_kubernetes",
+            "operator/deployment/helm/dask-kubernetes-operator/crds/daskcluster.yaml",
+        )
+    )
+    schema = strict(
+        definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]
+    )
+    assert (
+        list(
+            jsonschema.Draft7Validator(schema).iter_errors(
+                documents("kubernetes/cluster.yaml")[0]["spec"]
+            )
+        )
+        == []
+    )
+
+
+def test_the_image_is_pinned_and_not_root(processes):
+    image = DockerfileParser(str(DEPLOY / "Dockerfile"))
+    steps = {
+        name: [s["value"] for s in image.structure if s["instruction"] == name]
+        for name in ("COPY", "USER")
+    }
+    assert re.fullmatch(r"python:3\.\d+\.\d+-slim-\w+", image.baseimage)
+    assert steps["USER"] == ["10001"]
+    assert all((ROOT / source).exists() for step in steps["COPY"] for source in step.split()[:-1])
+    assert processes.start(*json.loads(image.cmd)).finish()[0] == 0
+    pins = [
+        line
+        for line in (DEPLOY / "constraints.txt").read_text().splitlines()
+        if not line.startswith("#")
+    ]
+    assert all(re.fullmatch(r"[\w.-]+==[\w.]+", pin) for pin in pins)
+    tags = {
+        tag
+        for path in DEPLOY.rglob("*.yaml")
+        for tag in re.findall(r"image: (\S+)", path.read_text())
+    }
+    assert tags == {f"riskcube:{riskcube.__version__}"}
+
+
+def commands(platform):
+    services = documents("compose.yaml")[0]["services"]
+    if platform == "compose":
+        return [
+            services[name]["command"] for name in ("certs", "scheduler", "worker", "end-of-day")
+        ]
+    cluster = documents("kubernetes/cluster.yaml")[0]["spec"]
+    job = documents("kubernetes/end-of-day.yaml")[0]["spec"]["jobTemplate"]["spec"]["template"]
+    pods = (cluster["scheduler"], cluster["worker"], job)
+    return [
+        ["riskcube", "certs", "--out", "/certs"],
+        *(pod["spec"]["containers"][0]["command"] for pod in pods),
+    ]
+
+
+@pytest.mark.parametrize("platform", ["compose", "kubernetes"])
+def test_the_commands_in_the_files_make_a_run(platform, processes, tiny, tmp_path):
+    tiny.hold("S", 10)
+    local = {
+        "^end-of-day$": DEPLOY / "end-of-day",
+        "/certs": tmp_path / "certs",
+        "^/data$": tmp_path / "data",
+        "^/input$": tiny.write(),
+        r"^0\.0\.0\.0$|^[\w-]*scheduler(?=:)": "127.0.0.1",
+        "^8787$": 0,
+        "(^|(?<=:))8786$": free_port(),
+    }
+
+    def start(words):
+        for pattern, replacement in local.items():
+            words = [re.sub(pattern, str(replacement), word) for word in words]
+        return processes.start(*words, MARGIN_DATE=TODAY)
+
+    certs, scheduler, worker, end_of_day = commands(platform)
+    assert start(certs).finish()[0] == 0
+    start(scheduler)
+    workers = start(worker)
+    assert start(end_of_day).finish()[0] == 0
+    run = tmp_path / "data/runs" / TODAY
+    assert tasks.open_output(run).table("portfolios")["stressed"].item() == pytest.approx(200)
+    assert (run / "report.html").exists()
+    assert all("level" in json.loads(line) for line in workers.log.read_text().splitlines())
+
+
+def test_the_slurm_example_with_its_job_script_run_here(
+    processes, simulated, assert_identical, tmp_path
+):
+    stand_ins = {
+        "sbatch": 'cp "$1" job.sh; bash job.sh >job.log 2>&1 & echo Submitted batch job $!',
+        "scancel": "true",
+    }
+    for name, script in stand_ins.items():
+        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
+        (tmp_path / name).chmod(0o755)
+    words = [
+        sys.executable,
+        DEPLOY / "slurm.py",
+        simulated,
+        DATE,
+        tmp_path / "run",
+        "--interface",
+        "lo",
+        "--jobs",
+        1,
+        "--cores",
+        1,
+    ]
+    assert (
+        processes.start(*words, PATH=f"{tmp_path}:{processes.environment['PATH']}").finish()[0] == 0
+    )
+    assert "tls://127.0.0.1" in (tmp_path / "job.sh").read_text()
+    assert_identical()

@@ -1,0 +1,262 @@
+"""The main job, through the installed command where that is the point."""
+
+import json
+import os
+import pty
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tasks
+from riskcube.demo.sizes import DATE
+from tasks.graph import blocks
+from tests.markets import CLOSES, DAYS, TODAY, assert_same_margins, problems
+from tests.support import COMMAND, SHARED, needs_shared, riskcube
+
+
+@needs_shared
+@pytest.mark.parametrize("name", ["every_product", "paris", "spx"])
+def test_the_shared_cases(name, tmp_path):
+    case = SHARED / "cases" / name
+    done = riskcube(
+        "run",
+        case / "input",
+        "--date",
+        (case / "date").read_text().strip(),
+        "--out",
+        tmp_path / "run",
+        "--workers",
+        1,
+    )
+    assert done.returncode == 0, done.stderr
+    assert "missing values were substituted" in done.stderr
+    for table in ("margins", "portfolios"):
+        expected = pd.read_csv(case / f"expected/{table}.csv")
+        keys = list(expected.select_dtypes("str"))
+        expected = expected.set_index(keys).sort_index()
+        found = (
+            pd.read_csv(tmp_path / f"run/{table}.csv")
+            .set_index(keys)
+            .sort_index()[expected.columns]
+        )
+        assert found.index.equals(expected.index)
+        assert ((found - expected).abs() <= np.maximum(0.02, 1e-6 * expected.abs())).all(axis=None)
+
+
+def test_the_simulated_market_has_every_product_and_section(simulated_run):
+    assert set(simulated_run.table("margins")["section"]) == {"equity", "commodity", "fixed_income"}
+    treatments = set(simulated_run.cubes()["treatment"].to_numpy())
+    assert treatments >= {
+        "cash",
+        "right",
+        "delivery",
+        "settling",
+        "future",
+        "total_return_future",
+        "dividend_future",
+        "european",
+        "american",
+    }
+    assert set(simulated_run.table("bond_trades")["category"]) == {"cash", "repo", "forward_repo"}
+
+
+def test_groups_split_over_tasks_give_the_same_margins(
+    simulated, simulated_run, client, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(blocks, "AGGREGATION_COST", 0)
+    assert max(map(len, blocks.aggregation_blocks(np.zeros(30), np.ones(30), 100))) > 1
+    assert_same_margins(
+        tasks.run(simulated, date=DATE, out=tmp_path / "run", client=client), simulated_run
+    )
+
+
+def test_many_portfolios_are_summed_in_slices(tiny):
+    for number in range(1, 301):
+        tiny.hold("S", number, account=f"A{number:03}")
+    assert tiny.run().table("portfolios")["stressed"].tolist() == pytest.approx(
+        20 * np.arange(1, 301)
+    )
+
+
+def test_all_problems_come_at_once_with_file_row_and_column(tiny):
+    tiny.hold("NOPE", 1)
+    tiny.hold("S", 1, trade_price=None)
+    tiny.hold("S", 1, short="inf")
+    tiny.add("prices", date=TODAY, instrument="S", close=101)
+    tiny.instrument("O", "option", underlying="GONE", expiry=TODAY, right="call")
+    tiny.model = tiny.model.replace("lookback = 10", "lookback = 40")
+    done = riskcube(
+        "run", tiny.write(), "--date", TODAY, "--out", tiny.root / "run", "--workers", 1
+    )
+    assert (done.returncode, done.stdout) == (2, "")
+    for expected in (
+        "7 problems",
+        "positions.csv, row 2, column instrument: unknown instrument 'NOPE'",
+        "positions.csv, row 3, column trade_price: is empty",
+        "positions.csv, row 4, column short: 'inf' is not a finite number",
+        "prices.csv, row 18, column close: conflicts with prices.csv, row 17",
+        "instruments.csv, row 3, column strike: is empty",
+        "instruments.csv, row 3, column underlying: unknown instrument 'GONE'",
+        "44 business days are needed",
+    ):
+        assert expected in done.stderr
+    assert "Traceback" not in done.stderr
+    assert [path.name for path in tiny.root.iterdir()] == ["input"]
+
+
+def test_the_first_50_problems_are_listed_and_all_are_counted(tiny):
+    for number in range(80):
+        tiny.hold(f"NOPE{number}", 1)
+    done = riskcube("--log-format", "json", "check", tiny.write(), "--date", TODAY)
+    entry = json.loads(done.stderr)
+    assert entry["message"].startswith("80 problems in the input (the first 50)")
+    assert (done.returncode, len(entry["problems"]), entry["problems"][0]["row"]) == (2, 50, 2)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("tree_step = 5", "tree_step: unknown key; did you mean tree_steps?"),
+        ("lookback = 5", "did you mean ordinary.lookback?"),
+        ("tree_steps = 100000", "tree_steps: must be less than or equal to 5000"),
+        ("[ordinary]\nconfidence = 99.5", "ordinary.confidence: must be less than 1, not 99.5"),
+        ("[ordinary]\nsmoothing = nan", "ordinary.smoothing"),
+        ("[stressed]\nperiods = [[2024-06-20, 2024-06-10]]", "starts on 2024-06-20, after it ends"),
+        ("[stressed]\nperiods = [[2024-06-15, 2024-06-16]]", "holds no business day"),
+        (
+            "[stressed]\nperiods = [[2020-01-01, 2024-06-16]]",
+            "2 business days are needed before it and there are 0",
+        ),
+        ("", "stressed.periods has no default"),
+        ("tree_steps = ", "is not valid TOML"),
+    ],
+)
+def test_bad_parameters(tiny, text, message):
+    tiny.hold("S", 1)
+    tiny.model = text
+    assert message in tiny.refusal()
+
+
+def future(tiny, **terms):
+    tiny.instrument(
+        "X",
+        "future",
+        terms.pop("closes", [100, 100]),
+        **{"underlying": "S", "expiry": "2025-06-20"} | terms,
+    )
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (
+            lambda t: t.stock("X", [*CLOSES[:9], 0, *CLOSES[10:]]),
+            f"prices.csv, row 27, column close: the close of X on {DAYS[9]} is not above 0",
+        ),
+        (lambda t: t.stock("X", [100] + [None] * 9), f"prices has no close for X on {TODAY}"),
+        (lambda t: t.stock("X", [100]), "X has no price return on"),
+        (
+            lambda t: t.stock("X", CLOSES, benchmark="TYPO"),
+            "column benchmark: unknown benchmark 'TYPO'",
+        ),
+        (lambda t: t.stock("X", CLOSES, currency="USD"), "no USD/EUR rate"),
+        (lambda t: future(t, closes=[100]), f"prices has no close for X on {DAYS[-2]}"),
+        (lambda t: future(t, expiry=DAYS[3], settlement="cash"), f"X expired on {DAYS[3]}"),
+        (lambda t: future(t, expiry=TODAY), "column settlement: is empty"),
+        (
+            lambda t: future(t, expiry=DAYS[3], settlement="physical"),
+            "column delivery_price: is empty",
+        ),
+        (lambda t: (future(t), t.rows.pop("rates")), "X needs the EUR curve"),
+        (lambda t: (future(t), t.curve("EUR", {30: [1.0] * 3})), "no EUR curve on"),
+        (lambda t: t.option("X", style=None), "column style: is empty"),
+        (lambda t: t.option("X", close=-1), "is negative"),
+        (lambda t: t.option("X", vol=None, expiry=DAYS[3]), "X expired on"),
+        (lambda t: t.rows.pop("instruments"), "instruments: the table is missing"),
+        (lambda t: (t.stock("X", CLOSES), t.rows.pop("prices")), "prices: the table is missing"),
+        (
+            lambda t: (t.stock("X", CLOSES), t.add("holidays", date=TODAY)),
+            f"{TODAY} is not a business day",
+        ),
+    ],
+)
+def test_missing_data_stops_both_run_and_check(tiny, spoil, message):
+    spoil(tiny)
+    tiny.hold("X", 1)
+    assert message in tiny.refusal()
+    assert message in problems(tasks.check, tiny.write(), date=TODAY)
+    assert [path.name for path in tiny.root.iterdir()] == ["input"]
+
+
+def test_an_absurd_volatility_is_an_error_and_not_a_price(tiny):
+    tiny.option("X", style="american", vol=900_000)
+    tiny.hold("X", -1)
+    assert "X has no finite price" in tiny.refusal()
+
+
+def test_check_counts_what_would_be_margined(simulated):
+    found = tasks.check(simulated, date=DATE)
+    assert (found["accounts"], found["positions"], found["scenarios"]) == (8, 300, 180)
+
+
+def test_users_text_stays_text_in_csv_files_and_on_a_terminal(tiny):
+    names = ["=1+1", "-A", "@x", "007", "NA", 'a,"b"', "\x1b[2J<script>"]
+    for name in names:
+        tiny.hold("S", 1, account=name, trade_price=90)
+    run = tiny.run()
+    assert run.table("margins")["account"].tolist() == sorted(names)
+    written = pd.read_csv(f"{run.location}/margins.csv", dtype=str, keep_default_na=False)
+    assert set(written["account"]) == {"'=1+1", "'-A", "'@x", *names[3:]}
+    assert set(written["mtm_margin"]) == {"-10.00"}
+    done = riskcube("explain", run.location, "--account", names[-1])
+    assert "Margins of \\x1b[2J<script>" in done.stdout
+    assert "\x1b" not in done.stdout + done.stderr
+
+
+def test_a_terminal_gets_a_progress_bar(tiny):
+    tiny.hold("S", 1)
+    ours, theirs = pty.openpty()
+    words = [COMMAND, "run", tiny.write(), "--date", TODAY, "--out", tiny.out(), "--workers", "1"]
+    subprocess.run(
+        words,
+        stdout=subprocess.DEVNULL,
+        stderr=theirs,
+        check=True,
+        env=os.environ | {"TERM": "xterm"},
+    )
+    shown = os.read(ours, 2**16)
+    for descriptor in (ours, theirs):
+        os.close(descriptor)
+    assert b"Margining" in shown
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["run", "nowhere", "--date", "2024-13-01", "--out", "x", "--workers", "1"],
+        ["run", ".", "--date", TODAY, "--out", "x", "--workers", "1", "--scheduler", "127.0.0.1:1"],
+        ["check", "nowhere", "--date", TODAY],
+        ["check", ".", "--date", TODAY, "--dates", "dym"],
+        ["explain", ".", "--account", "A"],
+        ["scheduler", "--host", "0.0.0.0"],
+        ["run"],
+    ],
+)
+def test_bad_usage_has_status_2_and_leaves_nothing(words, tmp_path):
+    done = riskcube(*words, cwd=tmp_path)
+    assert (done.returncode, done.stdout, list(tmp_path.iterdir())) == (2, "", [])
+    assert "Traceback" not in done.stderr
+
+
+def test_help_imports_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", COMMAND, "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    imported = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert not imported & {"numpy", "pandas", "dask", "numba", "pydantic"}
