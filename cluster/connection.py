@@ -76,15 +76,15 @@ def connect(
             with _join(scheduler, Path(tls) if tls else None, wait) as client:
                 yield client
         else:
-            with (
-                _local(workers or CPU_COUNT, preload) as local,
-                Client(local, set_as_default=False) as client,
-            ):
+            count = workers or CPU_COUNT
+            with _local(count, preload) as local, Client(local, set_as_default=False) as client:
+                local.scale(count)
                 yield client
 
 
 def _local(workers: int, preload: Sequence[str]) -> LocalCluster:
-    local = LocalCluster(
+    """It has no workers yet: a client would wait for those that it has."""
+    return LocalCluster(
         n_workers=0,
         threads_per_worker=1,
         processes=True,
@@ -95,8 +95,6 @@ def _local(workers: int, preload: Sequence[str]) -> LocalCluster:
         preload=with_configured(preload),
         silence_logs=logging.CRITICAL,
     )
-    local.scale(workers)
-    return local
 
 
 def _join(address: str, tls: Path | None, wait: float) -> Client:
@@ -104,7 +102,7 @@ def _join(address: str, tls: Path | None, wait: float) -> Client:
 
     address = with_scheme(address, tls)
     settings = security(tls, "client")
-    if address.startswith("tls://") and not settings.tls_ca_file:
+    if address.startswith("tls://") and not settings.get_tls_config_for_role("client")["ca_file"]:
         raise UsageError(f"{address} needs certificates; pass --tls FOLDER")
     try:
         return Client(address, security=settings, timeout=wait, set_as_default=False)

@@ -53,7 +53,7 @@ def serve_scheduler(
             protocol="tls" if tls else "tcp",
             security=settings,
             dashboard_address=f"{LOOPBACK}:{dashboard_port}",
-            worker_ttl=f"{worker_timeout}s",
+            worker_ttl=worker_timeout,
             allowed_failures=10,
         )
         return [scheduler]

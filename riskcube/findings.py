@@ -62,7 +62,7 @@ class Substitution:
 
     @classmethod
     def on(cls, what: str, subject: str, source: str, days: np.ndarray) -> Substitution:
-        import numpy as np  # the command line imports this module before it knows that it needs numpy
+        import numpy as np  # not above: `riskcube --help` imports this module
 
         weekday = np.is_busday(days)
         joined = (np.busday_count(days[:-1], days[1:]) == 1) & weekday[:-1] & weekday[1:]

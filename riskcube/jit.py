@@ -15,7 +15,11 @@ from numba import njit
 
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True}
+    options: dict[str, Any] = {
+        "no_cpython_wrapper": True,
+        "no_cfunc_wrapper": True,
+        "forceinline": True,
+    }
     return njit(function, error_model="numpy", **options)
 
 

@@ -52,7 +52,7 @@ class Source:
 
 @dataclass
 class Inputs:
-    """Tables that have been read. Their problems wait in `findings`, to be raised with later ones."""
+    """Tables that have been read. Their problems wait in `findings`, to join later ones."""
 
     model: Model
     reference: Reference

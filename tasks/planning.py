@@ -118,7 +118,10 @@ class Day:
             unlisted = rows[rows[column].notna() & (lookup(reference.ids, rows[column]) < 0)]
             if len(unlisted):
                 known = {*self.calendar.unlisted, *self.market.rates.names}
-                message = f"unknown {column} {{{column}!r}}: it is not an instrument, and has no closes or curve"
+                message = (
+                    f"unknown {column} {{{column}!r}}: it is not an instrument, and has no"
+                    " closes or curve"
+                )
                 findings.reject(unlisted[~unlisted[column].isin(known)], column, message)
 
 
@@ -143,7 +146,8 @@ def equity_only(trades: Trades, market: Market, findings: Findings, bond_trades:
 def require_stress_periods(model: Model, findings: Findings) -> None:
     if not model.stressed.periods:
         findings.error(
-            "stressed.periods has no default; give some, as in periods = [[2020-02-17, 2020-05-29]]",
+            "stressed.periods has no default; give some, as in periods = [[2020-02-17,"
+            " 2020-05-29]]",
             "model.toml",
         )
 
@@ -168,7 +172,8 @@ def make_plan(
                 else "nor is any day before it"
             )
             findings.error(
-                f"{market.date} is not a business day (a day with equity closes that is no holiday): {last}",
+                f"{market.date} is not a business day (a day with equity closes that is no"
+                f" holiday): {last}",
                 "prices",
             )
         for model, shock in cases:

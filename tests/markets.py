@@ -135,9 +135,7 @@ class Tiny:
 
 def edit(path, change):
     """Rewrite a CSV table through `change(frame)`."""
-    change(
-        pd.read_csv(path, keep_default_na=False, na_values=[""], float_precision="round_trip")
-    ).to_csv(path, index=False)
+    change(pd.read_csv(path, keep_default_na=False, na_values=[""])).to_csv(path, index=False)
 
 
 def assert_same_margins(left, right, tables=("margins", "portfolios")):

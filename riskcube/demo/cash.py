@@ -90,7 +90,7 @@ class Cash:
         return cls(instruments, closes, np.hypot(0.16 * beta, 16 * own), underlyings)
 
     def tables(self, economy: Economy) -> dict[str, pd.DataFrame]:
-        """One stock in fifty lists late, another has gaps, and another splits. Bonds are new issues."""
+        """One stock in fifty lists late, another has gaps, another splits. Bonds are new."""
         names, kind = (
             self.instruments["instrument"].to_numpy(object),
             self.instruments["kind"].to_numpy(),

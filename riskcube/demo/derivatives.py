@@ -72,7 +72,7 @@ class Derivatives:
         )
 
     def chains(self) -> Iterator[pd.DataFrame]:
-        """Quarter by quarter. An expiry lists a year ahead, with strikes around that day's close."""
+        """By quarter. An expiry lists a year ahead, with strikes around that day's close."""
         days = self.economy.days
         months = np.arange("2010-03", "2027-01", 3, dtype="datetime64[M]")
         dates = third_fridays(months)
@@ -160,7 +160,7 @@ class Derivatives:
         }
 
     def futures(self, count: int) -> Tables:
-        """Month after month from today's expiry on, a total return future on each index, and one late delivery."""
+        """Monthly from today's expiry on, with total return futures and one late delivery."""
         indices = np.flatnonzero(self.is_index)
         month, owner = np.divmod(np.arange(count - len(indices)), len(self.names))
         expiry = expiries(month * np.where(month > 3, 3, 1))

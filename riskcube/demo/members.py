@@ -94,7 +94,7 @@ def fixed_income(economy: Economy, size: Size, names: np.ndarray) -> dict[str, p
         "issue_date": DATE - random.integers(200, 1500, size.bonds),
         "maturity": DATE + random.integers(400, 5000, size.bonds),
         "day_count": np.array(["ACT/ACT-ICMA"] * 4 + ["30E/360", "ACT/360", "ACT/365"])[number % 7],
-        "inflation_index": np.where(linked, "CPI", None),
+        "inflation_index": np.where(linked, "CPI", ""),
         "inflation_base": np.where(number % 12 == 8, "last_coupon", "issue"),
     }
     months = np.arange("2020-01", "2025-06", dtype="datetime64[M]")

@@ -79,7 +79,7 @@ def write_input(folder: Path, size: Size, seed: int) -> None:
 
 
 def _mars_parameters(cash: Cash) -> pd.DataFrame:
-    """Intervals of four deviations of a two-day move. Each currency's indices offset one another."""
+    """Intervals of four deviations of a two-day move. A currency's indices offset one another."""
     rows, price = cash.instruments, cash.closes[-1]
     is_index = rows["kind"] == "index"
     table = pd.DataFrame(

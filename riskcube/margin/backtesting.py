@@ -30,7 +30,7 @@ def christoffersen(breached: np.ndarray) -> float:
 
 
 def procyclicality(margin: np.ndarray) -> dict[str, float]:
-    """Peak to trough, and the largest rises in percent. A day with no margin is no base for a ratio."""
+    """Peak to trough, and the largest rises in percent. Days with no margin are no base."""
     base = np.where(margin > 0, margin, np.nan)
     figures = {"peak_to_trough": float(np.fmax.reduce(base) / np.fmin.reduce(base))}
     for days in RISE_DAYS:

@@ -1,4 +1,4 @@
-"""Each position's share of a portfolio's measure: its own loss in the portfolio's tail scenarios."""
+"""Each position's share of a portfolio's measure: its loss in the portfolio's tail."""
 
 from collections.abc import Sequence
 

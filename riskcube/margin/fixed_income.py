@@ -25,7 +25,7 @@ def discount_factor(rate_pct: np.ndarray, days: np.ndarray) -> np.ndarray:
 
 
 def mark_bond_trades(trades: pd.DataFrame, market: Market, findings: Findings) -> pd.DataFrame:
-    """Every figure on the way to `local_margin`, which is in the bond's currency, debts positive."""
+    """Every figure on the way to `local_margin`: in the bond's currency, debts positive."""
     category = trades["category"].cat.codes.to_numpy()
     figures = _amounts(trades, category, market, findings)
     repos = np.flatnonzero(category != CASH)
@@ -141,7 +141,7 @@ def _ois_rates(
     market: Market,
     findings: Findings,
 ) -> np.ndarray:
-    """In percent: the trade date's rate for `original_days`, then today's for each of the others."""
+    """In percent: the trade date's rate for `original_days`, then today's for the others."""
     rates = np.full((1 + len(todays_days), len(repos)), np.nan)
     currencies = market.reference.bonds["currency"]
     currency, traded = currencies.cat.codes.to_numpy()[repos["bond"]], days_of(repos["trade_date"])
@@ -161,6 +161,7 @@ def _ois_rates(
             findings.reject(
                 repos.iloc[lacking].assign(curve=name, day=day),
                 "trade_date",
-                f"trade {{trade}}: rates has no {{curve}} curve on {{day}}, {market.stale_advice}; add it",
+                f"trade {{trade}}: rates has no {{curve}} curve on {{day}},"
+                f" {market.stale_advice}; add it",
             )
     return rates

@@ -30,14 +30,14 @@ class Tail(NamedTuple):
 
     @property
     def weights(self) -> np.ndarray:
-        """The weight of the worst loss, the second worst and so on. VaR is the first past the tail."""
+        """The weight of the worst loss, the next and so on. VaR is the first past the tail."""
         if self.is_var and self.size:
             return np.append(np.zeros(self.size), 1.0)
         weights = self.decay ** np.arange(self.size, dtype=float)
         return weights / weights.sum()
 
     def worst(self, loss: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The scenarios that make up the measure, and the weights under which their losses sum to it."""
+        """The measure's scenarios, and the weights under which their losses sum to it."""
         own, weights = loss[self.columns], self.weights
         order = np.argsort(-(np.abs(own) if self.double else own), kind="stable")[: len(weights)]
         weights = weights * np.sign(own[order]) if self.double else weights

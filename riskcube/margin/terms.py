@@ -1,4 +1,4 @@
-"""Resolving equity contracts against today's market: their terms, and the risk factors they need."""
+"""Resolving equity contracts against today's market: their terms and their risk factors."""
 
 import numpy as np
 import pandas as pd
@@ -134,7 +134,7 @@ def _volatilities(
 def _dividends(
     underlying: np.ndarray, days: np.ndarray, market: Market
 ) -> tuple[Forecasts, np.ndarray, np.ndarray]:
-    """The forecasts, and each contract's rows of them: margin date < ex-date <= expiry (ruling 10)."""
+    """The forecasts, and each contract's: margin date < ex-date <= expiry (ruling 10)."""
     table = market.reference.dividends
     table = table[days_of(table["ex_date"]) > market.date].sort_values(["underlying", "ex_date"])
     names, ahead = (

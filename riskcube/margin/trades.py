@@ -102,7 +102,7 @@ def check_trades(
 def _bond_ratios(
     rows: pd.DataFrame, reference: Reference, date: np.datetime64, findings: Findings, marked: bool
 ) -> np.ndarray:
-    """A bond here takes the fixed income formula for a cash trade, settling in two business days."""
+    """A bond takes the fixed income formula for a cash trade, settling in two business days."""
     bonds, ratio = reference.bonds, np.ones(len(rows))
     bond = lookup(labels(bonds["instrument"]), rows["instrument"])
     described, rows, bond = bond >= 0, rows[bond >= 0], bond[bond >= 0]

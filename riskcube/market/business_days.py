@@ -24,7 +24,8 @@ class BusinessDays:
         """With no instruments listed, as when only prices are ingested, every close counts."""
         equity = (reference.instruments["section"] == "equity").to_numpy()
         counts = np.append(equity, not len(equity))
-        days, closes, unlisted = [np.empty(0, "datetime64[D]")], [np.empty(0, int)], set()
+        days, closes = [np.empty(0, "datetime64[D]")], [np.empty(0, int)]
+        unlisted: set[str] = set()
         for part in history.by_quarter().values():
             panel = part.known_closes()
             listed = lookup(reference.ids, panel.names)
@@ -39,18 +40,20 @@ class BusinessDays:
         usual = pd.Series(self.closes).rolling(21, center=True, min_periods=1).median().to_numpy()
         if len(thin := self.days[used][(self.closes < usual / 4)[used]]):
             findings.warn(
-                f"very few instruments have a close on {some_of(thin)}; each counts as a business day"
+                f"very few instruments have a close on {some_of(thin)}; each counts as a"
+                " business day"
                 " unless the holidays table lists it"
             )
 
     def warn_of_unlisted_dividend_futures(self, reference: Reference, findings: Findings) -> None:
-        """They shift the nearbys. An id that differs from a listed one only in digits is suspect."""
+        """They shift the nearbys. An id like a listed one but for its digits is suspect."""
         rows = reference.instruments
         listed = labels(rows["instrument"][rows["kind"] == "dividend_future"])
         shapes = {re.sub(r"\d", "0", name) for name in listed}
         suspects = [name for name in self.unlisted if shapes and re.sub(r"\d", "0", name) in shapes]
         if suspects:
             findings.warn(
-                f"prices has {some_of(suspects)}, named like dividend futures but not in instruments;"
+                f"prices has {some_of(suspects)}, named like dividend futures but not in"
+                " instruments;"
                 " list expired contracts too, or the nearbys' history is wrong"
             )

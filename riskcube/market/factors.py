@@ -21,7 +21,7 @@ class FactorList:
         tenor: np.ndarray | float = np.nan,
         pivot: np.ndarray | int = -1,
     ) -> np.ndarray:
-        """Add the distinct factors among those named, with today's values. Returns each one's row."""
+        """Add the distinct ones among these, with today's values. Returns each one's row."""
         details = np.broadcast_to(np.asarray(details, object), names.shape)
         codes = pd.factorize(series_keys(names, details), sort=kind in ("price", "nearby", "vol"))[
             0

@@ -72,7 +72,8 @@ def unpaid_share(
     applies = np.isin(names, dated)
     if len(bare := labels(futures["instrument"])[applies & (paid + left == 0)]):
         findings.warn(
-            f"no dividend is paid in the period of {some_of(bare)}, so no Initial Margin is charged;"
+            f"no dividend is paid in the period of {some_of(bare)}, so no Initial"
+            " Margin is charged;"
             " check that the dividends table reaches that far"
         )
     share = 1 - np.divide(paid, close, out=(paid > 0) * 1.0, where=close > paid)

@@ -17,7 +17,7 @@ _SHARED = ["offset_pct", "spot_spread_rate", "regular_spread_rate", "currency_ha
 
 
 def gains(terms: Terms, pricing: Pricing, interval: np.ndarray, findings: Findings) -> np.ndarray:
-    """Each contract's gain at the ten points. Only its underlying moves, by `interval` of itself."""
+    """Each contract's gain at the ten points. Only its underlying moves, by `interval`."""
     rates = np.unique(
         np.concatenate([np.empty(0, int), *(c.factors for c in pricing.curves.values())])
     )
@@ -122,7 +122,7 @@ def _series(
     class_type = np.select([option, future, per_hundred, warrant], ["O", "F", "V", "W"], "C")
     multiplier = contracts["multiplier"].to_numpy() * np.where(per_hundred, 100, 1)
     expiry = days_of(contracts["expiry"])
-    month = np.where(derivative, expiry.astype("datetime64[M]").astype(str), None)
+    month = np.where(derivative, expiry.astype("datetime64[M]").astype(str), "")
     # Futures of one kind and size form a class. An option's class is also of one style and day.
     symbol = (
         group
@@ -152,7 +152,7 @@ def _series(
             "symbol": np.where(derivative & ~settling, symbol, terms.name),
             "expiry": month,
             "strike": np.where(option, terms.strike, np.nan),
-            "right": np.where(option, labels(contracts["right"]), None),
+            "right": np.where(option, labels(contracts["right"]), ""),
             "close": close,
             # A future that settles today has no risk left, and must not net against live ones.
             "class_group": np.where(settling, terms.name, group),
@@ -192,7 +192,8 @@ def _series(
             (~series["delivered"] & series.duplicated([*key, "delivered"], keep=False)).to_numpy()
         ],
         "instrument",
-        "MARS cannot represent {instrument}: it cannot tell it from another contract of the same month",
+        "MARS cannot represent {instrument}: it cannot tell it from another contract of"
+        " the same month",
     )
     findings.raise_problems()
     return series

@@ -47,21 +47,21 @@ def convert_futures(rows: pd.DataFrame, data: RiskData) -> pd.DataFrame:
     best = pairs.sort_values(["multiplier_small", "class_small"]).drop_duplicates([*BOOK, "class"])
     moved = live.reset_index().merge(best, on=[*BOOK, "class"]).set_index("index")
     moved = moved.assign(**{"class": moved["class_small"], "net": moved["net"] * moved["factor"]})
-    # Gains are per unit of the underlying, so its own array serves if the small class lacks the month.
+    # Gains are per unit of the underlying, so its own array serves if the other is lacking.
     array = find_arrays(data, moved)
     moved["array"] = np.where(array < 0, moved["array"], array)
     return pd.concat([rows.drop(moved.index), moved[rows.columns]])
 
 
 def mark_price(series: pd.DataFrame, data: RiskData) -> np.ndarray:
-    """The close; for an exercised option its in-the-money amount; for an expired future the spot."""
+    """The close; an exercised option's in-the-money amount; an expired future's underlying."""
     spot, sign = of_class(data, series, "underlying_price"), series["sign"].to_numpy()
     delivered = np.where(sign == 0, spot, sign * (spot - series["strike"].to_numpy()))
     return np.where(series["delivered"], delivered, pick(data.close, series["array"].to_numpy()))
 
 
 def cover(series: pd.DataFrame, deposits: pd.DataFrame, data: RiskData) -> pd.DataFrame:
-    """Deposited shares cover short calls, dearest first; or short futures, largest then furthest."""
+    """Deposits cover short calls, dearest first; or short futures, largest then furthest."""
     net, future = series["net"].to_numpy(), is_type(data, series, "F")
     on_shares = is_type(data, series, "E", "S", column="product_type")
     eligible = (net > 0) & ~series["fail"] & on_shares & (future | (series["sign"] == 1))

@@ -207,7 +207,8 @@ def _portfolio(
         ].to_numpy()
     ):
         findings.warn(
-            f"positions, rows {some_of(odd)}: a purchase has a negative dvp_amount, and a sale a positive one"
+            f"positions, rows {some_of(odd)}: a purchase has a negative dvp_amount, and a sale a"
+            " positive one"
         )
 
     account, names = pd.factorize(rows["account"], sort=True)

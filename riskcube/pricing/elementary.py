@@ -4,6 +4,7 @@ The C library's versions take one number at a time, which would cost most of a E
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import erfcx
@@ -31,7 +32,7 @@ _atanh_series = polynomial([1 / (2 * power + 1) for power in range(10)])
 def _tail_fit() -> np.ndarray:
     """N(-x) exp(x^2 / 2) (x + 4) as a polynomial in t = (x - 4) / (x + 4), where it is smooth."""
 
-    def scaled_tail(t: np.ndarray) -> np.ndarray:
+    def scaled_tail(t: Any) -> Any:
         x = 4 * (1 + t) / (1 - t)
         return erfcx(x / math.sqrt(2)) * (x + 4) / 2
 

@@ -2,7 +2,7 @@
 
 A kernel written with `Lanes` reads like the scalar formula and keeps its working values in vector
 registers. LLVM splits the eight lanes to fit the processor (SSE2, NEON, AVX2 or AVX-512).
-Arithmetic and comparison operators mix lanes with plain numbers; a comparison gives a `Mask`.
+Arithmetic and comparison operators mix lanes with plain numbers; a comparison gives a mask.
 """
 
 import operator
@@ -16,7 +16,7 @@ from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH = 8
 Lanes: TypeAlias = Any
-Mask: TypeAlias = Any
+_intrinsic: Callable[[Any], Any] = intrinsic  # callers leave out the first parameter
 
 
 class _Vector(types.Type):
@@ -139,7 +139,7 @@ bits = _operation(
 )
 
 
-@intrinsic
+@_intrinsic
 def lowest_bit(_: Any, number: Any) -> Any:
     """The first lane that is set in a mask's `bits`."""
     return types.int64(types.int64), lambda _, build, __, values: build.cttz(
@@ -171,7 +171,7 @@ def _slot(context: Any, builder: Any, kind: Any, table: Any, row: Any) -> Any:
     return builder.bitcast(address, _LANES.llvm.as_pointer())
 
 
-@intrinsic
+@_intrinsic
 def load(_: Any, table: Any, row: Any) -> Any:
     """Row `row` of a contiguous array, taken as WIDTH wide."""
 
@@ -181,7 +181,7 @@ def load(_: Any, table: Any, row: Any) -> Any:
     return _LANES(table, types.intp), generate
 
 
-@intrinsic
+@_intrinsic
 def store(_: Any, table: Any, row: Any, value: Any) -> Any:
     """Set row `row` of a contiguous work table that is WIDTH wide."""
 
@@ -200,7 +200,7 @@ def _cells(context: Any, builder: Any, kind: Any, cube: Any, row: Any, first: An
     return [cgutils.get_item_pointer(context, builder, kind, array, [row, c]) for c in columns]
 
 
-@intrinsic
+@_intrinsic
 def read(_: Any, cube: Any, row: Any, first: Any) -> Any:
     """`cube[row, first : first + WIDTH]`."""
 
@@ -210,7 +210,7 @@ def read(_: Any, cube: Any, row: Any, first: Any) -> Any:
     return _LANES(cube, types.intp, types.intp), generate
 
 
-@intrinsic
+@_intrinsic
 def write(_: Any, cube: Any, row: Any, first: Any, value: Any) -> Any:
     """`cube[row, first : first + WIDTH] = value`."""
 

@@ -25,7 +25,7 @@ class Inflation:
     def reference_index(
         self, index: np.ndarray, dates: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Formula 9 for each place in `names` and date, and the month that is lacking if it is NaN."""
+        """Formula 9 for each place in `names` and date; and the month lacking where it is NaN."""
         month, day = month_and_day(dates)
         early, late = (
             pick(self._values, self._keys.get_indexer(index * 2**16 + month - lag))
@@ -43,7 +43,7 @@ def index_ratios(
     trades: pd.DataFrame,
     findings: Findings,
 ) -> np.ndarray:
-    """The ratio on `dates` of bonds `table.iloc[bond]`, one for each of `trades`; 1 if not linked."""
+    """The ratio on `dates` of `table.iloc[bond]`, one for each of `trades`; 1 if not linked."""
     ratios = np.ones(len(bond))
     rows = np.flatnonzero(table["inflation_index"].notna().to_numpy()[bond])
     bond, dates = bond[rows], dates[rows]
@@ -65,7 +65,7 @@ def index_ratios(
             ),
             "instrument",
             ("trade {trade}: " if "trade" in trades else "")
-            + "{instrument} needs {series} for {month}, which the inflation table lacks or publishes"
+            + "{instrument} needs {series} for {month}, which inflation lacks or publishes"
             " after the margin date; add it",
         )
     return ratios

@@ -190,7 +190,8 @@ def _current_vol(terms: Terms, moves: Moves) -> np.ndarray:
         findings.substitute("volatility", name, source, np.array([pricing.date]))
     for name in terms.name[np.isnan(vol)]:
         findings.error(
-            f"{name} has no quote on {pricing.date}, no volatility fits its close, and no other option"
+            f"{name} has no quote on {pricing.date}, no volatility fits its close, and no"
+            " other option"
             " on its underlying is quoted; add a quote",
             "option_quotes",
         )
@@ -234,7 +235,8 @@ def revalue(terms: Terms, moves: Moves) -> np.ndarray:
         failed = ~(np.abs(prices.sum(axis=1)) < 1e100)
     for name in terms.name[failed] if not moves.findings.count else ():
         moves.findings.error(
-            f"{name} has no finite price in some scenario; check its terms, and its volatility, rates"
+            f"{name} has no finite price in some scenario; check its terms, and its"
+            " volatility, rates"
             " and history for a wrong unit"
         )
     return prices

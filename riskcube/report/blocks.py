@@ -4,6 +4,7 @@ import base64
 import hashlib
 import html
 import json
+import math
 from collections.abc import Sequence
 from importlib.resources import files
 from string import Template
@@ -34,7 +35,7 @@ def _heading(column: str) -> str:
 
 def numbers(values: Any, decimals: int = 2) -> list[float | None]:
     rounded = np.round(np.asarray(values, float), decimals)
-    return list(np.where(np.isnan(rounded), None, rounded + 0.0))
+    return [None if math.isnan(value) else value + 0.0 for value in rounded.tolist()]
 
 
 def cells(frame: pd.DataFrame) -> tuple[list[list[str]], list[tuple[Any, ...]]]:

@@ -10,20 +10,9 @@ import pyarrow.parquet
 
 from riskcube.store.folder import Checksums, Folder, Sealed
 
-# Figures that are not money, and so keep their digits in a CSV.
-_UNROUNDED = (
-    "net",
-    "accrued",
-    "price",
-    "ratio",
-    "rate",
-    "pct",
-    "days",
-    "factor",
-    "nominal",
-    "weight",
-)
-_UNROUNDED += ("coverage", "statistic", "p", "strike", "quantity", "trough")
+# The last words of columns that are not money, and so keep their digits in a CSV.
+_UNROUNDED = {"net", "nominal", "quantity", "price", "strike", "accrued", "days", "weight"}
+_UNROUNDED |= {"ratio", "rate", "pct", "factor", "statistic", "p", "trough"}
 
 
 def is_amount(column: str) -> bool:

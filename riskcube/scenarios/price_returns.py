@@ -64,7 +64,8 @@ class PriceReturns:
         for column in np.flatnonzero(jumps.any(axis=0)):
             self.findings.warn(
                 f"{names[column]} more than doubles or halves on"
-                f" {some_of(self.days[1:][jumps[:, column]])}; check for a split or a change of unit"
+                f" {some_of(self.days[1:][jumps[:, column]])}; check for a split or a"
+                " change of unit"
             )
         return closes
 
@@ -72,11 +73,13 @@ class PriceReturns:
         used = np.union1d(self.first, self.last)
         for row, column in zip(*np.nonzero(closes[used] <= 0), strict=True):
             name, day = names[column], self.days[used[row]]
+            file, line = self.market.origins.get((name, str(day)), ("prices", None))
             self.findings.error(
                 f"the close of {name} on {day} is not above 0, and a log return needs it;"
                 " correct it, or remove the row",
-                *self.market.origins.get((name, str(day)), ("prices", None)),
-                column="close",
+                file,
+                line,
+                "close",
             )
         closes = np.where(closes <= 0, 1.0, closes)  # refused above; this spares a second message
         return np.log(closes[self.last] / closes[self.first])

@@ -15,7 +15,7 @@ CURRENT = "current"
 
 @dataclass(frozen=True)
 class Window:
-    """Historical scenarios: the returns that end on business days `ends`, scaled or as they were."""
+    """Historical scenarios: the returns that end on business days `ends`, scaled or not."""
 
     name: str
     holding_period: int

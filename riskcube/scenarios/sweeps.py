@@ -79,7 +79,10 @@ def _rolling(
         if (rolling.start or day) <= day <= (rolling.end or day)
     ]
     if len(usable) < rolling.length:
-        message = f"rolling.length is {rolling.length:,}, and there are {len(usable):,} business days to roll over"
+        message = (
+            f"rolling.length is {rolling.length:,}, and there are {len(usable):,} business days"
+            " to roll over"
+        )
         findings.error(message, file)
     lasts = reversed(range(len(usable) - 1, rolling.length - 2, -rolling.step))
     windows = [(usable[last - rolling.length + 1], usable[last]) for last in lasts]

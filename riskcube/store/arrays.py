@@ -28,7 +28,7 @@ def write_group(folder: Folder, attributes: dict[str, Any]) -> Checksums:
 
 @dataclass(frozen=True)
 class Fresh:
-    """Chunks that this very job wrote. Each one's own CRC guards it, at a tenth of SHA-256's cost."""
+    """Chunks that this very job wrote. Each one's CRC guards it, far cheaper than SHA-256."""
 
     folder: Folder
 
@@ -136,7 +136,7 @@ class Array:
         chunks = -(-self.shape[self.axis] // self.chunk)
         edges = np.searchsorted(entries, np.arange(chunks + 1) * self.chunk)
         assert edges[-1] - edges[0] == len(entries)
-        for number in np.flatnonzero(np.diff(edges)):
+        for number in np.flatnonzero(np.diff(edges)).tolist():
             start, stop = edges[number : number + 2]
             inside = entries[start:stop] - number * self.chunk
             run = inside[-1] - inside[0] + 1 == len(inside)

@@ -73,10 +73,9 @@ class Folder:
         """Turn a failure into a StorageError. Object stores' clients raise types of their own."""
         try:
             yield
-        except (InputError, StorageError, *passing):
-            raise
         except Exception as error:
-            if self.is_local and not isinstance(error, OSError):
+            ours = isinstance(error, (InputError, StorageError, *passing))
+            if ours or (self.is_local and not isinstance(error, OSError)):
                 raise
             reason = getattr(error, "strerror", None) or error
             raise StorageError(f"cannot {action} {self}: {reason}") from error

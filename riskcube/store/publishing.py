@@ -165,7 +165,7 @@ def _check_replaceable(target: Folder, overwrite: bool, reads: Iterable[Location
 def destination(
     out: Location, overwrite: bool, reads: Iterable[Location | None] = ()
 ) -> Iterator[Destination]:
-    """Lock `out` for a job that reads `reads`. Bad input leaves nothing; a fault leaves the stage."""
+    """Lock `out` for a job that reads `reads`. Bad input leaves nothing; a fault, the stage."""
     target = Folder.at(out)
     beside = Folder.at(target.path.parent) / f".{target.path.name}{_HIDDEN}"
     hidden = beside if target.is_local else target / _HIDDEN

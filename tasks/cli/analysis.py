@@ -35,7 +35,8 @@ def ingest(
     show_findings(result)
     if result["added"] or result["corrected"]:
         say(
-            f"Version {result['version']}: {result['added']:,} values added, {result['corrected']:,} corrected"
+            f"Version {result['version']}: {result['added']:,} values added,"
+            f" {result['corrected']:,} corrected"
         )
     else:
         say(f"Nothing new: the store stays at version {result['version']}")

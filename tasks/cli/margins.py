@@ -23,7 +23,10 @@ def _summarise(output: "Output") -> None:
     from riskcube.report.pages import totals_by_currency
 
     margins = output.table("margins")
-    title = f"Margins of {margins['account'].nunique():,} accounts on {output.manifest['date']}, debts positive"
+    title = (
+        f"Margins of {margins['account'].nunique():,} accounts on {output.manifest['date']},"
+        " debts positive"
+    )
     show_table(title, totals_by_currency(margins))
     finish(output)
 

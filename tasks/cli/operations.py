@@ -1,6 +1,7 @@
 """The commands that keep a cluster and its files in order."""
 
 import logging
+import os
 from pathlib import Path
 from typing import Annotated
 
@@ -75,6 +76,7 @@ def worker(
     from tasks.workers import warm_kernels
 
     adopt_dask_logs(logging.INFO)
+    os.environ["DASK_LOGGING__DISTRIBUTED"] = "error"  # until the preload gives a worker our format
     serve_workers(
         address,
         host=host,
@@ -102,5 +104,6 @@ def certs(
     with Folder.at(out).attempt("write in"):
         make_certificates(out, days)
     say(
-        f"Written to {out}. Each machine needs ca.pem and its own role's two files; keep ca.key away from them"
+        f"Written to {out}. Each machine needs ca.pem and its own role's two files; keep ca.key"
+        " away from them"
     )

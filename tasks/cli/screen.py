@@ -56,10 +56,13 @@ def start_logging(as_json: bool) -> None:
 
 def adopt_dask_logs(level: int) -> None:
     """Write Dask's messages from `level` up in our format. Call it after Dask is imported."""
-    for name in ("distributed", "tornado", "asyncio"):
-        logger = logging.getLogger(name)
-        logger.handlers, logger.propagate = [copy.copy(log.handlers[0])], False
-        logger.handlers[0].setLevel(level)
+    handler, ours = copy.copy(log.handlers[0]), ("distributed", "tornado", "asyncio")
+    handler.setLevel(level)
+    for name in {*ours, *logging.root.manager.loggerDict}:
+        if name.split(".")[0] in ours:  # Dask gives some of its inner loggers handlers of their own
+            logger = logging.getLogger(name)
+            logger.handlers, logger.propagate = ([handler], False) if name in ours else ([], True)
+    logging.getLogger("distributed").setLevel(logging.INFO)
 
 
 def dask_setup(worker: object) -> None:

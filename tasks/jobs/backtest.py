@@ -49,8 +49,8 @@ def backtest(
 ) -> Output:
     """Compare each day's Initial Margin, from `start` to `end`, with the loss that followed.
 
-    The folder's positions are held throughout, unless `positions` names a file of them with a `date`
-    column: each date's rows are then the whole book until the next date's.
+    The folder's positions are held throughout, unless `positions` names a file of them with a
+    `date` column: each date's rows are then the whole book until the next date's.
     """
     source = Source(folder, model, store, store_version, options)
     first, last = as_day(start, "--from"), as_day(end, "--to")

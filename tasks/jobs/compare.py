@@ -123,7 +123,7 @@ def _margin_by_mars(
 def _side_by_side(
     plan: Plan, simulated: pd.DataFrame, by_mars: pd.DataFrame, findings: Findings
 ) -> pd.DataFrame:
-    """MARS works in the model's clearing currency; its figures go to each account's at today's rate."""
+    """MARS works in the model's clearing currency, and is converted at today's rate."""
     rates = plan.rates_to_home(simulated["currency"], findings)
     rows = lookup(labels(by_mars["account"]), simulated["account"])
     fail, total = (

@@ -35,8 +35,8 @@ def ingest(
 ) -> dict[str, Any]:
     """Add the folder's prices, option quotes, rates and FX to `store`, which is made if need be.
 
-    Returns the store's `version` and how many values were `added` and `corrected`, with the number of
-    `pivot_returns` computed and any `warnings`. If nothing is new, no version is made.
+    Returns the store's `version` and how many values were `added` and `corrected`, with the number
+    of `pivot_returns` computed and any `warnings`. If nothing is new, no version is made.
     """
     target, findings = Folder.at(store), Findings()
     with locks.exclusive(target / ".riskcube", target) as confirm:

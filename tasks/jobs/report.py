@@ -62,11 +62,12 @@ def report(
     when = manifest.get("date") or " to ".join(
         manifest[key] for key in ("from", "to") if key in manifest
     )
+    release = manifest["versions"]["riskcube"]
     page = {
         "title": ", ".join(
             part for part in (content.heading, member and f"member {member}", when) if part
         ),
-        "subtitle": f"Debts are positive. Computed by riskcube {manifest['versions']['riskcube']} at {manifest['created']}.",
+        "subtitle": f"Debts are positive. Computed by riskcube {release} at {manifest['created']}.",
         "overview": content.overview + pages.data_notes(warnings, substitutions),
         "accounts": table("Accounts", content.accounts),
         "details": [content.details[name] for name in content.accounts["account"]],
@@ -86,7 +87,8 @@ def _of_member(tables: dict[str, pd.DataFrame], member: str) -> dict[str, pd.Dat
     accounts = owners["account"][owners["member"] == member]
     if accounts.empty or not member:
         raise InputError(
-            f"no account belongs to {member!r}; the members are {some_of(sorted(set(owners['member']) - {''}))}"
+            f"no account belongs to {member!r}; the members are"
+            f" {some_of(sorted(set(owners['member']) - {''}))}"
         )
     return {
         name: rows[rows["account"].isin(accounts)]

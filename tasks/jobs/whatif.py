@@ -35,8 +35,8 @@ def whatif(
 ) -> pd.DataFrame:
     """Each touched account's margins with `trades` added, beside what they were.
 
-    `trades` has the columns of `positions`. Pass the same `Output` again for quick answers: it keeps
-    the run open. The frame's `attrs` hold any warnings and new substitutions.
+    `trades` has the columns of `positions`. Pass the same `Output` again for quick answers: it
+    keeps the run open. The frame's `attrs` hold any warnings and new substitutions.
     """
     opened, findings = opened_run(run), Findings()
     extra, checksums = _read_trades(trades, options, opened, findings)

@@ -44,7 +44,10 @@ def what_if():
             for i in ids
         ]
         times = np.array([seconds(tasks.whatif, output, trades=one) for one in trades])[1:]
-        note = f"{np.median(times) * 1e3:.0f} ms for {sizes[account]:,} positions; opening takes {opening:.1f} s"
+        note = (
+            f"{np.median(times) * 1e3:.0f} ms for {sizes[account]:,} positions; opening takes"
+            f" {opening:.1f} s"
+        )
         yield Result(
             f"A run, against a what-if on its {label} account",
             whole / times,

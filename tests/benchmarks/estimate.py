@@ -1,4 +1,4 @@
-"""What a run would take on more cores: its real graph, replayed with the measured times and sizes."""
+"""What a run would take on more cores: its real graph, replayed with measured times."""
 
 import heapq
 from graphlib import TopologicalSorter

@@ -41,7 +41,8 @@ class Result:
         low, high = min(self.values), max(self.values)
         spread = f" ({shown(low)} to {shown(high)})" if high > low else ""
         verdict = "" if not target else "yes" if met else "**no**"
-        return f"| {self.name} | {target} | {shown(median)} {self.unit}{spread} | {verdict} | {self.note} |"
+        figure = f"{shown(median)} {self.unit}{spread}"
+        return f"| {self.name} | {target} | {figure} | {verdict} | {self.note} |"
 
 
 def seconds(function, *arguments, **keywords):

@@ -13,7 +13,7 @@ TODAY = ql.Date(20, 6, 2025)
 
 
 def quantlib_loop(carry, strike, sign, vol, american, scenarios):
-    """A function that values each contract in the first `scenarios`, and how many valuations that is.
+    """A function that values each contract in the first `scenarios`, and its count of valuations.
 
     Its CRR engine takes no discrete dividends, so it gets the spot net of them, for free.
     """

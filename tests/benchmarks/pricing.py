@@ -54,7 +54,7 @@ def measure():
         note = f"{np.median(ours) * 1e9:.0f} ns against {np.median(theirs) * 1e6:.0f} µs"
         yield Result("American puts, against FinancePy", theirs / ours, at_least=20, note=note)
     else:
-        yield "| American puts, against FinancePy | at least 20 x | not measured | | FINANCEPY_PYTHON is not set |"
+        yield "| American puts, against FinancePy | | | | FINANCEPY_PYTHON is not set |"
     yield against_quantlib("The workload's American mix", sample(run, Treatment.AMERICAN), 150)
 
     options = sample(run, Treatment.EUROPEAN)

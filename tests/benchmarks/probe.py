@@ -1,4 +1,4 @@
-"""Preloaded into workers: notes each task's time and size, the time spent pricing, and Dask's warnings."""
+"""Preloaded into workers: notes tasks' times and sizes, pricing time, and Dask's warnings."""
 
 import json
 import logging

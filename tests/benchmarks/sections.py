@@ -89,7 +89,7 @@ def bonds(scratch):
 
 
 def mars_folder(folder, positions):
-    """400 class groups, each with shares, four futures and 95 options, in product groups of four."""
+    """400 class groups of shares, four futures and 95 options, in product groups of four."""
     random = np.random.default_rng(1)
     group, place = np.divmod(np.arange(40_000), 100)
     series = pd.DataFrame(

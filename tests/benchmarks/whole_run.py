@@ -31,7 +31,7 @@ from tests.support import COMMAND
 
 
 def quantlib_run():
-    """A function that estimates QuantLib's core-seconds for every option, from a sample of each style."""
+    """A function that estimates QuantLib's core-seconds for every option, from samples."""
     run = opened_run(tasks.open_output(finished_run()))
     treatments, parts = run.plan.book.catalogue.terms.treatment, []
     for style in (Treatment.AMERICAN, Treatment.EUROPEAN):
@@ -118,7 +118,10 @@ def estimates(runs):
     )
     for cores in (16, 64, 256):
         span = np.array([graph_seconds(run.tasks, cores) for run in runs])
-        note = f"{np.median(serial + span):.1f} s; the graph alone {np.median(span):.1f} s, at {np.median(100 * work / cores / span):.0f}%"
+        note = (
+            f"{np.median(serial + span):.1f} s; the graph alone {np.median(span):.1f} s, at"
+            f" {np.median(100 * work / cores / span):.0f}%"
+        )
         efficiency = 100 * (serial + work) / cores / (serial + span)
         yield Result(
             f"Estimate: efficiency on {cores} cores",

@@ -1,4 +1,4 @@
-"""Preloaded into tests' workers, so that faults come at a known point. An order is a file, obeyed once."""
+"""Preloaded into tests' workers, so that faults come at a known point. Each order acts once."""
 
 import os
 import signal

@@ -136,7 +136,7 @@ def test_a_full_disk_is_a_clear_error_and_loses_nothing(
     history = subprocess.run(
         ["du", "-sk", f"{simulated_run.location}/history"], capture_output=True, text=True
     )
-    room = int(history.stdout.split()[0]) + 1900  # so that it is the workers who run out
+    room = int(history.stdout.split()[0]) + 1000  # so that it is the workers who run out
     script = f"""mount -t tmpfs -o size={room}k tmpfs small && cp -r run small/run || exit 9
         "$@" --out small/run --overwrite --workers 1; echo status $?; riskcube verify small/run"""
     status, said = processes.start(

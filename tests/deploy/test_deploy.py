@@ -52,7 +52,7 @@ def test_compose_fits_its_schema():
 def test_the_kubernetes_manifests_fit_their_schemas(processes):
     files = [DEPLOY / "kubernetes/storage.yaml", DEPLOY / "kubernetes/end-of-day.yaml"]
     status, said = processes.start("kubernetes-validate", "--strict", "-k", "1.33", *files).finish()
-    assert (status, said.count("Validated")) == (0, 3)
+    assert (status, said.count("passed for resource")) == (0, 3)
     definition = yaml.safe_load(
         shipped(
             "dask_kubernetes",

@@ -133,7 +133,7 @@ def test_every_table_saved_the_italian_way_or_as_a_workbook_gives_the_same_margi
             for c in table.columns
             if c.type == "date" and c.name in pd.read_csv(path, nrows=0)
         ]
-        frame = pd.read_csv(path, parse_dates=dates, float_precision="round_trip")
+        frame = pd.read_csv(path, parse_dates=dates)
         frame = frame.rename(columns=lambda name: name.replace("_", " ").title())
         path.unlink()
         if table is tables.OPTION_QUOTES:
@@ -161,7 +161,8 @@ def test_every_table_saved_the_italian_way_or_as_a_workbook_gives_the_same_margi
     [
         (
             "01/02/2024,A,1",
-            "row 2, column date: '01/02/2024' can be read more than one way, and nothing in the file settles it; pass --dates dmy or --dates mdy",
+            "row 2, column date: '01/02/2024' can be read more than one way, and nothing in the"
+            " file settles it; pass --dates dmy or --dates mdy",
         ),
         ("24/06/21,A,1", "--dates dmy or --dates ymd"),
         ('2024-01-02,A,"1,250"', "--decimal comma or --decimal point"),
@@ -213,7 +214,7 @@ def test_words_for_choices_flags_percentages_and_months(read):
         "NA": "call",
         "null": "put",
     }
-    flags = "yes no 1 0 VERO FALSO VRAI FAUX Sì 0.0".split()
+    flags = ["yes", "no", "1", "0", "VERO", "FALSO", "VRAI", "FAUX", "Sì", "0.0"]
     assert (
         read(
             ACCOUNTS,
@@ -395,7 +396,8 @@ def test_downloaded_rates_and_fx(read):
 @needs_shared
 def test_pence_among_pounds_draw_a_warning(tiny):
     tiny.hold("S", 1)
-    tiny.model = "[ordinary]\nlookback = 15\nscaling_window = 5\n[stressed]\nperiods = [[2022-05-10, 2022-06-06]]"
+    tiny.model = "ordinary = {lookback = 15, scaling_window = 5}\n"
+    tiny.model += "stressed.periods = [[2022-05-10, 2022-06-06]]"
     folder = tiny.write()
     (folder / "prices.csv").unlink()
     (folder / "prices").mkdir()

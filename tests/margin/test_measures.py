@@ -75,7 +75,7 @@ def test_kupiec_by_hand():
 
 
 def test_christoffersen_by_hand():
-    """Of the nine transitions, five are calm to calm, one starts a run, two go on and one ends it."""
+    """Of nine transitions, five are calm to calm, one starts a run, two go on, one ends it."""
     breached = np.array([0, 0, 0, 1, 1, 1, 0, 0, 0, 0], bool)
     apart = 5 * np.log(5 / 6) + np.log(1 / 6) + 2 * np.log(2 / 3) + np.log(1 / 3)
     assert christoffersen(breached) == pytest.approx(

@@ -1,4 +1,4 @@
-"""Each product's margins, against arithmetic. S falls 20% on one stress day and rises 25% on another."""
+"""Each product against arithmetic. S falls 20% on one stress day, and rises 25% on another."""
 
 import math
 

@@ -278,7 +278,7 @@ def test_a_multi_group_account_through_the_command(mars):
     mars.series("C", "RIGHT", STEPS / 100, close=2, net=-100, held={"dvp_amount": -200})
     done = riskcube("mars", mars.write(), "--out", mars.root / "out", "--workers", 2)
     assert done.returncode == 0, done.stderr
-    # P is worst at d5: two net long futures lose 500, and the short shares' gain of 500 is cut thrice.
+    # P is worst at d5: two net long futures lose 500; the short shares' gain of 500 is cut thrice.
     p = (30 + 20) - 200 * 0.8 * 0.9 + (500 - 500 * 0.8 * 0.9 * 0.5)
     bond, right, fail = 100 + 500, max(5, 100), 10 * 20 * 0.8 * 1.1
     margins = pd.read_csv(mars.root / "out/margins.csv")

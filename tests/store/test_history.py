@@ -83,7 +83,7 @@ def test_day_by_day_costs_each_day_and_ends_the_same(market, store):
     market.add("prices", date="2024-07-01", instrument="S", close=100)
     ingest(market, store)
     latest = json.loads(max((store / "versions").iterdir()).read_text())
-    assert [(s["first"], s["last"]) for s in latest["segments"]][0] == (
+    assert (latest["segments"][0]["first"], latest["segments"][0]["last"]) == (
         DAYS[0],
         TODAY,
     )  # the quarter is merged
@@ -116,8 +116,8 @@ def test_a_correction_is_a_new_version_and_the_old_run_can_be_repeated(
 ):
     ingest(market, store)
     old = market.run(store=store)
-    market.rows[table][9][column] *= 1.3
-    result = ingest(market, store, lambda row: row is market.rows[table][9])
+    market.rows[table][7][column] *= 1.3
+    result = ingest(market, store, lambda row: row is market.rows[table][7])
     assert (result["version"], result["added"], result["corrected"]) == (2, 0, 1)
     new = market.run(store=store)
     assert (old.manifest["store"]["version"], new.manifest["store"]["version"]) == (1, 2)

@@ -88,13 +88,13 @@ def test_whenever_a_replacement_fails_the_manifest_describes_a_whole_run(bucket,
         assert tasks.verify(f"{bucket}/run")
         return tasks.open_output(f"{bucket}/run").table("portfolios")["stressed"].item()
 
-    def fail(*_):
+    def fail(*_, **__):
         raise tasks.StorageError("the network went down")
 
     attempt(1)
     for step, net_long, expected in (
         ("riskcube.store.publishing.Destination._copy", 2, 20),
-        ("s3fs.S3FileSystem.copy", 3, 60),
+        ("s3fs.S3FileSystem._cp_file", 3, 60),
     ):
         with monkeypatch.context() as patch:
             patch.setattr(step, fail)

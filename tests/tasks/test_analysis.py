@@ -30,7 +30,8 @@ def test_each_sweep_variant_equals_a_separate_run(simulated, client, tmp_path):
     (tmp_path / "spec.toml").write_text(
         '[[stress]]\nname = "spring"\nperiods = [[2025-03-03, 2025-04-30]]\n'
         "[rolling]\nlength = 200\nstep = 150\n"
-        '[grid]\ntree_steps = [20, 100]\n"ordinary.smoothing" = [0.9]\nstressed.holding_period = [3]\n'
+        '[grid]\ntree_steps = [20, 100]\n"ordinary.smoothing" = [0.9]\n'
+        "stressed.holding_period = [3]\n"
         'stressed.measure = ["var"]\nordinary.tails = ["double"]\ntotal.decorrelation = [0.5]\n'
     )
     store = tmp_path / "store"
@@ -99,7 +100,8 @@ def test_a_shock_equals_a_stress_day_with_the_same_moves(tiny):
         tiny.hold(name, net_long)
     tiny.hold("D", 10, account="B")
     tiny.model = tiny.model.replace(f"[[{DAYS[-10]}, {TODAY}]]", f"[[{DAYS[8]}, {DAYS[8]}]]")
-    shock = '[[shock]]\nname = "x"\nprices_pct = { "*" = -20, T = -10 }\nvols_pct = 50\nrates_bp = -50\nfx_pct = { USD = 10 }'
+    shock = '[[shock]]\nname = "x"\nprices_pct = { "*" = -20, T = -10 }\n'
+    shock += "vols_pct = 50\nrates_bp = -50\nfx_pct = { USD = 10 }"
     table = sweep(tiny, shock).table("sweep").set_index(["variant", "account"])
     assert table.loc[("x", "A"), ["stressed", *FIGURES]].tolist() == approx(
         table.loc[("base", "A"), ["stressed", *FIGURES]].tolist()
@@ -211,10 +213,12 @@ def test_explain_names_the_worst_date_what_binds_and_only_its_own_substitutions(
     run = tiny.run()
     tables = tasks.explain(run, account="A")
     assert tables["tail"]["date"].astype(str).tolist() == [DAYS[8]] * 2
-    assert tables["portfolios"]["binds"].item() == "stressed"  # the fall is scaled down
+    assert tables["portfolios"]["binds"].item() == "ordinary"  # the fall is scaled up
     assert tables["substitutions"].empty
     assert tasks.explain(run, account="B")["substitutions"]["source"].tolist() == ["benchmark S"]
     assert "has no account 'Z'" in problems(tasks.explain, run, account="Z")
+    tiny.model = tiny.model.replace("lookback = 10", "lookback = 3")  # three calm days
+    assert tasks.explain(tiny.run(), account="A")["portfolios"]["binds"].item() == "stressed"
 
 
 @pytest.mark.parametrize(

@@ -107,7 +107,7 @@ class Typist:
         return _words(cells, ("",) if kind == "text" else marks)
 
     def _cells(self, source: Source) -> pa.ChunkedArray:
-        """Parquet's typed columns become float64, or something that prints as the reader expects."""
+        """Parquet's typed columns become float64, or what prints as the reader expects."""
         cells = self.sheet.cells(source.place, source.column)
         kind = cells.type
         if pa.types.is_timestamp(kind):
@@ -210,7 +210,7 @@ class Typist:
         ):
             self.findings.warn(f"{self.name} fits only {flag} {form}, and was read that way")
         values = readings[form]
-        fits_other = ~np.isnan(list(readings.values())).all(axis=0)
+        fits_other = np.asarray(~np.isnan(list(readings.values())).all(axis=0))
         example = {"number": "a finite number", "date": "a date, such as 2021-02-19"}
         wanted = example.get(column.type, "a month, such as 2021-06")
         self._reject_words(source, words, ~fits_other, f"{{cell!r}} is not {wanted}")

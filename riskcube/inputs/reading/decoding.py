@@ -29,7 +29,8 @@ def check_expansion(path: Path, expanded: int) -> None:
     if expanded > min(limits.EXPANDED_BYTES, by_ratio):
         raise UnreadableError(
             f"expands past the limit of {limits.EXPANDED_BYTES >> 30} GiB or"
-            f" {limits.EXPANSION_RATIO} times its size; unpack it, or split it into a folder of files"
+            f" {limits.EXPANSION_RATIO} times its size; unpack it, or split it into a"
+            " folder of files"
         )
 
 

@@ -33,7 +33,7 @@ def drop_duplicates(frame: pd.DataFrame, table: Table, findings: Findings) -> pd
 
 
 def _may_repeat(frame: pd.DataFrame, key: tuple[str, ...]) -> bool:
-    """A quick test on packed keys. Should the packing wrap around, it can only raise a false alarm."""
+    """A quick test on packed keys. Should they overflow, it can only raise a false alarm."""
     packed = np.zeros(len(frame), np.uint64)
     for name in key:
         cells = frame[name]

@@ -21,7 +21,7 @@ _SPACED = r"^[+-]?\d{1,3}([\p{Z}'\x{2019}]\d{3})+([.,]\d*)?$"
 
 @dataclass(frozen=True)
 class Plain:
-    """A column that reads at once with a decimal point. `proves` says that a cell rules out commas."""
+    """A column that reads at once with a decimal point. It `proves` it if a cell must."""
 
     values: np.ndarray
     proves: bool

@@ -9,6 +9,7 @@ import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,7 +45,8 @@ def read_sheet(
     try:
         if path.stat().st_size > limits.FILE_BYTES:
             raise UnreadableError(
-                f"is past the limit of {limits.FILE_BYTES >> 30} GiB; split it into a folder of files"
+                f"is past the limit of {limits.FILE_BYTES >> 30} GiB; split it into a"
+                " folder of files"
             )
         if path.suffix.lower() == ".parquet":
             return _parquet(path)
@@ -113,7 +115,7 @@ def _has_content(row: Sequence[object]) -> bool:
     return any(cell is not None and str(cell).strip() for cell in row)
 
 
-def _records(data: bytes, delimiter: str) -> "csv.Reader":
+def _records(data: bytes, delimiter: str) -> Any:
     lines = io.TextIOWrapper(io.BytesIO(data), "utf-8", errors="replace", newline="")
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
 

@@ -1,7 +1,7 @@
 """xlsx cells, read as the person who made the sheet sees them.
 
-openpyxl is used for what it tells of formats and errors: a cell showing 2.5% holds 0.025, one showing
-007 may hold 7, and #REF! must not pass for an empty cell.
+openpyxl is used for what it tells of formats and errors: a cell showing 2.5% holds 0.025, one
+showing 007 may hold 7, and #REF! must not pass for an empty cell.
 """
 
 import itertools
