@@ -47,6 +47,12 @@ class InputError(Exception):
         return "\n".join(lines + [f"  {problem}" for problem in self.problems])
 
 
+class MissingReturnsError(InputError):
+    """Among the problems are returns that no fallback supplies. They end on `days` (ISO text)."""
+
+    days: frozenset[str] = frozenset()
+
+
 @dataclass(frozen=True, order=True)
 class Substitution:
     """Missing `what` of `subject` was replaced by `source` on `count` days.
@@ -99,6 +105,7 @@ class Findings:
     count: int = 0
     warnings: list[str] = field(default_factory=list)
     substitutions: list[Substitution] = field(default_factory=list)
+    missing_returns: list[str] = field(default_factory=list)  # the days on which they end
 
     def error(
         self,
@@ -144,6 +151,7 @@ class Findings:
             for problem in other.problems:
                 self.error(problem.message, problem.file, problem.row, problem.column)
             self.count += other.count - len(other.problems)
+            self.missing_returns += other.missing_returns
         everyone = (self, *others)
         self.warnings = list(dict.fromkeys(text for each in everyone for text in each.warnings))
         self.substitutions = [one for each in everyone for one in each.substitutions]
@@ -159,6 +167,10 @@ class Findings:
         return {"warnings": self.warnings, "substitutions": [vars(one) for one in substitutions]}
 
     def raise_problems(self) -> None:
+        if self.missing_returns and self.count:
+            error = MissingReturnsError(self.problems, self.count)
+            error.days = frozenset(self.missing_returns)
+            raise error
         if self.count:
             raise InputError(self.problems, self.count)
 

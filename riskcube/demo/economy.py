@@ -65,8 +65,11 @@ class Economy:
                 fear * (1 + severity * panic),
                 slide - 0.4 * severity * panic / size.crisis_days,
             )
+            slide[first + 5 + np.array([2, 3, 7, 9])] += (
+                severity * np.array([-2, -1.5, 2, -1]) / 100
+            )
             crises.append((days[first], days[first + size.crisis_days - 1]))
-        market = 0.0004 + slide + 0.008 * fear * fat_tailed(random, (count,))
+        market = 0.0004 + slide + 0.008 * fear * np.clip(fat_tailed(random, (count,)), -4, 4)
         sectors = 0.005 * fear[:, None] * fat_tailed(random, (count, len(SECTORS)))
         shape, term = (count, len(CURRENCIES), 1), 1 - np.exp(-TENORS / 1500)
         cycle = np.interp(np.arange(count) / count, [0, 0.5, 0.72, 1], [-2.6, -2.5, 1.5, 0])[

@@ -62,7 +62,10 @@ def positions(
         tradable["kind"].isin(["bond", "convertible"]), 10_000, np.where(is_cash, 100, 1)
     )
     quantity = lot[held] * np.ceil(random.lognormal(2.2, 1.0, len(held)))
-    buys, chance = random.random(len(held)) < 0.52, random.random(len(held))
+    buys, chance = (
+        random.random(len(held)) < np.where(tradable["kind"] == "option", 0.35, 0.55)[held],
+        random.random(len(held)),
+    )
     may_exercise = (tradable["style"] == "american").to_numpy() & (np.arange(count) % 25 == 0)
     expired = (days_of(tradable["expiry"]) < DATE)[held]
     return pd.DataFrame(

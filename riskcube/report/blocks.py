@@ -25,6 +25,9 @@ _HEADINGS = {
     "simulation_margin": "Historical simulation",
     "mars_fail_margin": "Fails, MARS",
     "simulation_fail_margin": "Fails, simulation",
+    "equity_total": "Total margin (equities)",
+    "ordinary_add_on": "Its add-on",
+    "stressed_add_on": "Its add-on",
     "net": "Short less long",
 }
 
@@ -42,9 +45,10 @@ def cells(frame: pd.DataFrame) -> tuple[list[list[str]], list[tuple[Any, ...]]]:
     """Each column's heading and kind, and the rows."""
     columns, values = [], []
     for name, series in frame.items():
-        kind = {"f": "amount" if is_amount(str(name)) else "figure", "i": "figure"}.get(
-            series.dtype.kind, "text"
-        )
+        kind = {
+            "f": "amount" if is_amount(str(name)) or str(name).endswith("_pct") else "figure",
+            "i": "figure",
+        }.get(series.dtype.kind, "text")
         columns.append([_heading(str(name)), kind])
         text = series.astype("str").fillna("")
         values.append(

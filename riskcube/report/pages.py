@@ -78,6 +78,9 @@ def run_content(
         table("Totals by currency and section", totals_by_currency(margins), wide=True),
         table("Largest accounts", largest),
     ]
+    accounts = accounts.rename(
+        columns={"total_margin": "equity_total"}
+    )  # the rest sum all sections
     return Content("Margins", overview, accounts, details)
 
 
@@ -97,7 +100,7 @@ def _window_chart(title: str, rows: pd.DataFrame) -> list[Block]:
         "title": f"{title}, by the stress window's last day",
         "series": series,
     }
-    return [chart] if len(windows) else []
+    return [chart | {"wide": True}] if len(windows) else []
 
 
 def sweep_content(tables: Tables) -> Content:
@@ -117,7 +120,9 @@ def sweep_content(tables: Tables) -> Content:
             [own[~rolling], own[rolling].nlargest(1, ["initial_margin", "stressed"])]
         )
         overview.append(
-            table(f"Variants in {currency}, with the worst rolling window", listed[shown])
+            table(
+                f"Variants in {currency}, with the worst rolling window", listed[shown], wide=True
+            )
         )
     base = rows[rows["kind"] == "base"][[*_WHO, "initial_margin"]]
     peaks = worst[worst["scope"] == "account"][["account", "variant", "initial_margin_change"]]
@@ -125,7 +130,7 @@ def sweep_content(tables: Tables) -> Content:
         peaks.rename(columns={"variant": "worst_window"}), on="account", how="left"
     )
     named = rows[rows["kind"] != "rolling"]
-    variants = tables_by(named["account"], "Variants", named[shown])
+    variants = tables_by(named["account"], "Variants", named[shown], wide=True)
     details = {
         name: [*_window_chart("Margin", own), variants[name]]
         for name, own in rows.groupby("account")
@@ -188,11 +193,7 @@ def backtest_content(tables: Tables) -> Content:
         "kupiec_p",
         "christoffersen_p",
     ]
-    accounts = (
-        summary[columns]
-        .round({"coverage_pct": 2})
-        .sort_values("breaches", ascending=False, kind="stable")
-    )
+    accounts = summary[columns].sort_values("breaches", ascending=False, kind="stable")
     overview = [table("Coverage by currency", totals.reset_index())]
     return Content("Backtest", overview, accounts, details, dates.astype("str").tolist())
 

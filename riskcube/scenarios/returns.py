@@ -132,7 +132,9 @@ def scenario_returns(
             ends = np.unique(
                 np.concatenate([w.reach for w in scenarios.windows if w.holding_period == period])
             )
-            unscaled[period] = ends, compute(market, own, ends, period, findings)
+            values = compute(market, own, ends, period, findings)
+            findings.missing_returns += map(str, market.days[ends][np.isnan(values).any(axis=1)])
+            unscaled[period] = ends, values
         parts = []
         for window in scenarios.windows:
             ends, values = unscaled[window.holding_period]

@@ -1,5 +1,6 @@
 """Margins under other stress periods, parameters and hypothetical shocks."""
 
+from bisect import bisect_left, bisect_right
 from pathlib import Path
 
 import numpy as np
@@ -7,13 +8,13 @@ import pandas as pd
 from distributed import Client
 
 from riskcube.columns import labels
-from riskcube.findings import Findings
+from riskcube.findings import Findings, MissingReturnsError, some_of
 from riskcube.inputs.model import Model, read_toml, validate
 from riskcube.inputs.reading import ReadOptions
 from riskcube.report.tables import write_tables
 from riskcube.scenarios.sweeps import Spec, Variant, variants
 from riskcube.store.cubes import write_grid
-from riskcube.store.folder import Location
+from riskcube.store.folder import Folder, Location
 from riskcube.store.publishing import HISTORY, destination
 from tasks.graph.core import Graph
 from tasks.graph.risk import add_risk
@@ -55,24 +56,13 @@ def sweep(
         every = variants(wanted, inputs.model, day.calendar.days, file, findings) if wanted else []
         findings.raise_problems()
 
-        families = _families(every)
-        plans = [day.equity_plan([(v.model, v.shock) for v in own], findings) for own in families]
-        for shock in plans[0].scenarios.shocks:
-            shock.check(plans[0].book.catalogue.factors, file, findings)
-        findings.raise_problems()
-        graph = Graph()
-        folders = [stage.work / f"family-{number}" for number in range(len(plans))]
-        risks = [add_risk(graph, plan, own, own) for plan, own in zip(plans, folders, strict=True)]
         check_cluster(cluster, stage.work, day.market.history)
-        receipt, measured = graph.run(cluster, "Sweeping", *risks)
-        findings.extend(receipt.findings)
-
-        margins = {
-            variant.name: plan.margins(risk, case, variant.model.total)
-            for own, plan, risk in zip(families, plans, measured, strict=True)
-            for case, variant in enumerate(own)
-        }
-        tables = _tables(every, [margins[variant.name] for variant in every], plans[0], findings)
+        try:
+            plans, margins = _margins(day, every, stage.work / "all", cluster, file, findings)
+        except MissingReturnsError as error:
+            every = _without_gaps(every, error, findings)
+            plans, margins = _margins(day, every, stage.work / "rest", cluster, file, findings)
+        tables = _tables(every, margins, plans[0], findings)
         findings.raise_problems()
         by_variant, by_account = tables["variants"], tables["sweep"]
         files = write_tables(stage.out, tables) | write_grid(
@@ -86,6 +76,47 @@ def sweep(
         revalued = sum(len(plan.scenarios) - 1 for plan in plans)
         record = {"date": str(inputs.until), "scenarios_revalued": revalued} | inputs.record
         return publish(place, "sweep", record, findings, files)
+
+
+def _margins(
+    day: Day, every: list[Variant], work: Folder, client: Client, file: str, findings: Findings
+) -> tuple[list[Plan], list[pd.DataFrame]]:
+    """One graph for all variants. Returns each family's plan, and each variant's margins."""
+    families, graph = _families(every), Graph()
+    plans = [day.equity_plan([(v.model, v.shock) for v in own], findings) for own in families]
+    for shock in plans[0].scenarios.shocks:
+        shock.check(plans[0].book.catalogue.factors, file, findings)
+    findings.raise_problems()
+    risks = [add_risk(graph, plan, work / str(n), work / str(n)) for n, plan in enumerate(plans)]
+    receipt, measured = graph.run(client, "Sweeping", *risks)
+    findings.extend(receipt.findings)
+    margins = {
+        variant.name: plan.margins(risk, case, variant.model.total)
+        for own, plan, risk in zip(families, plans, measured, strict=True)
+        for case, variant in enumerate(own)
+    }
+    return plans, [margins[variant.name] for variant in every]
+
+
+def _without_gaps(
+    every: list[Variant], error: MissingReturnsError, findings: Findings
+) -> list[Variant]:
+    """Nobody chose the rolling windows one by one, so those that cannot be margined are left out."""
+    days = sorted(error.days)
+
+    def has_gap(variant: Variant) -> bool:
+        first, last = map(str, variant.span)
+        return variant.kind == "rolling" and bisect_left(days, first) < bisect_right(days, last)
+
+    kept = [variant for variant in every if not has_gap(variant)]
+    rolling = sum(variant.kind == "rolling" for variant in every)
+    if len(every) - len(kept) in (0, rolling):
+        raise error
+    findings.warn(
+        f"{len(every) - len(kept):,} of {rolling:,} rolling windows were left out, and one of them"
+        f" may be the worst: returns are missing on {some_of(days, 8)}. First: {error.problems[0]}"
+    )
+    return kept
 
 
 def _families(every: list[Variant]) -> list[list[Variant]]:

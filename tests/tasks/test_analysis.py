@@ -84,6 +84,19 @@ def test_overlapping_windows_share_their_scenarios_and_the_worst_is_found(tiny):
     )
 
 
+def test_rolling_windows_with_a_missing_return_are_left_out_with_a_warning(tiny):
+    tiny.model = tiny.model.replace("lookback = 10", "lookback = 5")
+    tiny.stock("LATE", CLOSES[4:])
+    tiny.hold("LATE", 1)
+    output = sweep(tiny, "[rolling]\nlength = 3\nstep = 1")
+    assert output.table("variants")["variant"][1] == f"{DAYS[5]} to {DAYS[7]}"
+    assert any("4 of 13 rolling windows were left out" in w for w in output.manifest["warnings"])
+    named = f'[[stress]]\nname = "early"\nperiods = [[{DAYS[2]}, {DAYS[6]}]]\n'
+    assert "LATE has no price return" in problems(
+        sweep, tiny, named + "[rolling]\nlength = 3\nstep = 1"
+    )
+
+
 def test_a_shock_equals_a_stress_day_with_the_same_moves(tiny):
     tiny.curve("EUR", {365: [3.0] * 8 + [2.5] * 8})
     tiny.series("fx", "rate", [1.0] * 8 + [1.1] * 8, base="USD", quote="EUR")

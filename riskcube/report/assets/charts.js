@@ -73,7 +73,7 @@ function histogram(block) {
   for (const loss of ticks(-reach, reach)) if (Math.abs(loss) <= reach) label(share(loss), compact.format(loss));
   svg.append(make("path", { class: "dashed", d: `M${x(share(measure[1]))} ${y(0)}V12` }));
   const keys = [
-    { name: "Scenarios", style: "line" },
+    { name: "Scenarios (square-root scale)", style: "line" },
     { name: "Tail", style: "marks" },
     { name: `${measure[0]} ${money.format(measure[1])}`, style: "dashed" },
   ];

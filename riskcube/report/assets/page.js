@@ -64,7 +64,7 @@ function table({ columns, rows }, perPage = 12, decorate = () => {}) {
 }
 
 const drawers = {
-  table: (block) => table(block, block.perPage).nodes,
+  table: (block) => table(block).nodes,
   notes: (block) => [make("ul", {}, ...block.lines.map((line) => make("li", {}, line)))],
   lines: (block) => lines(block, page.dates),
   histogram,
