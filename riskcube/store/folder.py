@@ -41,6 +41,8 @@ class Folder:
     @classmethod
     def at(cls, location: Location) -> "Folder":
         text = os.fspath(location).removeprefix("file://")
+        if "://" in text and set(text) & set("*?["):  # fsspec would delete whatever they match
+            raise InputError(f"{text}: a URL may not hold *, ? or [")
         return cls(text.rstrip("/") if "://" in text else os.path.realpath(text))
 
     def __truediv__(self, name: str) -> "Folder":
@@ -151,7 +153,9 @@ class Folder:
                 for path in paths:
                     Path(path).unlink(missing_ok=True)
             elif paths:
-                self.filesystem.rm(paths)
+                self.filesystem.rm(paths)  # s3fs says nothing of an object that it may not delete
+                if left := {f"{self}/{name}" for name in self.names()} & set(paths):
+                    raise StorageError(f"cannot delete {min(left)}; check the permissions")
 
     def clear(self) -> None:
         """Delete the folder with all that it holds."""

@@ -101,7 +101,7 @@ def _margins(
 def _without_gaps(
     every: list[Variant], error: MissingReturnsError, findings: Findings
 ) -> list[Variant]:
-    """Nobody chose the rolling windows one by one, so those that cannot be margined are left out."""
+    """Nobody chose the rolling windows one by one, so those with a gap are left out."""
     days = sorted(error.days)
 
     def has_gap(variant: Variant) -> bool:

@@ -106,6 +106,18 @@ def test_whenever_a_replacement_fails_the_manifest_describes_a_whole_run(bucket,
     assert Folder.at(f"{bucket}/run").read("margins.csv")
 
 
+def test_a_refused_deletion_and_a_wildcard_are_errors(bucket, monkeypatch):
+    async def delete_nothing(*_, **__):
+        return []
+
+    folder = Folder.at(f"{bucket}/run")
+    folder.write("old", b"")
+    monkeypatch.setattr("s3fs.S3FileSystem._bulk_delete", delete_nothing)
+    with pytest.raises(tasks.StorageError, match="cannot delete"):
+        folder.clear()
+    assert "may not hold" in problems(Folder.at, f"{bucket}/run*")
+
+
 def test_a_lease_keeps_out_a_second_writer_until_it_lapses(bucket):
     folder = Folder.at(f"{bucket}/run")
 

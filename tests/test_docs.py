@@ -1,0 +1,88 @@
+"""The docs' examples run, and what they name exists."""
+
+import pkgutil
+import re
+import shlex
+import shutil
+import sys
+
+import pandas as pd
+import pytest
+
+import tasks
+from riskcube.inputs import tables
+from riskcube.mars import tables as mars_tables
+from tests.support import ROOT, riskcube
+
+
+def page(name):
+    return (ROOT / "docs" / name).read_text()
+
+
+def follow(name, folder):
+    """Write the page's files, run its commands, and hold them to any output that it shows."""
+    for path, content in re.findall(r"```\w+ title=(\S+)\n(.*?)```", page(name), re.DOTALL):
+        (folder / path).parent.mkdir(parents=True, exist_ok=True)
+        (folder / path).write_text(content)
+    for command, shown in re.findall(
+        r"^\$ riskcube (.*)\n((?:[^$`].*\n)*)", page(name), re.MULTILINE
+    ):
+        done = riskcube(*shlex.split(command), cwd=folder)
+        assert done.returncode == 0, done.stderr
+        assert shown in done.stdout
+
+
+@pytest.fixture
+def demo(simulated, simulated_run, tmp_path):
+    shutil.copytree(simulated, tmp_path / "demo/input")
+    shutil.copytree(simulated_run, tmp_path / "demo/run")
+    return tmp_path
+
+
+def test_the_first_margin(tmp_path):
+    follow("first-margin.md", tmp_path)
+    portfolios = pd.read_csv(tmp_path / "first/portfolios.csv")
+    assert portfolios[["mtm_margin", "stressed"]].iloc[0].tolist() == [1000, 4545.45]
+
+
+def test_the_analysis_examples(demo):
+    follow("analysis.md", demo)
+    assert (demo / "today/members/M01/report.html").exists()
+
+
+def test_the_python_example(demo, processes):
+    (demo / "example.py").write_text(
+        re.search(r"```python\n(.*?)```", page("python.md"), re.DOTALL)[1]
+    )
+    assert processes.start(sys.executable, "example.py").finish()[0] == 0
+    assert [name for name in tasks.__all__ if name not in page("python.md")] == []
+
+
+def test_the_functions_of_the_methodology_exist():
+    names = re.findall(
+        r"`((?:margin|market|mars|pricing|scenarios)\.\w+\.\w+)`", page("methodology.md")
+    )
+    assert len(names) > 30
+    assert all(pkgutil.resolve_name(f"riskcube.{name}") for name in names)
+
+
+def test_the_reference_names_every_column(simulated_run):
+    every = [
+        table
+        for module in (tables, mars_tables)
+        for table in vars(module).values()
+        if hasattr(table, "key")
+    ]
+    columns = {column.name for table in every for column in table.columns}
+    for name in ("margins", "portfolios", "positions", "bond_trades"):
+        columns |= set(simulated_run.table(name))
+    assert columns - set(re.findall(r"\w+", page("reference.md") + page("analysis.md"))) == set()
+
+
+def test_links_lead_somewhere():
+    links = [
+        path.parent / target
+        for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+        for target in re.findall(r"\]\(([^):#]+)\)", path.read_text())
+    ]
+    assert [link for link in links if not link.exists()] == []
