@@ -1,6 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
-INSTALL = $(VENV)/bin/pip install --quiet --constraint deploy/constraints.txt
+INSTALL = $(VENV)/bin/pip install --quiet --no-compile --constraint deploy/constraints.txt
 
 .PHONY: demo test lint bench
 
@@ -8,7 +8,7 @@ demo: $(VENV)/.runs
 	$(VENV)/bin/riskcube demo --overwrite
 
 test: $(VENV)/.tests
-	$(VENV)/bin/pytest --numprocesses 2
+	$(VENV)/bin/pytest --numprocesses 3
 
 lint: $(VENV)/.tests
 	$(VENV)/bin/ruff check .

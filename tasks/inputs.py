@@ -106,6 +106,9 @@ def read_inputs(source: Source, until: np.datetime64, *, with_positions: bool = 
             "holds no rows, and nor does bond_trades; there is nothing to margin", "positions"
         )
 
+    if has_bond_trades and len(reference.instruments) and not reader.has(tables.POSITIONS):
+        findings.warn("there are instruments but no positions table: only bond trades are margined")
+
     store, origins = None, {}
     market_data: History | dict[str, pd.DataFrame]
     if source.store is not None:

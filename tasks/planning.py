@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import labels, lookup, sums, take
+from riskcube.columns import sums, take
 from riskcube.findings import Findings
 from riskcube.inputs.model import Model, Total
 from riskcube.margin import totals
@@ -100,7 +100,6 @@ class Day:
         if len(market.days):
             self.calendar.warn_of_thin_days(plan.scenarios.used, findings)
             self.calendar.warn_of_unlisted_dividend_futures(market.reference, findings)
-            self._check_fallbacks(plan, findings)
         findings.raise_problems()
         return plan
 
@@ -108,21 +107,6 @@ class Day:
         """The plan for a job that looks only at the section with Initial Margin."""
         trades = equity_only(self.trades, self.market, findings, len(self.bond_trades))
         return replace(self, trades=trades, bond_trades=self.bond_trades[:0]).plan(cases, findings)
-
-    def _check_fallbacks(self, plan: Plan, findings: Findings) -> None:
-        """A misspelt benchmark would be passed over for the next fallback without a word."""
-        reference, factors = self.market.reference, plan.book.catalogue.factors
-        moving = pd.unique(labels(factors["name"][~factors["kind"].isin(["fx", "rate"])]))
-        rows = reference.instruments.iloc[np.sort(lookup(reference.ids, moving))]
-        for column in ("benchmark", "market_index"):
-            unlisted = rows[rows[column].notna() & (lookup(reference.ids, rows[column]) < 0)]
-            if len(unlisted):
-                known = {*self.calendar.unlisted, *self.market.rates.names}
-                message = (
-                    f"unknown {column} {{{column}!r}}: it is not an instrument, and has no"
-                    " closes or curve"
-                )
-                findings.reject(unlisted[~unlisted[column].isin(known)], column, message)
 
 
 def is_equity(trades: Trades, market: Market) -> np.ndarray:

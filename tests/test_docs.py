@@ -11,6 +11,7 @@ import pytest
 
 import tasks
 from riskcube.inputs import tables
+from riskcube.inputs.schema import Table
 from riskcube.mars import tables as mars_tables
 from tests.support import ROOT, riskcube
 
@@ -71,7 +72,7 @@ def test_the_reference_names_every_column(simulated_run):
         table
         for module in (tables, mars_tables)
         for table in vars(module).values()
-        if hasattr(table, "key")
+        if isinstance(table, Table)
     ]
     columns = {column.name for table in every for column in table.columns}
     for name in ("margins", "portfolios", "positions", "bond_trades"):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import labels, lookup
-from riskcube.findings import Findings
+from riskcube.findings import Findings, some_of
 from riskcube.inputs import tables
 from riskcube.inputs.reading import Reader, drop_duplicates
 from riskcube.inputs.schema import Table
@@ -63,11 +63,28 @@ def read_history(reader: Reader, until: np.datetime64 | None) -> dict[str, pd.Da
 def read_reference(reader: Reader) -> Reference:
     frames = {table.name: read_table(reader, table) for table in tables.REFERENCE_TABLES}
     instruments = frames["instruments"]
+    unsized = instruments["multiplier"].isna()
+    derivative = ~instruments["kind"].isin(tables.CASH_KINDS)
+    if (
+        len(odd := labels(instruments["instrument"][derivative & unsized]))
+        and not unsized[derivative].all()
+    ):
+        reader.findings.warn(f"instruments: {some_of(odd)} have no multiplier, and take 1")
     per_hundred = instruments["kind"].isin(["bond", "convertible"])
     default = pd.Series(np.where(per_hundred, 0.01, 1.0))
     instruments["multiplier"] = instruments["multiplier"].fillna(default)
     reference = Reference(**frames)
     _check_instruments(reference, reader.findings)
+    for name, column in (
+        ("dividends", "underlying"),
+        ("borrow", "underlying"),
+        ("splits", "instrument"),
+    ):
+        names = labels(frames[name][column])
+        if len(unknown := pd.unique(names[lookup(reference.ids, names) < 0])):
+            reader.findings.warn(
+                f"{name} names {some_of(unknown)}, which instruments does not list"
+            )
     return reference
 
 

@@ -39,6 +39,7 @@ class Table:
     name: str
     columns: tuple[Column, ...]
     key: tuple[str, ...] = ()
+    remedy: str = "keep one of the two"
 
 
 def text(name: str, **rules: Any) -> Column:

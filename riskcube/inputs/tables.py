@@ -116,6 +116,7 @@ DIVIDENDS = Table(
         date("pay_date"),
     ),
     key=("underlying", "ex_date"),
+    remedy="if both are due, give one row with their sum",
 )
 BORROW = Table(
     "borrow",

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import labels, take
-from riskcube.findings import Findings
+from riskcube.findings import Findings, some_of
 from riskcube.inputs.tables import SECTIONS
 from riskcube.margin.accounts import BOOKS, Accounts
 from riskcube.margin.aggregation import Holdings
@@ -67,6 +67,18 @@ class Book:
         positions = net_trades(
             trades, account, catalogue.rows(trades.key), catalogue.market_numbers(venues)[venue]
         )
+
+        if catalogue.marks is not None:
+            close = catalogue.marks.close[catalogue.rows(trades.key), 0]
+            far = np.abs(trades.price - close) > 0.75 * np.maximum(
+                np.abs(trades.price), np.abs(close)
+            )
+            if len(odd := market.reference.ids[np.unique(trades.key[far]) // 2].to_numpy()):
+                findings.warn(
+                    f"{some_of(odd)}: a trade price is over four times the close, or"
+                    " under a quarter"
+                    " of it; check its unit"
+                )
 
         contracts = catalogue.contracts
         derivative = contracts["is_derivative"].to_numpy()[positions.contract]

@@ -63,7 +63,7 @@ def _amounts(
     close[held] = market.latest_closes(names, SECTION, findings)
     quoted = market.history.panel("accrued", names, market.date)
     given = market.closes(names, np.array([market.date]), findings, quoted)[0]
-    next_accrued[held] = np.where(np.isnan(given), next_accrued[held], given)
+    next_accrued[held] = np.where(np.isfinite(given), given, next_accrued[held])
     findings.reject(
         trades[~(close[bond] > 0)],
         "instrument",

@@ -51,7 +51,9 @@ def resolve_marks(
     quoted = pays | (rule == Rule.CASH) | (rule == Rule.PREMIUM)
     close, previous = np.full((2, len(names), 1 + len(markets)), np.nan)
     for section, own in (("equity", equity), ("commodity", ~equity)):
-        days = market.recent_days(section)
+        if not own.any():
+            continue
+        days = market.closing_days(section)
         for prices, rows, back in ((close, own & quoted, 0), (previous, own & pays & carried, 1)):
             prices[rows, 0] = market.latest_closes(
                 names[rows], section, findings, previous=back == 1

@@ -43,6 +43,7 @@ def resolve_terms(
         nearby = Strips(market.reference).numbers(names[on_nearby], market.date).astype(str)
         factor[on_nearby] = factors.add("nearby", underlying[on_nearby], nearby, spot[on_nearby])
         scale[on_nearby] = unpaid_share(contracts[on_nearby], spot[on_nearby], market, findings)
+    _check_fallbacks(np.where(on_nearby, underlying, driver)[~settling], market, findings)
     strike = contracts["strike"].to_numpy()
     vol, nearest_vol = np.full((2, len(names)), np.nan)
     if optional.any():
@@ -67,7 +68,7 @@ def resolve_terms(
         vol=vol,
         nearest_vol=nearest_vol,
         scale=scale,
-        offset=_total_return_offsets(contracts, findings),
+        offset=_total_return_offsets(contracts),
         borrow=market.borrow_rates(underlying, days),
         first_dividend=first,
         dividend_count=count,
@@ -75,7 +76,22 @@ def resolve_terms(
     return terms, Pricing(market.date, curves, forecasts, market.model.tree_steps)
 
 
-def _total_return_offsets(contracts: pd.DataFrame, findings: Findings) -> np.ndarray:
+def _check_fallbacks(names: np.ndarray, market: Market, findings: Findings) -> None:
+    """A misspelt benchmark would be passed over for the next fallback without a word."""
+    reference = market.reference
+    rows = reference.instruments.iloc[np.sort(lookup(reference.ids, pd.unique(names)))]
+    for column in ("benchmark", "market_index"):
+        unlisted = rows[rows[column].notna() & (lookup(reference.ids, rows[column]) < 0)]
+        if len(unlisted):
+            others = np.setdiff1d(labels(unlisted[column]), market.rates.names)
+            unknown = np.setdiff1d(others, market.history.panel("close", others).names)
+            message = (
+                f"unknown {column} {{{column}!r}}: it is no instrument, and has no closes or curve"
+            )
+            findings.reject(unlisted[unlisted[column].isin(unknown)], column, message)
+
+
+def _total_return_offsets(contracts: pd.DataFrame) -> np.ndarray:
     """Constant in every scenario (ruling 13), so that an absent one changes no margin."""
     parts = contracts[["dividend_index", "funding_index", "spread"]].fillna(0).to_numpy()
     return parts[:, 0] - parts[:, 1] + parts[:, 2]

@@ -85,8 +85,9 @@ def check_trades(
     if marked:
         message = "is empty; the margin of {instrument} runs from its trade price"
         reject(from_trade & np.isnan(price), "trade_price", message)
+        reject(cash & (price < 0), "trade_price", "{trade_price:g} must be 0 or more")
     ratio = np.ones(len(listed))
-    if (bond := whose("kind", "bond")).any():
+    if (bond := whose("kind", "bond", "convertible")).any():
         ratio[bond] = _bond_ratios(positions[bond], reference, date, findings, marked)
     return Trades(
         account=labels(positions["account"]),

@@ -13,10 +13,9 @@ from riskcube.findings import Findings
 from riskcube.market.panels import Panel, series_keys
 from riskcube.market.pivots import Chains, pivots
 from riskcube.market.view import Market
-from riskcube.store.appending import QUOTE_DIGEST
+from riskcube.store.appending import NO_VALUE, QUOTE_DIGEST
 
 PIVOT = "pivot"
-_NONE = np.inf  # "no reference option": in the store, NaN would let an older value show through
 _CHAINS_AT_ONCE = 30_000
 
 
@@ -73,13 +72,13 @@ def pivot_returns(
         chains = Chains.of(quotes, underlyings[some], days, closes[:, some])
         offset = owner * len(days)
         before, after = chains.reference_vols(offset + first[period], offset + last[period], points)
-        cells[period, some[owner], :-1] = np.nan_to_num(np.log(after / before), nan=_NONE)
+        cells[period, some[owner], :-1] = np.nan_to_num(np.log(after / before), nan=NO_VALUE)
     cells[:, :, -1] = stamps
 
     news = np.where(outdated[:, :, None], cells, np.nan).reshape(len(ends), -1)
     order = np.argsort(series_keys(names, details))
     values = cells[:, :, :-1]
     return PivotReturns(
-        np.where(quoted[:, :, None] & (values != _NONE), values, np.nan),
+        np.where(quoted[:, :, None] & (values != NO_VALUE), values, np.nan),
         Panel(days[last], names[order], details[order], news[:, order]).trimmed(),
     )

@@ -11,7 +11,7 @@ from riskcube.columns import days_of, labels, lookup, pick
 from riskcube.findings import Findings, some_of
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.model import Model
-from riskcube.market.calendar import closed_days
+from riskcube.market.calendar import closed_days, section_holidays
 from riskcube.market.curves import Curve, carry_forward, fill_tenors
 from riskcube.market.fx import exchange_rates
 from riskcube.market.panels import Panel
@@ -100,6 +100,21 @@ class Market:
         earlier = np.arange(first, self.date)
         return np.append(earlier[np.is_busday(earlier, holidays=closed)], self.date)
 
+    def closing_days(self, section: str) -> np.ndarray:
+        """`recent_days`, and for commodities any TARGET holiday on which they traded."""
+        days, panel = self.recent_days(section), self.recent_closes
+        if section != "commodity":
+            return days
+        traded = ~np.isnan(
+            panel.values[:, self.reference.describe(panel.names, "section") == section]
+        )
+        extra = panel.dates[
+            traded.any(axis=1) & (panel.dates > days[0]) & np.is_busday(panel.dates)
+        ]
+        return np.union1d(
+            days, np.setdiff1d(extra, section_holidays(self.reference.holidays, section))
+        )
+
     def closes(
         self, names: np.ndarray, days: np.ndarray, findings: Findings, panel: Panel | None = None
     ) -> np.ndarray:
@@ -124,9 +139,9 @@ class Market:
     ) -> np.ndarray:
         """The margin date's closes, or the day before's, carried forward where they must be."""
         codes, distinct = pd.factorize(names)
-        days = self.recent_days(section)[: -1 if previous else None]
-        if not len(names) or not len(days):
-            return np.full(len(names), np.nan)
+        if not len(names):
+            return np.empty(0)
+        days = self.closing_days(section)[: -1 if previous else None]
         closes = self.undo_splits(
             self.closes(distinct, days, findings, self.recent_closes), distinct, days
         )
@@ -167,6 +182,9 @@ class Market:
             return np.ones(len(used))
         rate, carried = exchange_rates(self.fx, base, quote, days, self.model.max_stale_days)
         findings.substitute("fx", f"{base}/{quote}", "carried forward", days[used][carried[used]])
+        jumps = np.append(False, np.abs(np.diff(np.log(rate))) > np.log(1.15))
+        if len(odd := days[used][jumps[used]]):
+            findings.warn(f"{base}/{quote} moves by over 15% in a day on {some_of(odd)}; check fx")
         if len(missing := days[used][np.isnan(rate[used])]):
             findings.error(
                 f"no {base}/{quote} rate, direct, inverted or crossed, on {some_of(missing)},"

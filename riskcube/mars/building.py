@@ -145,6 +145,14 @@ def _series(
         )
         for currency in sorted(set(terms.currency))
     }
+    # A fail interval is a share of one price for the whole class, which these two do not have.
+    own_arrays = np.isin(kind, ["right", "dividend_future"])
+    home = market.model.clearing_currency
+    if own["currency_haircut_pct"].any() and (book.accounts.currency != home).any():
+        findings.warn(
+            f"MARS's currency haircuts are taken against {home}, even for accounts that clear in"
+            " another currency"
+        )
     minimum = [own[f"{name}_minimum_rate"] for name in ("option", "future", "security")]
     series = pd.DataFrame(
         {
@@ -171,7 +179,7 @@ def _series(
             "array_type": np.where(treatment == Treatment.CASH, "price", "change"),
             "minimum_rate": np.select([settling, option, future], [0.0, *minimum[:2]], minimum[2]),
             "margin_interval_pct": own["margin_interval_pct"],
-            "fail_interval_pct": own["fail_interval_pct"].where(~settling),
+            "fail_interval_pct": own["fail_interval_pct"].where(~settling & ~own_arrays),
             "currency": terms.currency,
             "exchange_rate": pd.Series(terms.currency).map(rates),
             "short_option_adjustment": (

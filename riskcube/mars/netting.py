@@ -33,7 +33,7 @@ def net_series(rows: pd.DataFrame, data: RiskData) -> pd.DataFrame:
 def convert_futures(rows: pd.DataFrame, data: RiskData) -> pd.DataFrame:
     """Step 1: a future becomes contracts of the smallest class, held beside it, that divides it."""
     live = rows[is_type(data, rows, "F") & ~rows["delivered"]]
-    held = live[[*BOOK, "class"]].drop_duplicates()
+    held = live.loc[live["net"] != 0, [*BOOK, "class"]].drop_duplicates()
     held = held.assign(
         **{c: of_class(data, held, c) for c in ("class_group", "currency", "multiplier")}
     )

@@ -74,9 +74,8 @@ def _checked_classes(classes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     currencies = sorted(classes["currency"][at_par].dropna().unique())
     if len(currencies) > 1:
         findings.warn(f"classes: {some_of(currencies)} all have an exchange_rate of 1; check it")
-    foreign = ~at_par | (
-        (len(currencies) > 1) & classes["currency"].notna() & (classes["currency"] != "EUR")
-    )
+    in_euro = classes["currency"].isna() | (classes["currency"] == "EUR")
+    foreign = ~at_par | (~in_euro & (in_euro & at_par).any())
     derivative = classes["class_type"].isin(["F", "O"])
     return classes.assign(
         offset=np.where(shared, offset / 100, 1.0),
@@ -122,6 +121,9 @@ def _risk_data(classes: pd.DataFrame, arrays: pd.DataFrame, findings: Findings) 
     arrays, owner, series = arrays[~repeated], owner[~repeated], series[~repeated]
     values, close = arrays[list(POINTS)].to_numpy(), arrays["close"].to_numpy()
     of_prices = classes["of_prices"].to_numpy()[owner]
+    findings.reject(
+        arrays[(close < 0) & (arrays["class_type"] != "F")], "close", "{close:g} must be 0 or more"
+    )
 
     # The underlying's array is that of its group's shares; of several, those named like the group.
     group, price = (
@@ -203,7 +205,7 @@ def _portfolio(
     )
     if len(
         odd := rows["row"][
-            settles & (dvp * net < 0) & (rows["long"] * rows["short"] == 0)
+            settles & (dvp * net <= 0) & (net != 0) & (rows["long"] * rows["short"] == 0)
         ].to_numpy()
     ):
         findings.warn(
@@ -224,6 +226,8 @@ def _portfolio(
     findings.reject(
         deposits[group < 0], "class_group", "unknown class group {class_group!r}; add it to classes"
     )
+    if len(idle := np.setdiff1d(labels(deposits["account"]), labels(names))):
+        findings.warn(f"deposits names {some_of(idle)}, which hold no positions")
     pledged = {
         "account": lookup(labels(names), deposits["account"]),
         "group": group,

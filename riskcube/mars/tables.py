@@ -26,7 +26,7 @@ CLASSES = Table(
         text("product_group", required=True),
         choice("product_type", "I", "E", "B", "S", required=True),
         number("multiplier", required=True, above=0),
-        number("underlying_price", required=True, minimum=0),
+        number("underlying_price", required=True, above=0),
         choice("array_type", "change", "price"),
         number("minimum_rate", minimum=0),
         number("margin_interval_pct", above=0, maximum=100, suspect_below=1),

@@ -8,6 +8,7 @@ import pandas as pd
 
 from riskcube.margin.totals import AMOUNTS, binding
 from riskcube.report.blocks import Block, notes, numbers, table, tables_by
+from riskcube.scenarios.sweeps import WORST_BY
 
 Tables = Mapping[str, pd.DataFrame]
 _WHO = ["member", "account", "currency"]
@@ -105,7 +106,14 @@ def _window_chart(title: str, rows: pd.DataFrame) -> list[Block]:
 
 def sweep_content(tables: Tables) -> Content:
     rows, worst = tables["sweep"], tables["worst"]
-    shown = ["variant", "ordinary", "stressed", "initial_margin", "initial_margin_change"]
+    shown = [
+        "variant",
+        "ordinary",
+        "stressed",
+        "initial_margin",
+        "initial_margin_change",
+        "total_margin",
+    ]
     if "variants" in tables:
         totals = tables["variants"]
     else:
@@ -116,9 +124,7 @@ def sweep_content(tables: Tables) -> Content:
     for currency, own in totals.groupby("currency"):
         overview += _window_chart(f"All accounts in {currency}", own)
         rolling = own["kind"] == "rolling"
-        listed = pd.concat(
-            [own[~rolling], own[rolling].nlargest(1, ["initial_margin", "stressed"])]
-        )
+        listed = pd.concat([own[~rolling], own[rolling].nlargest(1, WORST_BY)])
         overview.append(
             table(
                 f"Variants in {currency}, with the worst rolling window", listed[shown], wide=True

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 
+from riskcube.findings import InputError
 from riskcube.store.folder import Checksums, Folder, Sealed
 
 # The last words of columns that are not money, and so keep their digits in a CSV.
@@ -32,6 +33,8 @@ def to_csv(frame: pd.DataFrame) -> bytes:
         cells = pa.array(series, from_pandas=True)
         cells = cells.combine_chunks() if isinstance(cells, pa.ChunkedArray) else cells
         if pa.types.is_floating(cells.type):
+            if (series.abs() > 1e30).any():
+                raise InputError(f"{name} comes to over 1e30; check the input for a wrong unit")
             cells = cells.cast(pa.decimal128(38, 2)) if is_amount(str(name)) else pc.add(cells, 0.0)
         elif pa.types.is_timestamp(cells.type):
             cells = cells.cast(pa.date32())

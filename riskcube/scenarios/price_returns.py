@@ -34,7 +34,7 @@ class PriceReturns:
         def carried(columns: np.ndarray) -> np.ndarray:
             stale = self.market.model.max_stale_days
             filled = carry_forward(self.days, closes[:, columns], self.days, stale)[0]
-            return self._log(filled, names[columns])
+            return self._log(filled, names[columns], np.isnan(gaps.returns[:, columns]))
 
         gaps.fill(names, carried, "closes carried forward")
         gaps.refuse_the_rest("prices", "add its closes, or give it a benchmark that has them")
@@ -43,7 +43,11 @@ class PriceReturns:
     def _fall_back(self, gaps: Gaps, sources: np.ndarray, fallback: str) -> None:
         def fetch(columns: np.ndarray) -> np.ndarray:
             codes, distinct = pd.factorize(sources[columns])
-            returns = self._log(self._closes(distinct), distinct)[:, codes]
+            returns = self._log(
+                self._closes(distinct)[:, codes],
+                sources[columns],
+                np.isnan(gaps.returns[:, columns]),
+            )
             is_curve = (lookup(self.market.reference.ids, distinct) < 0) & np.isin(
                 distinct, self.market.rates.names
             )
@@ -69,19 +73,28 @@ class PriceReturns:
             )
         return closes
 
-    def _log(self, closes: np.ndarray, names: np.ndarray) -> np.ndarray:
-        used = np.union1d(self.first, self.last)
-        for row, column in zip(*np.nonzero(closes[used] <= 0), strict=True):
-            name, day = names[column], self.days[used[row]]
+    def _log(
+        self, closes: np.ndarray, names: np.ndarray, needed: np.ndarray | bool = True
+    ) -> np.ndarray:
+        unusable = closes <= 0
+        cells = [(side, *np.nonzero(unusable[side] & needed)) for side in (self.first, self.last)]
+        for row, column in sorted(
+            {
+                cell
+                for side, rows, columns in cells
+                for cell in zip(side[rows], columns, strict=True)
+            }
+        ):
+            name, day = names[column], self.days[row]
             file, line = self.market.origins.get((name, str(day)), ("prices", None))
             self.findings.error(
                 f"the close of {name} on {day} is not above 0, and a log return needs it;"
-                " correct it, or remove the row",
+                " correct it",
                 file,
                 line,
                 "close",
             )
-        closes = np.where(closes <= 0, 1.0, closes)  # refused above; this spares a second message
+        closes = np.where(unusable, 1.0, closes)  # refused above; this spares a second message
         return np.log(closes[self.last] / closes[self.first])
 
     def _on_curve(self, name: str, gaps: Gaps, columns: np.ndarray) -> np.ndarray:

@@ -77,7 +77,8 @@ def vol_returns(
         gaps.fill(names, lambda columns: np.zeros((len(ends), len(columns))), "zero")
     gaps.refuse_the_rest(
         "option_quotes",
-        'add quotes, give it a benchmark that has them, or set missing_vol_returns = "zero"',
+        "add quotes and the underlying's closes, give it a benchmark that has them, or set"
+        ' missing_vol_returns = "zero"',
     )
     return gaps.returns
 

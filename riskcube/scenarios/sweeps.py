@@ -15,6 +15,8 @@ from riskcube.inputs.model import Days, Model, Period, Settings, validate
 from riskcube.scenarios.shocks import Shock
 
 BASE = "base"
+# The total stops at 0, and Initial Margin at the Ordinary figure, so each has many ties to break.
+WORST_BY = ["total_margin", "initial_margin", "stressed"]
 
 
 class NamedPeriods(Settings):

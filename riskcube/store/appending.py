@@ -13,6 +13,7 @@ from riskcube.store.history import History, quarter
 from riskcube.store.segments import QUOTE_COLUMNS, QUOTES, Segment, write_segment
 
 QUOTE_DIGEST = "quote_digest"
+NO_VALUE = np.inf  # stored where NaN would let an older value show through
 
 
 @dataclass
@@ -79,6 +80,13 @@ def _news(stored: History, kind: str, panel: Panel) -> tuple[Panel, int]:
     return replace(panel, values=news).trimmed(), int((~np.isnan(news) & ~np.isnan(old)).sum())
 
 
+def _withdrawing(old: Panel, panels: Mapping[str, Panel]) -> Panel:
+    """A close that comes again without its accrued interest takes the stored figure away."""
+    again = ~np.isnan(panels["close"].at(old.dates, old.names, old.details) + old.values)
+    withdrawn = replace(old, values=np.where(again, NO_VALUE, np.nan)).trimmed()
+    return Panel.overlay([withdrawn, *([panels["accrued"]] if "accrued" in panels else [])])
+
+
 def _quote_keys(quotes: pd.DataFrame, options: np.ndarray) -> np.ndarray:
     days = quotes["date"].to_numpy("datetime64[D]").astype(np.int64)
     return days * (len(options) + 1) + lookup(options, quotes["option"])
@@ -88,7 +96,9 @@ def _add_quarter(
     stored: History, tables: dict[str, pd.DataFrame], tag: str, changes: Changes
 ) -> tuple[Segment, ...]:
     panels = _panels(tables["prices"], tables["rates"], tables["fx"])
-    for kind in list(panels) if stored.segments else ():
+    if "close" in panels and (old_accrued := stored.panel("accrued")).values.size:
+        panels["accrued"] = _withdrawing(old_accrued, panels)
+    for kind in [kind for kind, panel in panels.items() if stored.segments and panel.values.size]:
         panels[kind], corrected = _news(stored, kind, panels[kind])
         changes.corrected += corrected
         changes.added -= corrected

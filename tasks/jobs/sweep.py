@@ -12,7 +12,7 @@ from riskcube.findings import Findings, MissingReturnsError, some_of
 from riskcube.inputs.model import Model, read_toml, validate
 from riskcube.inputs.reading import ReadOptions
 from riskcube.report.tables import write_tables
-from riskcube.scenarios.sweeps import Spec, Variant, variants
+from riskcube.scenarios.sweeps import WORST_BY, Spec, Variant, variants
 from riskcube.store.cubes import write_grid
 from riskcube.store.folder import Folder, Location
 from riskcube.store.publishing import HISTORY, destination
@@ -162,10 +162,9 @@ def _tables(
     membership = membership[[*about.columns, "currency", *FIGURES, *CHANGES]]
     by_account = by_account[[*about.columns, "member", "account", "currency", *FIGURES, *CHANGES]]
 
-    # Initial Margin stops at the Ordinary figure, so the Stressed measure breaks its many ties.
     def worst(windows: pd.DataFrame) -> pd.DataFrame:
         windows = windows[windows["start"].notna()]
-        return windows.sort_values(["initial_margin", "stressed"], ascending=False, kind="stable")
+        return windows.sort_values(WORST_BY, ascending=False, kind="stable")
 
     overall = worst(membership).head(1).assign(scope="membership", member="", account="")
     each = (

@@ -406,3 +406,59 @@ def test_pence_among_pounds_draw_a_warning(tiny):
         "S more than doubles or halves" in warning
         for warning in tasks.check(folder, date="2022-06-06")["warnings"]
     )
+
+
+HEADER = "account,instrument,long,short,note\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (
+            f"{HEADER}A,S,9,0,\n{HEADER[:-1]},fail\nA,S,5,0,,no\n",
+            "a header in row 1 and another in row 3",
+        ),
+        (f'{HEADER}A,S,9,0,"late\nA,S,9,0,ok\nA,S,9,0,"late\n', "a stray quotation mark in row 2"),
+        (f'{HEADER}A,S,9,0,"\nA,S,9,0,"\n', "a stray quotation mark in row 2"),
+        (f"{HEADER}A,S,9,0,x\nA,S,9,10", "row 3: ends in the middle of this row"),
+        ({"positions.xls": "x"}, "positions.xls: is of a kind that is not read"),
+        (
+            {"positions.xlsx": workbook(HEADER.split(","), ["A", "S", 1, 0, "=5*2"])},
+            "cell E2 has never been calculated",
+        ),
+    ],
+)
+def test_rows_are_never_lost_in_silence(read, content, message):
+    assert message in problems(read, POSITIONS, content)
+
+
+def test_a_note_may_run_over_two_lines_and_a_dated_file_name_draws_a_warning(read):
+    assert read(POSITIONS, f'{HEADER}A,S,9,0,"one, and\ntwo"\nA,S,8,0,\n')["long"].tolist() == [
+        9,
+        8,
+    ]
+    assert (
+        "positions_0621.csv is ignored"
+        in read(POSITIONS, {"positions_0621.csv": HEADER}).attrs["warnings"]
+    )
+
+
+def test_a_second_sheet_of_positions_is_not_passed_over(read):
+    def save(path):
+        with pd.ExcelWriter(path) as book:
+            rows = pd.DataFrame([{"account": "A", "instrument": "S", "long": 1, "short": 0}])
+            rows.assign(fail=False).to_excel(book, sheet_name="A", index=False)
+            rows.to_excel(book, sheet_name="B", index=False)
+
+    assert "sheets A, B could each be the table" in problems(
+        read, POSITIONS, {"positions.xlsx": save}
+    )
+
+
+def test_currencies_in_lower_case_and_vanishing_divisors(read):
+    assert read(FX, "date,base,quote,rate\n2024-01-02,eur,GBp,85")[["base", "quote"]].iloc[
+        0
+    ].tolist() == ["EUR", "GBp"]
+    assert "of ordinary size" in problems(
+        read, FX, "date,base,quote,rate\n2024-01-02,EUR,USD,1e-300"
+    )

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import tasks
 from tests.markets import TODAY, YESTERDAY
 
 approx = pytest.approx
@@ -326,3 +327,26 @@ def test_commodity_labels_and_margins(alone):
     assert run.table("margins").iloc[0, 4:].tolist() == approx(expected, nan_ok=True)
     alone.add("holidays", date="2024-06-24", section="commodity")
     assert alone.run().table("positions").set_index("instrument").loc["TUESDAY", "label"] == "SUB2"
+
+
+def test_variation_margin_runs_from_a_target_holiday_on_which_commodities_traded(alone):
+    alone.instrument("F", "future", expiry="2024-09-10", settlement="cash", section="commodity")
+    for day, close in {"2024-04-30": 100, "2024-05-01": 110, "2024-05-02": 105}.items():
+        alone.add("prices", date=day, instrument="F", close=close)
+    alone.hold("F", 1)
+    assert [
+        alone.run(day).table("margins")["variation_margin"].item()
+        for day in ("2024-05-01", "2024-05-02")
+    ] == [-10, 5]
+
+
+def test_a_corrected_close_does_not_keep_its_stored_accrued_interest(alone):
+    set_up(alone, "2024-04-30", 99, FLAT, accrued=8.8, term_date="2024-05-10", **REPO)
+    store = alone.root / "store"
+    tasks.ingest(alone.write(), store=store)
+    assert alone.run("2024-04-30", store=store).table("bond_trades")["market_accrued"].item() == 8.8
+    alone.rows["prices"][0] |= {"close": 98.9, "accrued": None}
+    assert [tasks.ingest(alone.write(), store=store)["version"] for _ in range(2)] == [2, 2]
+    assert alone.run("2024-04-30", store=store).table("bond_trades")[
+        "market_accrued"
+    ].item() == approx(1.25 / 184)

@@ -78,3 +78,11 @@ def test_two_futures_of_one_month_cannot_be_represented(tiny):
         tiny.instrument(name, "future", [100, 100], underlying="S", expiry=expiry)
         tiny.hold(name, 1)
     assert "MARS cannot represent W1" in problems(compare, tiny)
+
+
+def test_a_failed_right_keeps_its_underlyings_move(tiny):
+    tiny.instrument("R", "right", [5], underlying="S", strike=95, exchange_ratio=1)
+    tiny.hold("R", -100, trade_price=5, fail=True)
+    assert compare(tiny, fail_interval_pct=15).table("comparison")[
+        "mars_fail_margin"
+    ].item() == pytest.approx(1000)

@@ -324,3 +324,12 @@ def test_bad_input(mars, table, change, message):
     mars.rows[table][0] |= change
     assert message in problems(mars.run)
     assert [path.name for path in mars.root.iterdir()] == ["input"]
+
+
+def test_a_currency_at_par_still_takes_its_haircut_and_a_flat_row_converts_nothing(mars):
+    mars.klass("F", "BIG", multiplier=5, minimum_rate=100, currency="CHF", currency_haircut_pct=10)
+    mars.klass("F", "MINI", "BIG", minimum_rate=5, currency="CHF")
+    mars.klass("F", "HOME")
+    mars.series("F", "BIG", net=1)
+    mars.series("F", "MINI", net=0)
+    assert mars.group()[["u5", "minimum_margin"]].tolist() == approx([27.5, 110])

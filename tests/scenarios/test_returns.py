@@ -186,3 +186,12 @@ def test_a_bond_falls_back_on_its_sector_curve(tiny):
     before, after = (5 * math.exp(-rate) + 105 * math.exp(-2 * rate) for rate in (0.03, 0.04))
     row = tiny.run().table("portfolios").iloc[0]
     assert (row["stressed"], row["mtm_margin"]) == approx((9800 * (1 - after / before), 100))
+
+
+def test_a_benchmarks_zero_close_matters_only_where_it_is_needed(tiny):
+    tiny.stock("X", without(GROWING, 12), benchmark="B")
+    tiny.stock("B", [*GROWING[:7], 0, *GROWING[8:]])
+    tiny.hold("X", 1)
+    assert tiny.returns("price X") == approx([math.log(1.01)] * 10)
+    tiny.rows["prices"][-3]["close"] = 0
+    assert f"the close of B on {DAYS[13]} is not above 0" in tiny.refusal()

@@ -344,3 +344,45 @@ def test_a_backtest_day_equals_a_run_with_every_product(editable, client, tmp_pa
         output.table("backtest")["initial_margin"].tolist()[-8:]
         == equity(run)["initial_margin"].tolist()
     )
+
+
+def test_the_worst_window_counts_the_fail_book(tiny):
+    tiny.model = tiny.model.replace("lookback = 10", "lookback = 3").replace(
+        "window = 3", "window = 2"
+    )
+    tiny.hold("S", 1)
+    tiny.hold("S", -10, fail=True)
+    assert sweep(tiny, "[rolling]\nlength = 3\nstep = 1").table("worst")[
+        "total_margin"
+    ].tolist() == approx([62.5] * 2)
+
+
+def test_what_if_and_backtests_refuse_a_misspelt_benchmark(tiny, backtest):
+    tiny.stock("N", CLOSES, benchmark="SS")
+    trade = pd.DataFrame(
+        [{"account": "A", "instrument": "N", "long": 1, "short": 0, "trade_price": 100}]
+    )
+    assert "unknown benchmark 'SS'" in problems(tasks.whatif, tiny.run(), trades=trade)
+    tiny.hold("N", 1)
+    assert "unknown benchmark 'SS'" in problems(backtest)
+
+
+def test_a_split_is_no_realised_loss_and_closes_need_no_later_quotes(tiny, backtest):
+    tiny.rows["positions"], halved = [], [100.0] * 12 + [50.0] * 4
+    tiny.stock("X", halved)
+    tiny.add("splits", instrument="X", ex_date=DAYS[12], ratio=2)
+    tiny.instrument("F", "future", halved, underlying="X", expiry="2025-06-20")
+    tiny.instrument(
+        "C",
+        "option",
+        [5.0] * 15 + [7.0],
+        underlying="S",
+        expiry=TODAY,
+        strike=100,
+        right="call",
+        style="european",
+    )
+    tiny.quotes("C", [20] * 16, expiry=TODAY)
+    tiny.hold("F", 1)
+    tiny.hold("C", -1)
+    assert backtest().table("backtest")["realised_loss"].tolist()[:-1] == approx([0] * 8 + [2])

@@ -19,7 +19,7 @@ from riskcube.inputs.reading.options import ReadOptions
 from riskcube.inputs.reading.sheets import Sheet
 from riskcube.inputs.schema import Column
 
-_LARGEST = 1e18
+_LARGEST = 1e15
 
 
 @dataclass(frozen=True)
@@ -150,6 +150,8 @@ class Typist:
         if column.type == "text":
             names = words.words.to_pylist()
             names = [n if n.isascii() else unicodedata.normalize("NFC", n) for n in names]
+            if column.name.endswith("currency") or column.name in ("base", "quote"):
+                names = [n.upper() if n.islower() else n for n in names]  # GBp is not GBP
             codes, categories = pd.factorize(pd.Index(names, dtype="str"), sort=True)
             return pd.Categorical.from_codes(words.spread(codes.astype(np.int32), -1), categories)
         if column.type == "flag":
@@ -229,6 +231,8 @@ class Typist:
         empty = np.isnan(values) if empty is None else empty
         self._require(source, empty)
         bad = np.abs(values) > _LARGEST
+        if column.above == 0:  # it may be a divisor
+            bad |= (values > 0) & (values < 1 / _LARGEST)
         rules = [(bad, "a finite number of ordinary size")]
         if column.above is not None:
             rules.append((values <= column.above, f"above {column.above:g}"))

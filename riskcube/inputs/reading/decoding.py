@@ -17,7 +17,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_CODE_PAGES = [f"cp{page}" for page in (1252, 1250, 1251, 1253, 1254, 1257)]
+_CODE_PAGES = ["gbk", *(f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1257, 932, 949, 950))]
 
 
 class UnreadableError(Exception):

@@ -24,7 +24,7 @@ def drop_duplicates(frame: pd.DataFrame, table: Table, findings: Findings) -> pd
             repeated.assign(first_file=first["file"], first_row=first["row"])[differs & ~reported],
             name,
             f"conflicts with {{first_file}}, row {{first_row}}, which has the same"
-            f" {', '.join(key)}; keep one of the two",
+            f" {', '.join(key)}; {table.remedy}",
         )
         reported |= differs
     if copies := int((~reported).sum()):

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from riskcube.inputs.reading.decoding import UnreadableError
 from riskcube.inputs.reading.vocabulary import CLOSE_HEADERS, DATE_HEADERS, fold
 from riskcube.inputs.schema import Table
 
@@ -52,6 +53,7 @@ class Matcher:
     def find(self, rows: Sequence[Sequence[str]]) -> Header | None:
         """The row that names the most columns. Title rows above it name few or none."""
         best = None
+        complete: list[int] = []
         for number, cells in enumerate(rows):
             names = [cell.strip() for cell in cells]
             header = self._stacked(rows, number) or Header(
@@ -59,7 +61,17 @@ class Matcher:
             )
             if header.score[0] and (best is None or header.score > best.score):
                 best = header
+            complete += [header.end] * self.is_complete(header)
+        if best and complete and complete[0] < best.end:  # the rows between would pass for titles
+            raise UnreadableError(
+                f"has a header in row {complete[0]} and another in row {best.end}; keep one, or"
+                f" put each part in a file of its own in a folder {self.table.name}/"
+            )
         return best
+
+    def is_complete(self, header: Header) -> bool:
+        required = {column.name for column in self.table.columns if column.required}
+        return required <= self.match(header.names).keys()
 
     def _stacked(self, rows: Sequence[Sequence[str]], number: int) -> Header | None:
         """pandas' three-row header: fields, tickers (in either order), then `Date` alone."""

@@ -44,13 +44,8 @@ class Reader:
         if len(found) > 1:
             names = " and ".join(path.name for path in found)
             return self._fail(table, f"{names} both hold the {table.name} table; remove one")
-        if not found and required:
-            message = f"the table is missing; add {table.name}.csv (or .csv.gz, .parquet, .xlsx)"
-            return self._fail(table, message, table.name)
         if not found:
-            stems = [path.name.split(".")[0] for path in self._entries]
-            warn_of_near_misses([table.name], stems, str(self.folder), self.findings)
-            return empty_table(table)
+            return self._absent(table, required)
         if found[0].is_file():
             return self.read_file(found[0], table)
         frames = []
@@ -83,6 +78,8 @@ class Reader:
             return self._fail(table, str(error), name)
         with path.open("rb") as stream:
             self.checksums[name] = hashlib.file_digest(stream, "sha256").hexdigest()
+        if frame.empty:
+            self.findings.warn(f"{name} has a header and no rows")
         for column in table.columns:
             if column.suspect_below and 0 < frame[column.name].abs().max() < column.suspect_below:
                 self.findings.warn(
@@ -90,6 +87,21 @@ class Reader:
                     " in percent (2.5 means 2.5%), so check that it does not hold fractions"
                 )
         return frame
+
+    def _absent(self, table: Table, required: bool) -> pd.DataFrame:
+        """A table that is there under a slightly wrong name must not pass for one left out."""
+        stems = {path.name: path.name.split(".")[0] for path in self._entries}
+        for name, stem in stems.items():
+            if fold(stem) == fold(table.name):
+                forms = f"{table.name}.csv (or .csv.gz, .parquet, .xlsx)"
+                return self._fail(table, f"is of a kind that is not read; save it as {forms}", name)
+        warn_of_near_misses([table.name], list(stems.values()), str(self.folder), self.findings)
+        for name in (name for name in stems if fold(table.name) in fold(name)):
+            self.findings.warn(f"{name} is ignored; to use it, name it or its folder {table.name}")
+        if not required:
+            return empty_table(table)
+        message = f"the table is missing; add {table.name}.csv (or .csv.gz, .parquet, .xlsx)"
+        return self._fail(table, message, table.name)
 
     def _find(self, table: Table) -> list[Path]:
         return [

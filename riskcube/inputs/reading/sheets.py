@@ -137,6 +137,13 @@ def _delimited(data: bytes, name: str, matcher: Matcher, findings: Findings) -> 
     if table is None:
         table = _ragged_rows(data, delimiter, header, name, findings)
     rows = np.arange(len(table)) + header.end + 1
+    for cells in table.columns if b'"' in data else ():
+        broken = pc.match_substring_regex(cells, r"[\r\n]")
+        wide = pc.greater_equal(pc.count_substring(cells, delimiter), table.num_columns - 1)
+        for row in rows[np.asarray(pc.and_(broken, wide).fill_null(False), bool)][:1]:
+            raise UnreadableError(
+                f"a stray quotation mark in row {row} swallows the rows after it; remove it"
+            )
     blank = np.flatnonzero(_is_blank(table.column(0)))
     for column in table.columns[1:]:
         blank = blank[_is_blank(column.take(blank))] if len(blank) else blank
@@ -207,7 +214,9 @@ def _ragged_rows(
         elif len(cells) < named and _has_content(cells):
             short.append(number)
         rows.append((cells + [""] * width)[:width])
-    if short:
+    if short == [header.end + len(rows)] and not data.endswith((b"\n", b"\r")):
+        findings.error("ends in the middle of this row; it may have been cut off", name, short[0])
+    elif short:
         findings.warn(
             f"{name}: {len(short):,} rows (first: row {short[0]}) are shorter than the header;"
             " their last cells were read as empty"

@@ -18,6 +18,10 @@ from riskcube.inputs.reading.headers import SEARCHED_ROWS, Header, Matcher
 from riskcube.inputs.reading.vocabulary import fold
 from riskcube.inputs.schema import Column
 
+_UNCALCULATED = re.compile(
+    rb'<c r="(\w+)"(?![^>]*t="str")[^>]*><f[^>]*>(?:[^<]*</f>)?(?:<v ?/>|<v></v>)?</c>'
+)
+
 
 class Figure(NamedTuple):
     value: float
@@ -30,6 +34,12 @@ def read_rows(path: Path, matcher: Matcher) -> tuple[Header | None, list[list[An
 
     with zipfile.ZipFile(path) as archive:
         check_expansion(path, sum(member.file_size for member in archive.infolist()))
+        for name in archive.namelist():
+            if "worksheets/" in name and (found := _UNCALCULATED.search(archive.read(name))):
+                raise UnreadableError(
+                    f"the formula in cell {found[1].decode()} has never been calculated; open the"
+                    " workbook in a spreadsheet program and save it"
+                )
     with warnings.catch_warnings(action="ignore"), path.open("rb") as stream:
         try:
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
@@ -49,7 +59,11 @@ def read_rows(path: Path, matcher: Matcher) -> tuple[Header | None, list[list[An
     if not headers:
         return None, []
     most = max(header.score[0] for header in headers.values())
-    titles = [title for title, header in headers.items() if header.score[0] == most]
+    titles = [
+        title
+        for title, header in headers.items()
+        if header.score[0] == most or matcher.is_complete(header)
+    ]
     if len(titles) > 1:
         raise UnreadableError(
             f"sheets {', '.join(titles)} could each be the table; name one {matcher.table.name!r}"
