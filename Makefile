@@ -1,6 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
-INSTALL = $(VENV)/bin/pip install --quiet --no-compile --constraint deploy/constraints.txt
+INSTALL = $(VENV)/bin/pip install --quiet $(PIP_OPTIONS) --constraint deploy/constraints.txt
 
 .PHONY: demo test lint bench
 

@@ -14,17 +14,18 @@ MOST_LISTED = 6
 
 def _histogram(title: str, loss: np.ndarray, tail: Tail) -> Block:
     own, (columns, weights) = loss[tail.columns], tail.worst(loss)
-    reach = max(np.abs(own).max(), 1.0)
+    measure = weights @ loss[columns]
+    span = (min(own.min(), -1.0), max(own.max(), measure, 1.0))
     counts, in_tail = (
-        np.histogram(part, BINS, (-reach, reach))[0] for part in (own, loss[columns[: tail.size]])
+        np.histogram(part, BINS, span)[0] for part in (own, loss[columns[: tail.size]])
     )
     return {
         "type": "histogram",
         "title": title,
-        "reach": round(float(reach), 2),
+        "span": numbers(span),
         "counts": counts.tolist(),
         "tail": in_tail.tolist(),
-        "measure": ["VaR" if tail.is_var else "ES", *numbers([weights @ loss[columns]])],
+        "measure": ["VaR" if tail.is_var else "ES", *numbers([measure])],
     }
 
 

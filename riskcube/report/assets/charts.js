@@ -60,17 +60,17 @@ function levelsOf(series) {
 
 // Counts are on a square-root scale, so that the few scenarios of the tail can be seen.
 function histogram(block) {
-  const { counts, tail, reach, measure } = block;
+  const { counts, tail, span: [low, high], measure } = block;
   const roots = ticks(0, Math.sqrt(Math.max(...counts))).filter(Number.isInteger);
   if (roots.at(-1) ** 2 < Math.max(...counts)) roots.push(roots.at(-1) + 1);
   const { svg, x, y, label, bar } = plot(block, roots.map((root) => root ** 2), Math.sqrt);
-  const share = (loss) => (loss / reach + 1) / 2;
+  const share = (loss) => (loss - low) / (high - low);
   counts.forEach((count, i) => {
     const span = [i / counts.length, (i + 1) / counts.length];
     if (count) bar(...span, count, "line", `${count} scenarios`);
     if (tail[i]) bar(...span, tail[i], "marks", `${tail[i]} in the tail`);
   });
-  for (const loss of ticks(-reach, reach)) if (Math.abs(loss) <= reach) label(share(loss), compact.format(loss));
+  for (const loss of ticks(low, high)) if (low <= loss && loss <= high) label(share(loss), compact.format(loss));
   svg.append(make("path", { class: "dashed", d: `M${x(share(measure[1]))} ${y(0)}V12` }));
   const keys = [
     { name: "Scenarios (square-root scale)", style: "line" },
