@@ -64,10 +64,10 @@ class Typist:
         typed: dict[Source, Any] = {}
         pending: dict[Source, tuple[_Words, forms.Readings]] = {}
         witnesses: dict[bool, list[set[str]]] = {True: [], False: []}
-        with ThreadPoolExecutor() as threads:  # Arrow does the scanning, outside the GIL
-            scans = list(
-                (threads.map if len(self.sheet.rows) > 50_000 else map)(self._scan, sources)
-            )
+        # Arrow scans outside the GIL. A huge table goes a column at a time, to bound the memory.
+        with ThreadPoolExecutor() as threads:
+            each = threads.map if 50_000 < len(self.sheet.rows) < 5_000_000 else map
+            scans = list(each(self._scan, sources))
         for source, words in zip(sources, scans, strict=True):
             column, numeric = source.column, source.column.type == "number"
             if isinstance(words, Plain):
@@ -85,12 +85,12 @@ class Typist:
                 witnesses[numeric].append(forms.best_forms(readings))
         for source, (words, readings) in pending.items():
             numeric = source.column.type == "number"
-            values = words.spread(self._settle(source, words, readings, witnesses[numeric]), np.nan)
+            values = self._settle(source, words, readings, witnesses[numeric])
             if numeric:
-                typed[source] = self._numbers(source, values, words.codes < 0)
+                typed[source] = self._numbers(source, words.spread(values, np.nan), words.codes < 0)
             else:
                 self._require(source, words.codes < 0)
-                typed[source] = (values * 86400).astype("datetime64[s]")
+                typed[source] = words.spread((values * 86400).astype("datetime64[s]"), "NaT")
         return [typed[source] for source in sources]
 
     def _scan(self, source: Source) -> Plain | _Words:

@@ -4,6 +4,7 @@ import hashlib
 from pathlib import Path
 
 import pandas as pd
+import pyarrow as pa
 
 from riskcube.findings import Findings, InputError
 from riskcube.inputs.reading import layouts
@@ -76,6 +77,8 @@ class Reader:
             frame = to_frame(sheet, name, matcher, labels or {}, self.options, self.findings)
         except UnreadableError as error:
             return self._fail(table, str(error), name)
+        del sheet
+        pa.default_memory_pool().release_unused()  # Arrow would keep the raw cells' memory
         with path.open("rb") as stream:
             self.checksums[name] = hashlib.file_digest(stream, "sha256").hexdigest()
         if frame.empty:

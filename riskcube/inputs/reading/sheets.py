@@ -96,7 +96,9 @@ def frame_sheet(frame: pd.DataFrame) -> Sheet:
 
 def _arrow_sheet(table: pa.Table) -> Sheet:
     header = Header(table.column_names, 0, (1, 1))
-    return Sheet(header, np.arange(1, len(table) + 1), lambda place, _: table.column(place))
+    return Sheet(
+        header, np.arange(1, len(table) + 1, dtype=np.int32), lambda place, _: table.column(place)
+    )
 
 
 def _workbook(path: Path, matcher: Matcher) -> Sheet:
