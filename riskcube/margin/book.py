@@ -64,21 +64,10 @@ class Book:
         catalogue = (
             known if known and covered else Catalogue.resolve(needs, market, findings, marked)
         )
-        positions = net_trades(
-            trades, account, catalogue.rows(trades.key), catalogue.market_numbers(venues)[venue]
-        )
-
+        contract = catalogue.rows(trades.key)
+        positions = net_trades(trades, account, contract, catalogue.market_numbers(venues)[venue])
         if catalogue.marks is not None:
-            close = catalogue.marks.close[catalogue.rows(trades.key), 0]
-            far = np.abs(trades.price - close) > 0.75 * np.maximum(
-                np.abs(trades.price), np.abs(close)
-            )
-            if len(odd := market.reference.ids[np.unique(trades.key[far]) // 2].to_numpy()):
-                findings.warn(
-                    f"{some_of(odd)}: a trade price is over four times the close, or"
-                    " under a quarter"
-                    " of it; check its unit"
-                )
+            _warn_of_far_prices(trades, catalogue.marks.close[contract, 0], market, findings)
 
         contracts = catalogue.contracts
         derivative = contracts["is_derivative"].to_numpy()[positions.contract]
@@ -127,6 +116,18 @@ class Book:
             "portfolio": np.array(PORTFOLIOS, object)[self.portfolios.part],
             "currency": owners.currency,
         }
+
+
+def _warn_of_far_prices(
+    trades: Trades, close: np.ndarray, market: Market, findings: Findings
+) -> None:
+    larger = np.maximum(np.abs(trades.price), np.abs(close))
+    far = np.abs(trades.price - close) > 0.75 * larger
+    if len(odd := market.reference.ids[np.unique(trades.key[far]) // 2].to_numpy()):
+        findings.warn(
+            f"{some_of(odd)}: a trade price is over four times the close, or under a quarter"
+            " of it; check its unit"
+        )
 
 
 def _currency_pairs(
