@@ -24,7 +24,7 @@ from riskcube.pricing.tree import american
 from riskcube.scenarios.scaling import ewma_variance
 from riskcube.store.folder import Folder, StorageError
 from riskcube.store.history import History
-from riskcube.store.segments import open_segment
+from riskcube.store.segments import INDEX, open_segment
 
 
 def versions(*packages: str) -> dict[str, str]:
@@ -63,8 +63,8 @@ def _fault(
         if work.read(token) is None:
             return f"it cannot see {work}; put the output on storage that every worker shares"
         work.write(token, b"")
-        for segment in history.segments[-1:] if history else ():
-            open_segment(history.folder, segment)  # type: ignore[union-attr]
+        if history and history.segments:  # opening is cached, so read a file to be sure
+            open_segment(history.folder, history.segments[-1]).files.read(INDEX)
     except (InputError, StorageError) as error:
         return f"it cannot use the storage: {error}"
     warm_kernels()
