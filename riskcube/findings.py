@@ -1,12 +1,12 @@
-"""What checking the input turns up: problems, warnings and substitutions of missing data."""
+"""What checking the input turns up: problems, flags and substitutions of missing data."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from itertools import groupby
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
     import numpy as np
@@ -14,6 +14,12 @@ if TYPE_CHECKING:
 
 MAX_LISTED = 50
 NEAREST_QUOTE = "the nearest quoted option"
+
+# Whose margin a finding touches: the holders of an instrument or of what is written on it, of the
+# options on an underlying, of what is priced on a curve, or of what is converted by a pair
+# ("USD/EUR"); or one account; or everyone.
+Scope = Literal["instrument", "options", "curve", "pair", "account", "all"]
+Cause = tuple[Scope, str]
 
 
 @dataclass(frozen=True)
@@ -33,6 +39,9 @@ class Problem:
 
 class InputError(Exception):
     """Bad input or usage. `problems` holds the first 50, and `count` says how many there are."""
+
+    # Where every problem lies with some instrument, curve or account: a message for each of them.
+    unusable: Mapping[Cause, str] | None = None
 
     def __init__(self, problems: str | Sequence[Problem], count: int | None = None) -> None:
         self.problems = (Problem(problems),) if isinstance(problems, str) else tuple(problems)
@@ -97,15 +106,38 @@ class Substitution:
         return result
 
 
+@dataclass(frozen=True, order=True)
+class Flag:
+    """What one check saw. Each of `subjects` gets a row of the checks table.
+
+    `{}` in `text` stands for the subject. `touches` names, for each subject, the thing of `scope`
+    whose holders it bears on.
+    """
+
+    check: str
+    severity: str
+    text: str
+    subjects: tuple[str, ...]
+    date: str
+    scope: Scope
+    touches: tuple[str, ...]
+    listed: bool  # among the manifest's warnings
+
+    def about(self, subject: str) -> str:
+        return self.text.replace("{}", subject, 1)
+
+
 @dataclass
 class Findings:
     """Collects everything, so that a user hears of all problems at once."""
 
     problems: list[Problem] = field(default_factory=list)
     count: int = 0
-    warnings: list[str] = field(default_factory=list)
+    flags: list[Flag] = field(default_factory=list)
     substitutions: list[Substitution] = field(default_factory=list)
     missing_returns: list[str] = field(default_factory=list)  # the days on which they end
+    unusable: dict[Cause, str] = field(default_factory=dict)
+    blamed: int = 0  # how many of the problems lie with something in `unusable`
 
     def error(
         self,
@@ -113,33 +145,104 @@ class Findings:
         file: str | None = None,
         row: int | None = None,
         column: str | None = None,
+        *,
+        cause: Cause | None = None,
     ) -> None:
-        """Record a problem. A listed cell is reported once, for its first fault."""
+        """Record a problem. A listed cell is reported once, for its first fault.
+
+        With a `cause`, the accounts that it does not touch can still be margined.
+        """
         problem = Problem(message, file, row, column)
+        if cause:
+            self.unusable.setdefault(cause, str(problem))
+        if self._list(problem):
+            self.count += 1
+            self.blamed += cause is not None
+
+    def _list(self, problem: Problem) -> bool:
+        """False if it is listed already."""
+        place = (problem.file, problem.row, problem.column)
         for known in self.problems:
-            same_cell = (known.file, known.row, known.column) == (file, row, column)
-            if known == problem or (row and column and same_cell):
-                return
-        self.count += 1
+            same_cell = (known.file, known.row, known.column) == place
+            if known == problem or (problem.row and problem.column and same_cell):
+                return False
         if len(self.problems) < MAX_LISTED:
             self.problems.append(problem)
+        return True
 
     def reject(self, rows: pd.DataFrame, column: str | None, message: str) -> None:
         """Record a problem for each of `rows`, which carry the reader's `file` and `row`.
 
         `message` is a format string over the row's columns: "unknown instrument {instrument!r}".
-        Never build it from users' text: put that text in a column with `assign`.
+        Never build it from users' text: put that text in a column with `assign`. The problem lies
+        with the row's account, else its instrument, else its underlying.
         """
         if rows.empty:
             return
-        for record in rows.head(MAX_LISTED).to_dict("records"):
-            cells = {str(name): _plain(value) for name, value in record.items()}
-            self.error(message.format(**cells), cells["file"], int(cells["row"]), column)
-        self.count += max(len(rows) - MAX_LISTED, 0)
 
-    def warn(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings.append(message)
+        def problems(some: pd.DataFrame) -> list[Problem]:
+            records = [{str(k): _plain(v) for k, v in r.items()} for r in some.to_dict("records")]
+            return [Problem(message.format(**r), r["file"], int(r["row"]), column) for r in records]
+
+        count = sum(map(self._list, problems(rows.head(MAX_LISTED))))
+        count += max(len(rows) - MAX_LISTED, 0)
+        self.count += count
+        owner = next((c for c in ("account", "instrument", "underlying") if c in rows), None)
+        if owner and rows[owner].notna().all():
+            scope: Scope = "account" if owner == "account" else "instrument"
+            firsts = rows.drop_duplicates(owner)
+            for name, problem in zip(firsts[owner], problems(firsts), strict=True):
+                self.unusable.setdefault((scope, name), str(problem))
+            self.blamed += count
+
+    def warn(
+        self,
+        check: str,
+        subjects: str | Iterable[str],
+        text: str,
+        date: object = None,
+        *,
+        scope: Scope = "instrument",
+        touches: Iterable[str] | None = None,
+    ) -> None:
+        """Flag that a figure may be wrong. With no subjects, nothing happens.
+
+        `text` says what was seen, done and should be done. Members see the rows that touch them,
+        so it names no account or holding but `{}`, the subject. A table as a subject has the scope
+        "all"; a trade has the scope "account", and `touches` gives each one's.
+        """
+        self._flag(check, "warning", subjects, text, date, scope, touches, True)
+
+    def note(
+        self,
+        check: str,
+        subjects: str | Iterable[str],
+        text: str,
+        date: object = None,
+        *,
+        scope: Scope = "instrument",
+        touches: Iterable[str] | None = None,
+        listed: bool = False,
+    ) -> None:
+        """As `warn`, for something that was handled. If `listed`, the manifest has it too."""
+        self._flag(check, "note", subjects, text, date, scope, touches, listed)
+
+    def _flag(
+        self,
+        check: str,
+        severity: str,
+        subjects: str | Iterable[str],
+        text: str,
+        date: object,
+        scope: Scope,
+        touches: Iterable[str] | None,
+        listed: bool,
+    ) -> None:
+        names = (subjects,) if isinstance(subjects, str) else tuple(map(str, subjects))
+        if names:
+            reach = names if touches is None else tuple(map(str, touches))
+            day = "" if date is None else str(date)[:10]
+            self.flags.append(Flag(check, severity, text, names, day, scope, reach, listed))
 
     def substitute(self, what: str, subject: str, source: str, days: np.ndarray) -> None:
         """Record a substitution on `days`, which are in order, if there are any."""
@@ -148,31 +251,53 @@ class Findings:
 
     def extend(self, *others: Findings) -> None:
         for other in others:
-            for problem in other.problems:
-                self.error(problem.message, problem.file, problem.row, problem.column)
-            self.count += other.count - len(other.problems)
+            repeats = sum(not self._list(problem) for problem in other.problems)
+            self.count += other.count - repeats
+            self.blamed += max(other.blamed - repeats, 0)
+            self.unusable = other.unusable | self.unusable
             self.missing_returns += other.missing_returns
         everyone = (self, *others)
-        self.warnings = list(dict.fromkeys(text for each in everyone for text in each.warnings))
+        self.flags = list(dict.fromkeys(flag for each in everyone for flag in each.flags))
         self.substitutions = [one for each in everyone for one in each.substitutions]
+
+    @property
+    def warnings(self) -> list[str]:
+        """The listed flags as sentences, with those that differ only in their subject as one."""
+        subjects: dict[str, dict[str, None]] = {}
+        for flag in self.flags:
+            if flag.listed:
+                subjects.setdefault(flag.text, {}).update(dict.fromkeys(flag.subjects))
+        return [text.replace("{}", some_of(list(own)), 1) for text, own in subjects.items()]
 
     def summary(self) -> dict[str, Any]:
         """The warnings and the substitutions, as a manifest lists them."""
         substitutions = Substitution.merged(self.substitutions)
-        if borrowed := [one.subject for one in substitutions if one.source == NEAREST_QUOTE]:
-            self.warn(
-                f"no quote, and no close that implies a volatility, for {some_of(borrowed)}:"
-                f" that of {NEAREST_QUOTE} was used"
-            )
         return {"warnings": self.warnings, "substitutions": [vars(one) for one in substitutions]}
 
+    def noted(self) -> dict[str, Any]:
+        """The flags and the substitutions as JSON can hold them, for `from_noted`."""
+        return {name: list(map(vars, vars(self)[name])) for name in ("flags", "substitutions")}
+
+    @classmethod
+    def from_noted(cls, noted: dict[str, Any]) -> Findings:
+        def fields(record: dict[str, Any]) -> dict[str, Any]:
+            return {k: tuple(v) if isinstance(v, list) else v for k, v in record.items()}
+
+        return cls(
+            flags=[Flag(**fields(record)) for record in noted["flags"]],
+            substitutions=[Substitution(**fields(record)) for record in noted["substitutions"]],
+        )
+
     def raise_problems(self) -> None:
-        if self.missing_returns and self.count:
-            error = MissingReturnsError(self.problems, self.count)
+        if not self.count:
+            return
+        kind = MissingReturnsError if self.missing_returns else InputError
+        error = kind(self.problems, self.count)
+        if isinstance(error, MissingReturnsError):
             error.days = frozenset(self.missing_returns)
-            raise error
-        if self.count:
-            raise InputError(self.problems, self.count)
+        if self.blamed >= self.count:
+            error.unusable = dict(self.unusable)
+        raise error
 
 
 def _plain(value: Any) -> Any:

@@ -107,7 +107,12 @@ def read_inputs(source: Source, until: np.datetime64, *, with_positions: bool = 
         )
 
     if has_bond_trades and len(reference.instruments) and not reader.has(tables.POSITIONS):
-        findings.warn("there are instruments but no positions table: only bond trades are margined")
+        findings.warn(
+            "no_positions",
+            "positions",
+            "there are instruments but no positions table: only bond trades are margined",
+            scope="all",
+        )
 
     store, origins = None, {}
     market_data: History | dict[str, pd.DataFrame]

@@ -121,8 +121,12 @@ def equity_only(trades: Trades, market: Market, findings: Findings, bond_trades:
         )
         findings.raise_problems()
     if bond_trades or not equity.all():
-        findings.warn(
-            "commodities and fixed income have no Initial Margin, and are not part of this job"
+        findings.note(
+            "left_out_sections",
+            "positions",
+            "commodities and fixed income have no Initial Margin, and are not part of this job",
+            scope="all",
+            listed=True,
         )
     return take(trades, equity)
 

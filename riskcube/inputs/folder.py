@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import labels, lookup
-from riskcube.findings import Findings, some_of
+from riskcube.findings import Findings
 from riskcube.inputs import tables
 from riskcube.inputs.reading import Reader, drop_duplicates
 from riskcube.inputs.schema import Table
@@ -69,7 +69,9 @@ def read_reference(reader: Reader) -> Reference:
         len(odd := labels(instruments["instrument"][derivative & unsized]))
         and not unsized[derivative].all()
     ):
-        reader.findings.warn(f"instruments: {some_of(odd)} have no multiplier, and take 1")
+        reader.findings.warn(
+            "default_multiplier", odd, "instruments: {} have no multiplier, and take 1"
+        )
     per_hundred = instruments["kind"].isin(["bond", "convertible"])
     default = pd.Series(np.where(per_hundred, 0.01, 1.0))
     instruments["multiplier"] = instruments["multiplier"].fillna(default)
@@ -83,7 +85,9 @@ def read_reference(reader: Reader) -> Reference:
         names = labels(frames[name][column])
         if len(unknown := pd.unique(names[lookup(reference.ids, names) < 0])):
             reader.findings.warn(
-                f"{name} names {some_of(unknown)}, which instruments does not list"
+                "unlisted_instrument",
+                unknown,
+                f"{name} names {{}}, which instruments does not list",
             )
     return reference
 

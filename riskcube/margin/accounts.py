@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from riskcube.columns import labels, lookup, pick
-from riskcube.findings import Findings, some_of
+from riskcube.findings import Findings
 from riskcube.market.view import Market
 
 BOOKS = ("standard", "fail")
@@ -22,9 +22,14 @@ class Accounts(NamedTuple):
         table = market.reference.accounts
         rows = lookup(labels(table["account"]), names)
         if len(unlisted := names[rows < 0]):
-            findings.warn(
-                f"the accounts table does not list {some_of(unlisted)}: margined in"
-                f" {market.model.clearing_currency}, with cash and derivatives together"
+            findings.note(
+                "unlisted_account",
+                unlisted,
+                "the accounts table does not list {}: margined in"
+                f" {market.model.clearing_currency},"
+                " with cash and derivatives together",
+                scope="account",
+                listed=True,
             )
         currency = pick(labels(table["clearing_currency"]), rows, "")
         return cls(

@@ -62,9 +62,21 @@ def live_trades(
         reject(live & rows, column, message)
 
     if later.any():
-        findings.warn(f"bond_trades: {later.sum():,} dated after the margin date were left out")
+        findings.note(
+            "later_trades",
+            "bond_trades",
+            f"{{}}: {later.sum():,} dated after the margin date were left out",
+            scope="all",
+            listed=True,
+        )
     if settled.any():
-        findings.warn(f"bond_trades: {settled.sum():,} already settled were left out")
+        findings.note(
+            "settled_trades",
+            "bond_trades",
+            f"{{}}: {settled.sum():,} already settled were left out",
+            scope="all",
+            listed=True,
+        )
     unstarted = (spot > date) | (fail & (term > date))
     category = np.select([~is_repo, unstarted], [CASH, FORWARD_REPO], REPO)
     trades = trades.assign(bond=bond, category=pd.Categorical.from_codes(category, CATEGORIES))

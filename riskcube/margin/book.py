@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import labels, take
-from riskcube.findings import Findings, some_of
+from riskcube.findings import Findings
 from riskcube.inputs.tables import SECTIONS
 from riskcube.margin.accounts import BOOKS, Accounts
 from riskcube.margin.aggregation import Holdings
@@ -125,8 +125,9 @@ def _warn_of_far_prices(
     far = np.abs(trades.price - close) > 0.75 * larger
     if len(odd := market.reference.ids[np.unique(trades.key[far]) // 2].to_numpy()):
         findings.warn(
-            f"{some_of(odd)}: a trade price is over four times the close, or under a quarter"
-            " of it; check its unit"
+            "far_trade_price",
+            odd,
+            "{}: a trade price is over four times the close, or under a quarter; check its unit",
         )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import days_of, labels
-from riskcube.findings import Findings, some_of
+from riskcube.findings import Findings
 from riskcube.inputs.tables import CASH_KINDS
 from riskcube.market.view import Market
 from riskcube.pricing.revaluation import Treatment
@@ -52,8 +52,9 @@ def list_contracts(keys: np.ndarray, market: Market, findings: Findings) -> pd.D
     foreign = equity & (treatment != Treatment.CASH) & (currency != labels(rows["currency"]))
     if foreign.any():
         findings.warn(
-            f"{some_of(labels(rows['instrument'][foreign]))}: not in the underlying's currency; its"
-            " price is used as a number of points, unconverted"
+            "quanto",
+            labels(rows["instrument"][foreign]),
+            "{}: not in the underlying's currency; its price is used as a number of points",
         )
     rows = rows.assign(
         key=keys,

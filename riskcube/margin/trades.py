@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import days_of, labels, lookup
-from riskcube.findings import Findings, some_of
+from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.tables import CASH_KINDS, KINDS
 from riskcube.market.calendar import closed_days
@@ -30,7 +30,13 @@ def live_positions(
     later = positions["trade_date"].to_numpy() > date
     if not later.any():
         return positions
-    findings.warn(f"positions: {later.sum():,} rows traded after the margin date were left out")
+    findings.note(
+        "later_trades",
+        "positions",
+        f"{{}}: {later.sum():,} rows traded after the margin date were left out",
+        scope="all",
+        listed=True,
+    )
     return positions[~later]
 
 
@@ -116,8 +122,9 @@ def _bond_ratios(
         )
     ):
         findings.warn(
-            f"Initial Margin on {some_of(linked)} runs on the close as quoted, without indexation;"
-            " it is too low by the index ratio unless the close includes it"
+            "unindexed",
+            linked,
+            "Initial Margin on {} runs on the close as quoted, without indexation",
         )
     if marked and len(linked) and not findings.count:
         traded = days_of(rows["trade_date"].fillna(pd.Timestamp(date)))

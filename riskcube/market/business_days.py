@@ -39,10 +39,14 @@ class BusinessDays:
     def warn_of_thin_days(self, used: np.ndarray, findings: Findings) -> None:
         usual = pd.Series(self.closes).rolling(21, center=True, min_periods=1).median().to_numpy()
         if len(thin := self.days[used][(self.closes < usual / 4)[used]]):
-            findings.warn(
+            findings.note(
+                "thin_days",
+                "prices",
                 f"very few instruments have a close on {some_of(thin)}; each counts as a"
-                " business day"
-                " unless the holidays table lists it"
+                " business day unless the holidays table lists it",
+                thin[-1],
+                scope="all",
+                listed=True,
             )
 
     def warn_of_unlisted_dividend_futures(self, reference: Reference, findings: Findings) -> None:
@@ -53,7 +57,8 @@ class BusinessDays:
         suspects = [name for name in self.unlisted if shapes and re.sub(r"\d", "0", name) in shapes]
         if suspects:
             findings.warn(
-                f"prices has {some_of(suspects)}, named like dividend futures but not in"
-                " instruments;"
-                " list expired contracts too, or the nearbys' history is wrong"
+                "unlisted_contract",
+                suspects,
+                "prices has {}, named like dividend futures but not in instruments;"
+                " list expired contracts too, or the nearbys' history is wrong",
             )

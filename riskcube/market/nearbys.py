@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import days_of, labels, lookup, pick
-from riskcube.findings import Findings, some_of
+from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
 from riskcube.market.view import Market
 
@@ -72,9 +72,9 @@ def unpaid_share(
     applies = np.isin(names, dated)
     if len(bare := labels(futures["instrument"])[applies & (paid + left == 0)]):
         findings.warn(
-            f"no dividend is paid in the period of {some_of(bare)}, so no Initial"
-            " Margin is charged;"
-            " check that the dividends table reaches that far"
+            "no_dividend",
+            bare,
+            "no dividend is paid in the period of {}; check that the dividends table reaches it",
         )
     share = 1 - np.divide(paid, close, out=(paid > 0) * 1.0, where=close > paid)
     return np.where(applies, np.where(left > 0, share, 0.0), 1.0)

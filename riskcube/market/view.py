@@ -148,7 +148,10 @@ class Market:
         values, carried = carry_forward(days, closes, days, self.model.max_stale_days)
         if len(stale := distinct[carried[-1]]):
             findings.warn(
-                f"no close on {days[-1]} for {some_of(stale)}: an earlier one was carried"
+                "stale_close",
+                stale,
+                f"no close on {days[-1]} for {{}}: an earlier one was carried",
+                days[-1],
             )
         for name in stale:
             findings.substitute("close", name, "carried forward", days[-1:])
@@ -184,7 +187,14 @@ class Market:
         findings.substitute("fx", f"{base}/{quote}", "carried forward", days[used][carried[used]])
         jumps = np.append(False, np.abs(np.diff(np.log(rate))) > np.log(1.15))
         if len(odd := days[used][jumps[used]]):
-            findings.warn(f"{base}/{quote} moves by over 15% in a day on {some_of(odd)}; check fx")
+            findings.warn(
+                "fx_jump",
+                base,
+                f"{base}/{quote} moves by over 15% in a day on {some_of(odd)}; check fx",
+                odd[-1],
+                scope="pair",
+                touches=[f"{base}/{quote}"],
+            )
         if len(missing := days[used][np.isnan(rate[used])]):
             findings.error(
                 f"no {base}/{quote} rate, direct, inverted or crossed, on {some_of(missing)},"

@@ -150,8 +150,11 @@ def _series(
     home = market.model.clearing_currency
     if own["currency_haircut_pct"].any() and (book.accounts.currency != home).any():
         findings.warn(
+            "mars_haircut",
+            "classes",
             f"MARS's currency haircuts are taken against {home}, even for accounts that clear in"
-            " another currency"
+            " another currency",
+            scope="all",
         )
     minimum = [own[f"{name}_minimum_rate"] for name in ("option", "future", "security")]
     series = pd.DataFrame(

@@ -73,7 +73,12 @@ def _checked_classes(classes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
     at_par = classes["exchange_rate"] == 1
     currencies = sorted(classes["currency"][at_par].dropna().unique())
     if len(currencies) > 1:
-        findings.warn(f"classes: {some_of(currencies)} all have an exchange_rate of 1; check it")
+        findings.warn(
+            "mars_exchange_rate",
+            currencies,
+            "classes: {} all have an exchange_rate of 1; check it",
+            scope="all",
+        )
     in_euro = classes["currency"].isna() | (classes["currency"] == "EUR")
     foreign = ~at_par | (~in_euro & (in_euro & at_par).any())
     derivative = classes["class_type"].isin(["F", "O"])
@@ -209,8 +214,11 @@ def _portfolio(
         ].to_numpy()
     ):
         findings.warn(
-            f"positions, rows {some_of(odd)}: a purchase has a negative dvp_amount, and a sale a"
-            " positive one"
+            "dvp_sign",
+            "positions",
+            f"{{}}, rows {some_of(odd)}: a purchase has a negative dvp_amount, and a sale a"
+            " positive one",
+            scope="all",
         )
 
     account, names = pd.factorize(rows["account"], sort=True)
@@ -227,7 +235,9 @@ def _portfolio(
         deposits[group < 0], "class_group", "unknown class group {class_group!r}; add it to classes"
     )
     if len(idle := np.setdiff1d(labels(deposits["account"]), labels(names))):
-        findings.warn(f"deposits names {some_of(idle)}, which hold no positions")
+        findings.warn(
+            "idle_deposit", idle, "deposits names {}, which hold no positions", scope="account"
+        )
     pledged = {
         "account": lookup(labels(names), deposits["account"]),
         "group": group,

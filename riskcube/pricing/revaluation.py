@@ -188,6 +188,13 @@ def _current_vol(terms: Terms, moves: Moves) -> np.ndarray:
     for name, found in zip(own.name, ~np.isnan(implied), strict=True):
         source = "implied by its close" if found else NEAREST_QUOTE
         findings.substitute("volatility", name, source, np.array([pricing.date]))
+    findings.warn(
+        "borrowed_vol",
+        own.name[np.isnan(implied)],
+        f"no quote, and no close that implies a volatility, for {{}}: that of {NEAREST_QUOTE}"
+        " was used",
+        pricing.date,
+    )
     for name in terms.name[np.isnan(vol)]:
         findings.error(
             f"{name} has no quote on {pricing.date}, no volatility fits its close, and no"

@@ -67,9 +67,10 @@ class PriceReturns:
         jumps = (closes[1:] > 2 * before) | (2 * closes[1:] < before)
         for column in np.flatnonzero(jumps.any(axis=0)):
             self.findings.warn(
-                f"{names[column]} more than doubles or halves on"
-                f" {some_of(self.days[1:][jumps[:, column]])}; check for a split or a"
-                " change of unit"
+                "price_jump",
+                names[column],
+                f"{{}} more than doubles or halves on {some_of(self.days[1:][jumps[:, column]])};"
+                " check for a split or a change of unit",
             )
         return closes
 

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from operator import getitem
 from tempfile import TemporaryDirectory
 
@@ -12,7 +12,7 @@ import pandas as pd
 from dask.task_spec import TaskRef
 
 from riskcube.columns import take
-from riskcube.findings import Findings, Substitution
+from riskcube.findings import Findings
 from riskcube.margin import aggregation
 from riskcube.margin.aggregation import Holdings, Losses, scenario_fx
 from riskcube.margin.measures import Tails, measure
@@ -128,15 +128,11 @@ def resumable(out: Folder, work: Folder, name: str, compute: Callable[[], Receip
     with suppress(ValueError, KeyError, TypeError):
         noted = json.loads(work.read(name) or b"")
         if not any(Sealed(out, noted["checksums"]).faults()):
-            substitutions = [
-                Substitution(**s | {"dates": tuple(s["dates"])})
-                for s in noted["findings"]["substitutions"]
-            ]
-            findings = Findings(warnings=noted["findings"]["warnings"], substitutions=substitutions)
-            return Receipt(noted["checksums"], findings)
+            return Receipt(noted["checksums"], Findings.from_noted(noted["findings"]))
     receipt = compute()
     if not receipt.findings.count:
-        work.write(name, json.dumps(asdict(receipt)).encode())
+        noted = {"checksums": receipt.checksums, "findings": receipt.findings.noted()}
+        work.write(name, json.dumps(noted).encode())
     return receipt
 
 

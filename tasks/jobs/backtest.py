@@ -93,8 +93,12 @@ def backtest(
         saved = Sealed(stage.work, receipt.checksums)
         table = pd.concat([read_table(saved, f"days/{day}") for day in days], ignore_index=True)
         if unknown := table["date"][table["realised_loss"].isna()].nunique():
-            findings.warn(
-                f"the history ends too soon to give a realised loss for the last {unknown} days"
+            findings.note(
+                "history_ends",
+                "prices",
+                f"the history ends too soon to give a realised loss for the last {unknown} days",
+                scope="all",
+                listed=True,
             )
         ordinary = settings.ordinary
         tables = {

@@ -113,8 +113,11 @@ def _without_gaps(
     if len(every) - len(kept) in (0, rolling):
         raise error
     findings.warn(
+        "windows_left_out",
+        "prices",
         f"{len(every) - len(kept):,} of {rolling:,} rolling windows were left out, and one of them"
-        f" may be the worst: returns are missing on {some_of(days, 8)}. First: {error.problems[0]}"
+        f" may be the worst: returns are missing on {some_of(days, 8)}. First: {error.problems[0]}",
+        scope="all",
     )
     return kept
 

@@ -210,7 +210,13 @@ class Typist:
             option not in (None, form)
             and forms.disagreement(readings, {str(option), form}) is not None
         ):
-            self.findings.warn(f"{self.name} fits only {flag} {form}, and was read that way")
+            self.findings.note(
+                "overruled_option",
+                self.name,
+                f"{{}} fits only {flag} {form}, and was read that way",
+                scope="all",
+                listed=True,
+            )
         values = readings[form]
         fits_other = np.asarray(~np.isnan(list(readings.values())).all(axis=0))
         example = {"number": "a finite number", "date": "a date, such as 2021-02-19"}
@@ -258,4 +264,9 @@ def warn_of_near_misses(
     wanted = {vocabulary.fold(name): name for name in absent}
     for name in unknown:
         for close in get_close_matches(vocabulary.fold(name), wanted, 1, 0.8):
-            findings.warn(f"{where}: {name!r} is ignored; did you mean {wanted[close]!r}?")
+            findings.warn(
+                "misspelt_name",
+                name,
+                f"{where}: {name!r} is ignored; did you mean {wanted[close]!r}?",
+                scope="all",
+            )

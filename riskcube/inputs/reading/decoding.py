@@ -75,7 +75,10 @@ def to_utf8(data: bytes, encoding: str | None, name: str, findings: Findings) ->
     elif encoding is None:
         encoding = _guess_code_page(data)
         findings.warn(
-            f"{name} is not Unicode and was read as {encoding}; --encoding overrides that"
+            "guessed_encoding",
+            name,
+            f"{{}} is not Unicode and was read as {encoding}; --encoding overrides that",
+            scope="all",
         )
     try:
         return data.decode(encoding).encode()

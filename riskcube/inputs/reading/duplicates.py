@@ -28,7 +28,13 @@ def drop_duplicates(frame: pd.DataFrame, table: Table, findings: Findings) -> pd
         )
         reported |= differs
     if copies := int((~reported).sum()):
-        findings.warn(f"{table.name}: {copies:,} rows repeat another exactly, and count once")
+        findings.note(
+            "repeated_rows",
+            table.name,
+            f"{{}}: {copies:,} rows repeat another exactly, and count once",
+            scope="all",
+            listed=True,
+        )
     return frame.drop(repeated.index[later])
 
 

@@ -37,7 +37,13 @@ def to_frame(
         series = _wide_series(header.names, found, name, table.name, labels, findings)
     if series and table.name == "fx" and "base" not in found:
         if any("base" not in labels | own for own in series.values()):
-            findings.warn(f"{name} names no base currency: it was read as units per 1 EUR")
+            findings.note(
+                "assumed_base",
+                "fx",
+                f"{name} names no base currency: it was read as units per 1 EUR",
+                scope="all",
+                listed=True,
+            )
         labels = {"base": "EUR"} | labels
     for column, places in found.items():
         if len(places) > 1:
@@ -82,7 +88,12 @@ def _wide_series(
     if "instrument" in labels or (table == "prices" and len(series) < len(headings)):
         return {}
     for place in sorted(headings.keys() - series.keys()) if series else ():
-        findings.warn(f"{name}: column {names[place]!r} names no series, and is ignored")
+        findings.warn(
+            "unread_column",
+            table,
+            f"{name}: column {names[place]!r} names no series, and is ignored",
+            scope="all",
+        )
     return series
 
 

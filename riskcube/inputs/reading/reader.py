@@ -57,7 +57,12 @@ class Reader:
                     self.read_file(path, table, name, layouts.file_labels(table.name, stem))
                 )
             else:
-                self.findings.warn(f"{name} is ignored: it is not CSV, Parquet or xlsx")
+                self.findings.warn(
+                    "ignored_file",
+                    name,
+                    "{} is ignored: it is not CSV, Parquet or xlsx",
+                    scope="all",
+                )
         return concatenate(frames) if frames else empty_table(table)
 
     def read_file(
@@ -82,12 +87,17 @@ class Reader:
         with path.open("rb") as stream:
             self.checksums[name] = hashlib.file_digest(stream, "sha256").hexdigest()
         if frame.empty:
-            self.findings.warn(f"{name} has a header and no rows")
+            self.findings.note(
+                "empty_table", name, "{} has a header and no rows", scope="all", listed=True
+            )
         for column in table.columns:
             if column.suspect_below and 0 < frame[column.name].abs().max() < column.suspect_below:
                 self.findings.warn(
+                    "fractions",
+                    table.name,
                     f"{name}: every {column.name} is under {column.suspect_below:g}; the column is"
-                    " in percent (2.5 means 2.5%), so check that it does not hold fractions"
+                    " in percent (2.5 means 2.5%), so check that it does not hold fractions",
+                    scope="all",
                 )
         return frame
 
@@ -100,7 +110,12 @@ class Reader:
                 return self._fail(table, f"is of a kind that is not read; save it as {forms}", name)
         warn_of_near_misses([table.name], list(stems.values()), str(self.folder), self.findings)
         for name in (name for name in stems if fold(table.name) in fold(name)):
-            self.findings.warn(f"{name} is ignored; to use it, name it or its folder {table.name}")
+            self.findings.warn(
+                "ignored_file",
+                name,
+                f"{{}} is ignored; to use it, name it or its folder {table.name}",
+                scope="all",
+            )
         if not required:
             return empty_table(table)
         message = f"the table is missing; add {table.name}.csv (or .csv.gz, .parquet, .xlsx)"

@@ -220,8 +220,11 @@ def _ragged_rows(
         findings.error("ends in the middle of this row; it may have been cut off", name, short[0])
     elif short:
         findings.warn(
-            f"{name}: {len(short):,} rows (first: row {short[0]}) are shorter than the header;"
-            " their last cells were read as empty"
+            "short_rows",
+            name,
+            f"{{}}: {len(short):,} rows (first: row {short[0]}) are shorter than the header;"
+            " their last cells were read as empty",
+            scope="all",
         )
     columns = [
         pa.array([row[place] or None for row in rows], pa.string()) for place in range(width)
