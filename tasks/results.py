@@ -23,12 +23,17 @@ _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "dask", "distributed")
 
 
 def publish(
-    place: Destination, kind: str, record: dict[str, Any], findings: Findings, outputs: Checksums
+    place: Destination,
+    kind: str,
+    record: dict[str, Any],
+    findings: Findings,
+    outputs: Checksums,
+    format_version: int = 1,
 ) -> "Output":
     versions = {"riskcube": riskcube.__version__, "python": python_version()}
     versions |= {library: metadata.version(library) for library in _LIBRARIES}
     made = {"created": datetime.now(UTC).isoformat(timespec="seconds"), "versions": versions}
-    return Output(place.publish(kind, made | record | findings.summary(), outputs))
+    return Output(place.publish(kind, made | record | findings.summary(), outputs, format_version))
 
 
 class Output:

@@ -6,15 +6,16 @@ import shutil
 import uuid
 from collections.abc import Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from riskcube.findings import InputError
 
 Checksums = dict[str, str]  # SHA-256 by file name
 Location = str | os.PathLike[str]
+_UPLOAD_PART = 2**24  # bytes; S3 takes 10,000 parts, so a file may have 160 GB
 
 
 class StorageError(Exception):
@@ -104,6 +105,42 @@ class Folder:
             else:
                 self.filesystem.pipe_file(f"{self}/{name}", b"".join(parts))
         return {name: digest(*parts)}
+
+    def write_stream(self, name: str, chunks: Iterable[bytes]) -> Checksums:
+        """As `write`, holding only a little of the file in memory. What `chunks` raises passes."""
+        state, action = hashlib.sha256(), f"write {name} in"
+        with ExitStack() as unfinished:
+            with self.attempt(action):
+                stream = unfinished.enter_context(self._writing(name))
+            for chunk in chunks:
+                state.update(chunk)
+                with self.attempt(action):
+                    stream.write(chunk)
+            with self.attempt(action):
+                unfinished.close()
+        return {name: state.hexdigest()}
+
+    @contextmanager
+    def _writing(self, name: str) -> Iterator[IO[bytes]]:
+        """A stream whose file appears only if the block ends well."""
+        if self.is_local:
+            with self._replacing(name) as draft, open(draft, "wb", buffering=2**16) as stream:
+                try:
+                    yield stream
+                except BaseException:
+                    with suppress(OSError):  # or a full disk would be reported twice
+                        stream.close()
+                    raise
+            return
+        upload = self.filesystem.open(f"{self}/{name}", "wb", block_size=_UPLOAD_PART)
+        try:
+            yield upload
+            upload.close()
+        except BaseException:
+            upload.closed = True  # or collecting it would publish the part written so far
+            with suppress(Exception):
+                upload.discard()
+            raise
 
     def create(self, name: str, content: bytes) -> bool:
         """Write a file unless it exists. Of several who try at once, one succeeds."""

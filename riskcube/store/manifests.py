@@ -6,7 +6,7 @@ from typing import Any
 from riskcube.findings import InputError
 from riskcube.store.folder import DamageError, Folder, digest
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # the newest that this release reads
 Manifest = dict[str, Any]
 
 
@@ -14,9 +14,12 @@ def fingerprint(content: Any) -> str:
     return digest(json.dumps(content, sort_keys=True).encode())
 
 
-def encode(kind: str, content: Manifest) -> bytes:
-    """The document, with a checksum of its own so that damage to it is found too."""
-    body = {"format": "riskcube", "format_version": FORMAT_VERSION, "kind": kind} | content
+def encode(kind: str, content: Manifest, format_version: int = 1) -> bytes:
+    """The document, with a checksum of its own so that damage to it is found too.
+
+    Give the oldest `format_version` that can hold it, so that older releases read what they can.
+    """
+    body = {"format": "riskcube", "format_version": format_version, "kind": kind} | content
     body.pop("checksum", None)
     return json.dumps(body | {"checksum": fingerprint(body)}, indent=1).encode()
 

@@ -86,14 +86,19 @@ class Destination:
         self.staged = Stage(stages / name)
         return self.staged
 
-    def publish(self, kind: str, manifest: Manifest, outputs: Checksums) -> Published:
+    def publish(
+        self, kind: str, manifest: Manifest, outputs: Checksums, format_version: int = 1
+    ) -> Published:
         assert self.staged is not None
         staged = self.staged.out
         present = set(staged.names())
         if lost := sorted(outputs.keys() - present):
             raise DamageError(f"{staged}/{lost[0]} vanished before publishing; run again")
         staged.remove(present - outputs.keys())  # drafts of killed workers
-        manifest = manifest | {"outputs": dict(sorted(outputs.items()))}
+        manifest = manifest | {
+            "format_version": format_version,
+            "outputs": dict(sorted(outputs.items())),
+        }
         self._confirm()
         if self.target.is_local:
             staged.write(MANIFEST, manifests.encode(kind, manifest))

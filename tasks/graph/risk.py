@@ -1,8 +1,5 @@
 """The Initial Margin graph: returns, revaluation, aggregation and measures."""
 
-import json
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 from operator import getitem
 from tempfile import TemporaryDirectory
@@ -22,9 +19,10 @@ from riskcube.pricing.revaluation import Moves, Pricing, Terms, revalue
 from riskcube.scenarios.returns import scenario_returns
 from riskcube.scenarios.sets import Scenarios
 from riskcube.store.cubes import PNL, PRICES, RETURNS, Cubes
-from riskcube.store.folder import Folder, Sealed
+from riskcube.store.folder import Folder
 from tasks.graph import blocks
 from tasks.graph.core import Graph, Parcel, Receipt
+from tasks.graph.resuming import resumable
 from tasks.planning import Plan
 
 
@@ -120,20 +118,6 @@ def _total(graph: Graph, parts: list[TaskRef]) -> TaskRef:
         firsts = range(0, len(parts), blocks.FAN_IN)
         parts = [graph.add(aggregation.add, *parts[i : i + blocks.FAN_IN]) for i in firsts]
     return parts[0]
-
-
-def resumable(out: Folder, work: Folder, name: str, compute: Callable[[], Receipt]) -> Receipt:
-    """Reuse what an earlier attempt wrote under `out`, if every file of it is still sound."""
-    name = f"receipts/{name}.json"
-    with suppress(ValueError, KeyError, TypeError):
-        noted = json.loads(work.read(name) or b"")
-        if not any(Sealed(out, noted["checksums"]).faults()):
-            return Receipt(noted["checksums"], Findings.from_noted(noted["findings"]))
-    receipt = compute()
-    if not receipt.findings.count:
-        noted = {"checksums": receipt.checksums, "findings": receipt.findings.noted()}
-        work.write(name, json.dumps(noted).encode())
-    return receipt
 
 
 def build_returns(site: Site, rows: range) -> Receipt:

@@ -23,7 +23,8 @@ from riskcube.scenarios.sets import ordinary_days
 from riskcube.store.folder import Folder, Location, Sealed
 from riskcube.store.publishing import HISTORY, destination
 from tasks.graph.core import Graph, Parcel, Receipt
-from tasks.graph.risk import measure_here, resumable
+from tasks.graph.resuming import resumable
+from tasks.graph.risk import measure_here
 from tasks.inputs import Date, FilePath, Source, as_day, read_inputs
 from tasks.planning import equity_only, make_plan, require_stress_periods
 from tasks.results import Output, publish

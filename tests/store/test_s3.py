@@ -1,8 +1,10 @@
 """Stores and runs on an S3 server of the test's own, on loopback."""
 
+import gc
 import json
 import time
 import urllib.request
+from hashlib import sha256
 
 import fsspec
 import pandas as pd
@@ -135,3 +137,21 @@ def test_a_lease_keeps_out_a_second_writer_until_it_lapses(bucket):
         assert second()
         with pytest.raises(tasks.StorageError, match="taken over"):
             confirm()
+
+
+@pytest.mark.parametrize("medium", ["disk", "s3"])
+def test_a_streamed_file_is_whole_or_absent(bucket, tmp_path, medium):
+    folder = Folder.at(f"{bucket}/run" if medium == "s3" else tmp_path)
+    chunks = [bytes([number]) * 2**20 for number in range(17)]  # more than one part of an upload
+
+    def broken():
+        yield from chunks
+        raise KeyError("the source's own fault")
+
+    assert folder.write_stream("a/b", iter(chunks)) == {"a/b": sha256(b"".join(chunks)).hexdigest()}
+    with pytest.raises(KeyError):
+        folder.write_stream("a/b", (chunk[::-1] + b"!" for chunk in broken()))
+    gc.collect()
+    folder.write_stream("empty", [])
+    assert folder.names() == ["a/b", "empty"]
+    assert (folder.read("a/b"), folder.read("empty")) == (b"".join(chunks), b"")
