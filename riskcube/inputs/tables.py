@@ -141,6 +141,16 @@ HOLIDAYS = Table(
     (date("date", required=True), choice("section", *SECTIONS)),
     key=("date", "section"),
 )
+DAY_COUNTS = (
+    "ACT/ACT-ICMA",
+    "30E/360",
+    "ACT/360",
+    "ACT/365",
+    "30/360",
+    "30/360-US",
+    "30E/360-ISDA",
+    "ACT/ACT-ISDA",
+)
 BONDS = Table(
     "bonds",
     (
@@ -151,12 +161,12 @@ BONDS = Table(
         date("issue_date", required=True),
         date("maturity", required=True),
         date("first_coupon"),
-        choice(
-            "day_count", "ACT/ACT-ICMA", "30E/360", "ACT/360", "ACT/365", default="ACT/ACT-ICMA"
-        ),
+        choice("day_count", *DAY_COUNTS, default="ACT/ACT-ICMA"),
         text("inflation_index"),
         choice("inflation_base", "issue", "last_coupon", default="issue"),
         number("base_index", above=0),
+        number("ex_dividend_days", minimum=0, whole=True),
+        date("dated_date"),
     ),
     key=("instrument",),
 )

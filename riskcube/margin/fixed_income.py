@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 
+from riskcube.checks import bonds as checks
 from riskcube.columns import days_of, labels, take
 from riskcube.findings import Findings
 from riskcube.margin.bond_trades import CASH, FORWARD_REPO, REPO
+from riskcube.margin.sell_buy_backs import implied_rates
 from riskcube.market.calendar import closed_days
 from riskcube.market.view import Market
 from riskcube.pricing.bonds import Bonds
@@ -39,9 +41,10 @@ def mark_bond_trades(trades: pd.DataFrame, market: Market, findings: Findings) -
     price_gain = figures["market_amount"] - figures["trade_amount"]
     interest_gain = figures["r2"] - figures["r1"]
     spot, term = figures["spot_discount_factor"], figures["term_discount_factor"]
+    repo_gain = price_gain + interest_gain + figures["coupons_kept"]
     gain = np.select(
         [category == CASH, category == REPO],
-        [price_gain, (price_gain + interest_gain) * term],  # formulas 1 and 6; 4 and 7
+        [price_gain, repo_gain * term],  # formulas 1 and 6; 4 and 7
         price_gain * (term - spot) + interest_gain * term,  # formulas 5 and 8
     )
     figures["local_margin"] = np.where(trades["side"] == "long", -gain, gain)
@@ -59,10 +62,18 @@ def _amounts(
     closed = closed_days(market.reference.holidays, SECTION)
     next_day = np.full(len(table), np.busday_offset(market.date, 1, "backward", holidays=closed))
 
-    close, next_accrued = np.full(len(table), np.nan), terms.accrued(next_day)
+    close, next_accrued = np.full(len(table), np.nan), terms.accrued(next_day, closed)
     close[held] = market.latest_closes(names, SECTION, findings)
     quoted = market.history.panel("accrued", names, market.date)
     given = market.closes(names, np.array([market.date]), findings, quoted)[0]
+    checks.odd_accrued(
+        names, given, next_accrued[held], terms.coupon[held], terms.months[held], findings
+    )
+    checks.odd_coupon(table.iloc[held], findings)
+    checks.bond_price_unit(table.iloc[held], close[held], findings)
+    checks.coupon_in_flight(
+        trades, terms.ex_dates_around(market.date, closed), market.date, findings
+    )
     next_accrued[held] = np.where(np.isfinite(given), given, next_accrued[held])
     findings.reject(
         trades[~(close[bond] > 0)],
@@ -75,16 +86,19 @@ def _amounts(
     settlement = days_of(trades["settlement_date"])
     pair, distinct = pd.factorize(settlement.view(np.int64) * len(table) + bond)
     day, which = np.divmod(distinct, max(len(table), 1))
-    accrued = take(terms, which).accrued(day.astype("datetime64[D]"))[pair]
+    accrued = take(terms, which).accrued(day.astype("datetime64[D]"), closed)[pair]
+    checks.odd_trade_accrued(trades, accrued, terms.coupon[bond], terms.months[bond], findings)
     accrued = np.where(trades["accrued"].isna(), accrued, trades["accrued"])
     ratio = index_ratios(table, bond, settlement, inflation, trades, findings)
 
     running = category == REPO  # closed out for the next business day, the others at settlement
     market_date = np.where(running, next_day[bond], settlement)
     market_accrued = np.where(running, next_accrued[bond], accrued)
-    market_ratio = index_ratios(table, bond, market_date, inflation, trades, findings)
+    as_of = np.where(running, market.date, settlement)  # ruling 35
+    market_ratio = index_ratios(table, bond, market_date, inflation, trades, findings, as_of)
     hundreds, dirty = trades["nominal"].to_numpy() / 100, trades["dirty_price"].to_numpy()
     dirty = np.where(np.isnan(dirty), (trades["price"].to_numpy() + accrued) * ratio, dirty)
+    checks.bond_trade_price(trades, dirty, (close[bond] + market_accrued) * market_ratio, findings)
     return {
         "accrued": accrued,
         "index_ratio": ratio,
@@ -108,14 +122,17 @@ def _repo_legs(
     closing_days = np.where(forward, to_term - to_spot, to_term)
     repo_days = np.where(forward, closing_days, term - spot)
 
-    lent, rate = amounts["trade_amount"], repos["repo_rate_pct"].to_numpy()
-    implied = (repos["term_amount"].to_numpy() - lent) / repo_interest(
-        lent, np.ones(1), term - spot
-    )
-    rate = np.where(np.isnan(rate), implied, rate)
     original, closing, at_spot, at_term = _ois_rates(
         repos, to_term > 0, term - spot, [closing_days, to_spot, to_term], market, findings
     )
+    lent, rate = amounts["trade_amount"], repos["repo_rate_pct"].to_numpy(copy=True)
+    kept = np.zeros(len(repos))
+    if (implied := np.isnan(rate)).any():
+        rate[implied], kept[implied] = implied_rates(
+            repos[implied], lent[implied], original[implied], market, findings
+        )
+    checks.odd_repo_rate(repos, rate, original, findings)
+    checks.repo_rate_unit(repos, original, findings)
     closing_rate = closing + rate - original
     closing_interest = repo_interest(amounts["market_amount"], closing_rate, closing_days)
     return {
@@ -130,6 +147,7 @@ def _repo_legs(
         "r2": np.where(closing_days > 0, closing_interest, 0.0),
         "spot_discount_factor": np.where(forward, discount_factor(at_spot, to_spot), np.nan),
         "term_discount_factor": discount_factor(at_term, to_term),
+        "coupons_kept": np.where(forward, 0.0, kept),
     }
 
 
@@ -141,22 +159,24 @@ def _ois_rates(
     market: Market,
     findings: Findings,
 ) -> np.ndarray:
-    """In percent: the trade date's rate for `original_days`, then today's for the others."""
+    """In percent: the trade date's rate for `original_days`, then today's for the others.
+
+    A missing curve is an error only where it is `needed`.
+    """
     rates = np.full((1 + len(todays_days), len(repos)), np.nan)
     currencies = market.reference.bonds["currency"]
     currency, traded = currencies.cat.codes.to_numpy()[repos["bond"]], days_of(repos["trade_date"])
-    for code in pd.unique(currency[needed]):
-        rows, name = (
-            np.flatnonzero(needed & (currency == code)),
-            f"{currencies.cat.categories[code]}-OIS",
-        )
+    wanted = needed | repos["term_amount"].notna().to_numpy()
+    for code in pd.unique(currency[wanted]):
+        rows = np.flatnonzero(wanted & (currency == code))
+        name = f"{currencies.cat.categories[code]}-OIS"
         dates = np.union1d(pd.unique(traded[rows].view(np.int64)).view(traded.dtype), [market.date])
         days = np.union1d(market.recent_days(SECTION, dates[0]), dates)
         curve = market.curve(name, days, np.searchsorted(days, dates), findings)
         rates[0, rows] = 100 * curve.pick(original_days[rows], np.searchsorted(dates, traded[rows]))
         for place, ahead in enumerate(todays_days, 1):
             rates[place, rows] = 100 * np.interp(ahead[rows], curve.tenors, curve.rates[:, -1])
-        if len(lacking := rows[np.isnan(rates[0, rows] + rates[1, rows])]):
+        if len(lacking := rows[needed[rows] & np.isnan(rates[0, rows] + rates[1, rows])]):
             day = np.where(np.isnan(rates[1, lacking]), market.date, traded[lacking])
             findings.reject(
                 repos.iloc[lacking].assign(curve=name, day=day),

@@ -1,10 +1,12 @@
-"""Business days counted forward from a date: the user's holidays, or else TARGET."""
+"""Business days counted forward from a date: the user's holidays and TARGET's (ruling 34)."""
 
 from functools import cache
 
 import holidays as public_holidays
 import numpy as np
 import pandas as pd
+
+WHOLE_CALENDAR = 3  # so many holidays in a year replace TARGET's; fewer add to them
 
 
 def section_holidays(holidays: pd.DataFrame, section: str) -> np.ndarray:
@@ -15,8 +17,10 @@ def section_holidays(holidays: pd.DataFrame, section: str) -> np.ndarray:
 
 def closed_days(holidays: pd.DataFrame, section: str) -> np.ndarray:
     """What to give numpy's business-day functions as `holidays`. Weekends are implied."""
-    own = section_holidays(holidays, section)
-    return own if len(own) else target_holidays()
+    own, target = np.unique(section_holidays(holidays, section)), target_holidays()
+    years, listed = np.unique(own.astype("datetime64[Y]"), return_counts=True)
+    replaced = np.isin(target.astype("datetime64[Y]"), years[listed >= WHOLE_CALENDAR])
+    return np.union1d(own, target[~replaced])
 
 
 @cache

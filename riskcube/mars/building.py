@@ -145,8 +145,8 @@ def _series(
         )
         for currency in sorted(set(terms.currency))
     }
-    # A fail interval is a share of one price for the whole class, which these two do not have.
-    own_arrays = np.isin(kind, ["right", "dividend_future"])
+    # A fail interval is a share of one price for the whole class, which these do not have.
+    own_arrays = kind == "dividend_future"
     home = market.model.clearing_currency
     if own["currency_haircut_pct"].any() and (book.accounts.currency != home).any():
         findings.warn(

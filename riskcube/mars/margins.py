@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from riskcube.checks import mars as checks
 from riskcube.columns import pick, starts, sums
 from riskcube.findings import Findings
 from riskcube.margin.accounts import BOOKS
@@ -36,11 +37,25 @@ def margin_accounts(
             **{column: coded(frame[column], dtype=data.classes[column].dtype) for column in groups},
         ).rename(columns={"fail": "book"})
 
+    checks.zero_margin(named(_unhedged(product_groups, series, data)), findings)
     return {
         "margins": pd.DataFrame({"account": portfolio.accounts[held]} | margins),
         "product_groups": named(product_groups),
         "class_groups": named(class_groups),
     }
+
+
+def _unhedged(product_groups: pd.DataFrame, series: pd.DataFrame, data: RiskData) -> pd.DataFrame:
+    """Of the groups without additional margin, those where nothing offsets a position's risk."""
+    free = product_groups[product_groups["additional_margin"] == 0]
+    keys = [*BOOK, "product_group"]
+    held = series.assign(product_group=of_class(data, series, "product_group"))
+    held = held[held["account"].isin(free["account"]) & (held["net"] != 0)].merge(free[keys])
+    loses_on_rise = (held["net"] > 0) != (held["sign"] == -1)
+    paid_for = (held["sign"] != 0) & (held["net"] < 0) & ~held["delivered"]
+    sides = held[keys].assign(rise=loses_on_rise, fall=~loses_on_rise, at_risk=~paid_for)
+    groups = sides.groupby(keys, as_index=False).any()
+    return free.merge(groups.loc[groups["at_risk"] & (groups["rise"] != groups["fall"]), keys])
 
 
 def _spreads(
@@ -78,6 +93,8 @@ def _gains(series: pd.DataFrame, data: RiskData) -> np.ndarray:
     failing = series["fail"].to_numpy() & ~np.isnan(interval)
     price = np.where(is_type(data, series, "F", "O"), spot, pick(data.close, array))
     gains[failing] = (price * interval)[failing, None] * STEPS
+    rights = failing & is_type(data, series, "C") & ~of_class(data, series, "of_prices")
+    gains[rights] = _failed_rights(series[rights], gains[rights], data)
     gains[delivered & (sign == -1)] *= -1
 
     adjustment = pick(data.short_option_adjustment, array)
@@ -86,6 +103,30 @@ def _gains(series: pd.DataFrame, data: RiskData) -> np.ndarray:
         rows = np.flatnonzero(exposed & (sign == side))
         gains[rows, point] = np.fmax(gains[rows, point], adjustment[rows])
     return gains
+
+
+def _failed_rights(rights: pd.DataFrame, on_own_price: np.ndarray, data: RiskData) -> np.ndarray:
+    """Ruling 35: at each point, whichever reading of the fail interval loses most.
+
+    It may move the right's own price, or the share's; and a fail never costs less than the array.
+    """
+    own, spot = data.gains[rights["array"]], of_class(data, rights, "underlying_price")
+    move = spot * of_class(data, rights, "fail_interval_pct") / 100
+    usual = np.ptp(data.moves[rights["class"]], axis=1) / 2
+    known = usual > 0
+    on_share = move[:, None] * STEPS  # one for one, where the array's own interval is unknown
+    on_share[known] = _stretched(own[known], move[known] / usual[known])
+    readings = np.array([on_own_price, on_share, own])
+    short = rights["net"].to_numpy()[:, None] > 0
+    return np.where(short, readings.max(axis=0), readings.min(axis=0))
+
+
+def _stretched(gains: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Risk arrays over `factor` times their interval: straight between points, and beyond them."""
+    points, at = np.insert(gains, 5, 0.0, axis=1), 5 + 5 * factor[:, None] * STEPS
+    below = np.clip(np.floor(at), 0, 9).astype(int)
+    low, high = (np.take_along_axis(points, below + side, axis=1) for side in (0, 1))
+    return np.asarray(low + (at - below) * (high - low))
 
 
 def _classes(series: pd.DataFrame, data: RiskData, findings: Findings) -> pd.DataFrame:

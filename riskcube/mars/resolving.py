@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from riskcube.checks import mars as checks
 from riskcube.columns import labels, lookup, pick
 from riskcube.findings import Findings, some_of
 from riskcube.inputs.folder import read_table
@@ -25,6 +26,7 @@ class RiskData:
     gains: np.ndarray
     short_option_adjustment: np.ndarray
     moves: np.ndarray  # of the underlying
+    rivals: np.ndarray  # by class: the cash classes that could each be its underlying, or ""
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,30 @@ def read_folder(reader: Reader) -> tuple[RiskData, Portfolio]:
     data = _risk_data(_checked_classes(classes, findings), arrays, findings)
     portfolio = _portfolio(positions, deposits, data, findings)
     findings.raise_problems()
+    _check_arrays(data, portfolio.positions, findings)
     return data, portfolio
+
+
+def _check_arrays(data: RiskData, positions: pd.DataFrame, findings: Findings) -> None:
+    positions = positions[positions["net"] != 0]
+    delivered = positions["delivered"].to_numpy()
+    settling = np.unique(positions["class"][delivered])
+    checks.underlying_apart(data.classes.iloc[settling], data.moves[settling], findings)
+
+    series = positions[~delivered].drop_duplicates(["array", "fail"])
+    owner, array, fail = (series[column].to_numpy() for column in ("class", "array", "fail"))
+    held, gains = data.classes.iloc[owner].reset_index(drop=True), data.gains[array]
+    spot = held["underlying_price"].to_numpy()
+    move = spot * held["margin_interval_pct"] / 100
+    held = held.assign(
+        close=data.close[array],
+        move=move.fillna(pd.Series(np.ptp(data.moves[owner], axis=1) / 2)),
+        in_the_money=(series["sign"] * (spot - series["strike"])).to_numpy() > 0,
+    )
+    checks.flat_array(held, gains, findings)
+    checks.array_unit(held, gains, findings)
+    checks.array_type(held, gains, findings)
+    checks.small_fail_interval(held[fail], gains[fail], findings)
 
 
 def _checked_classes(classes: pd.DataFrame, findings: Findings) -> pd.DataFrame:
@@ -130,17 +155,10 @@ def _risk_data(classes: pd.DataFrame, arrays: pd.DataFrame, findings: Findings) 
         arrays[(close < 0) & (arrays["class_type"] != "F")], "close", "{close:g} must be 0 or more"
     )
 
-    # The underlying's array is that of its group's shares; of several, those named like the group.
-    group, price = (
-        classes["class_group"].array.codes,
-        classes["underlying_price"].to_numpy()[:, None],
-    )
-    namesake = (labels(classes["symbol"]) == labels(classes["class_group"]))[owner]
     shares = np.flatnonzero(of_prices & (arrays["class_type"] == "C").to_numpy())
-    shares = shares[np.lexsort((arrays["symbol"].array.codes[shares], ~namesake[shares]))]
-    groups, first = np.unique(group[owner[shares]], return_index=True)
-    projected = np.full((group.max() + 2, len(POINTS)), np.nan)
-    projected[groups] = values[shares[first]]
+    share, rivals = _underlyings(classes, classes.iloc[owner[shares]], close[shares])
+    projected = np.vstack([values[shares], np.full(len(POINTS), np.nan)])[share]
+    price = classes["underlying_price"].to_numpy()[:, None]
     by_interval = price * classes["margin_interval_pct"].to_numpy()[:, None] / 100 * STEPS
     return RiskData(
         classes,
@@ -148,8 +166,30 @@ def _risk_data(classes: pd.DataFrame, arrays: pd.DataFrame, findings: Findings) 
         close,
         np.where(of_prices[:, None], values - close[:, None], values),
         arrays["short_option_adjustment"].to_numpy(),
-        np.where(np.isnan(projected[group]), by_interval, projected[group] - price),
+        np.where(np.isnan(projected), by_interval, projected - price),
+        rivals,
     )
+
+
+def _underlyings(
+    classes: pd.DataFrame, shares: pd.DataFrame, close: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Ruling 36: each class's underlying as a place in `shares`, or -1; and its `rivals`."""
+    named = lookup(labels(shares["symbol"]), classes["symbol"])
+    pairs = pd.merge(
+        classes[["class_group", "underlying_price"]].assign(own=np.arange(len(classes)))[named < 0],
+        shares[["class_group", "symbol"]].assign(share=np.arange(len(shares)), close=close),
+    )
+    gap = abs(pairs["close"] / pairs["underlying_price"] - 1)
+    exact = gap < 1e-9
+    # Failing that, one of the two prices may have been rounded.
+    pairs = pairs[exact | ((gap < 0.01) & ~exact.groupby(pairs["own"]).transform("any"))]
+    tied = pairs.duplicated("own", keep=False)
+    named[pairs["own"][~tied]] = pairs["share"][~tied]
+    rivals = np.full(len(classes), "", object)
+    for own, symbols in pairs[tied].groupby("own")["symbol"]:
+        rivals[own] = some_of(sorted(symbols))
+    return named, rivals
 
 
 def _portfolio(
@@ -192,10 +232,18 @@ def _portfolio(
         "symbol",
         "has no risk array; add its series to risk_arrays",
     )
+    undecided = delivered & ~at_fail_interval & pick(data.rivals != "", owner, False)
+    findings.reject(
+        rows[undecided].assign(rivals=data.rivals[owner[undecided]]),
+        "dvp_date",
+        "{class_type} {symbol} of account {account} moves with its underlying, which could be any"
+        " of {rivals}; give the underlying's C class the symbol {symbol}",
+    )
     reject(
         known & delivered & ~at_fail_interval & np.isnan(data.moves[owner, 0]),
         "dvp_date",
-        "moves with its underlying; give its class a margin_interval_pct, or its group a C array",
+        "moves with its underlying; give its class a margin_interval_pct, or its group a C array"
+        " at its underlying_price",
     )
     reject(known & security & np.isnan(dvp), "dvp_amount", "needs its dvp_amount")
     reject(

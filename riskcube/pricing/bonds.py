@@ -2,6 +2,7 @@
 
 Coupon dates are counted back from maturity, unadjusted, on month ends if maturity is one. The same
 dates, continued before the first coupon, are the reference periods of a short or long first one.
+`closed` are the holidays on which ex-dividend days are counted; TARGET's by default.
 """
 
 from typing import NamedTuple
@@ -11,28 +12,17 @@ import pandas as pd
 
 from riskcube.columns import days_of, ranges, take
 from riskcube.findings import Findings
+from riskcube.market.calendar import target_holidays
+from riskcube.pricing.day_counts import (
+    DAY,
+    ICMA,
+    month_and_day,
+    month_length,
+    month_start,
+    year_fraction,
+)
 
 FREQUENCIES = (0, 1, 2, 4, 12)
-ICMA, THIRTY_E, ACTUAL_360, ACTUAL_365 = range(4)  # the order of the day_count column's choices
-
-# Tables in place of numpy's calendar arithmetic, which is many times slower.
-_MONTH_START = np.arange("1700-01", "2400-01", dtype="datetime64[M]").astype("datetime64[D]")
-_MONTH_LENGTH = np.diff(_MONTH_START).astype(int)
-_MONTH_OF_DAY = np.repeat(np.arange(len(_MONTH_LENGTH)), _MONTH_LENGTH)
-
-
-def month_and_day(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A running month number, and the day of the month."""
-    month = _MONTH_OF_DAY[(dates - _MONTH_START[0]).view(np.int64)]
-    return month, (dates - _MONTH_START[month]).view(np.int64) + 1
-
-
-def month_start(month: np.ndarray) -> np.ndarray:
-    return _MONTH_START[month]
-
-
-def month_length(month: np.ndarray) -> np.ndarray:
-    return _MONTH_LENGTH[month]
 
 
 class Bonds(NamedTuple):
@@ -41,16 +31,16 @@ class Bonds(NamedTuple):
     coupon: np.ndarray  # a year's
     months: np.ndarray  # in a coupon period
     day_count: np.ndarray
-    issue: np.ndarray
+    dated: np.ndarray  # when interest starts
     first_coupon: np.ndarray
     final_month: np.ndarray
     coupon_day: np.ndarray  # 31 for month ends
+    ex_dividend_days: np.ndarray
 
     @classmethod
     def of(cls, table: pd.DataFrame) -> "Bonds":
-        issue, maturity, first = (
-            days_of(table[c]) for c in ("issue_date", "maturity", "first_coupon")
-        )
+        dated = days_of(table["dated_date"].fillna(table["issue_date"]))
+        maturity, first = days_of(table["maturity"]), days_of(table["first_coupon"])
         final_month, day = month_and_day(maturity)
         first_month, first_day = month_and_day(np.where(np.isnat(first), maturity, first))
         month_ends = (day == month_length(final_month)) & (first_day == month_length(first_month))
@@ -59,19 +49,24 @@ class Bonds(NamedTuple):
             coupon=table["coupon_pct"].to_numpy(),
             months=12 // np.maximum(frequency, 1),
             day_count=table["day_count"].cat.codes.to_numpy(),
-            issue=issue,
+            dated=dated,
             first_coupon=first,
             final_month=final_month,
             coupon_day=np.where(
                 month_ends, 31, np.maximum(day, first_day * (day == month_length(final_month)))
             ),
+            ex_dividend_days=table["ex_dividend_days"].fillna(0).to_numpy(int),
         )
-        regular = np.where(frequency > 0, bonds.coupon_date(bonds.period(issue) - 1), maturity)
+        regular = np.where(frequency > 0, bonds.coupon_date(bonds.period(dated) - 1), maturity)
         return bonds._replace(first_coupon=np.where(np.isnat(first), regular, first))
+
+    @property
+    def maturity(self) -> np.ndarray:
+        return self.coupon_date(np.zeros(len(self.coupon), int))
 
     def coupon_date(self, periods_left: np.ndarray) -> np.ndarray:
         month = self.final_month - periods_left * self.months
-        return _MONTH_START[month] + (np.minimum(self.coupon_day, _MONTH_LENGTH[month]) - 1)
+        return month_start(month) + (np.minimum(self.coupon_day, month_length(month)) - 1) * DAY
 
     def period(self, dates: np.ndarray) -> np.ndarray:
         """How many periods before maturity the last coupon date on or before each date lies."""
@@ -79,7 +74,26 @@ class Bonds(NamedTuple):
         return left + (self.coupon_date(left) > dates)
 
     def accrual_start(self, dates: np.ndarray) -> np.ndarray:
-        return np.where(dates < self.first_coupon, self.issue, self.coupon_date(self.period(dates)))
+        return np.where(dates < self.first_coupon, self.dated, self.coupon_date(self.period(dates)))
+
+    def next_coupon(self, dates: np.ndarray) -> np.ndarray:
+        """The first coupon date later than each date."""
+        return np.asarray(np.maximum(self.coupon_date(self.period(dates) - 1), self.first_coupon))
+
+    def ex_date(self, coupon_dates: np.ndarray, closed: np.ndarray | None = None) -> np.ndarray:
+        """The first settlement date on which a buyer no longer gets each coupon."""
+        if not self.ex_dividend_days.any():
+            return coupon_dates
+        closed = target_holidays() if closed is None else closed
+        early = np.busday_offset(coupon_dates, -self.ex_dividend_days, "forward", holidays=closed)
+        return np.asarray(np.clip(early, self.dated + DAY, coupon_dates))  # never ex at issue
+
+    def ex_dates_around(self, date: np.datetime64, closed: np.ndarray | None = None) -> np.ndarray:
+        """Those of the last coupon and of the next two, as rows; NaT where there is none."""
+        following = self.next_coupon(np.full(len(self.coupon), date))
+        dates = np.array([self.coupon_date(self.period(following) + n) for n in (1, 0, -1)])
+        paid = (dates >= self.first_coupon) & (dates <= self.maturity) & (self.coupon > 0)
+        return np.where(paid, self.ex_date(dates, closed), np.datetime64("NaT", "D"))
 
     def _periods_to_maturity(self, dates: np.ndarray) -> np.ndarray:
         left = self.period(dates)
@@ -88,39 +102,64 @@ class Bonds(NamedTuple):
 
     def interest(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """What the coupon earns from `start` to `end` under each bond's day count."""
-        (month_1, day_1), (month_2, day_2) = month_and_day(start), month_and_day(end)
-        actual = (end - start).view(np.int64)
-        years = {
-            ICMA: (self._periods_to_maturity(start) - self._periods_to_maturity(end))
-            * self.months
-            / 12,
-            THIRTY_E: (30 * (month_2 - month_1) + np.minimum(day_2, 30) - np.minimum(day_1, 30))
-            / 360,
-            ACTUAL_360: actual / 360,
-            ACTUAL_365: actual / 365,
-        }
-        return self.coupon * np.select(
-            [self.day_count == rule for rule in years], list(years.values())
+        years = (
+            (self._periods_to_maturity(start) - self._periods_to_maturity(end)) * self.months / 12
         )
+        for rule in pd.unique(self.day_count[self.day_count != ICMA]):
+            own = self.day_count == rule
+            years[own] = year_fraction(rule, start[own], end[own], take(self, own).maturity)
+        return np.asarray(self.coupon * years)
 
-    def accrued(self, dates: np.ndarray) -> np.ndarray:
-        """Accrued interest for settlement on `dates`, unrounded. It is 0 on a coupon date."""
-        dates = np.clip(dates, self.issue, self.coupon_date(np.zeros(len(dates), int)))
-        return self.interest(self.accrual_start(dates), dates)
+    def accrued(self, dates: np.ndarray, closed: np.ndarray | None = None) -> np.ndarray:
+        """Accrued interest for settlement on `dates`, unrounded. It is 0 on a coupon date.
+
+        Ex-dividend it is negative: the seller gets the coupon, and owes the days still to run.
+        """
+        maturity = self.maturity
+        dates = np.clip(dates, self.dated, maturity)
+        accrued = self.interest(self.accrual_start(dates), dates)
+        if not self.ex_dividend_days.any():
+            return accrued
+        due = np.minimum(self.next_coupon(dates), maturity)
+        return np.where(dates >= self.ex_date(due, closed), -self.interest(dates, due), accrued)
 
 
-def cash_flows(bonds: Bonds, after: np.datetime64) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Every payment later than `after`: its bond, its date and its amount."""
-    count = np.maximum(bonds.period(np.maximum(bonds.first_coupon - 1, after)), 0)
+Payments = tuple[np.ndarray, np.ndarray, np.ndarray]  # each one's bond, date and amount
+
+
+def coupons(
+    bonds: Bonds, bought: np.ndarray, sold: np.ndarray, closed: np.ndarray | None = None
+) -> Payments:
+    """The coupons due to a holder from the settlement dates `bought` to `sold`."""
+
+    def still_to_come(dates: np.ndarray) -> np.ndarray:
+        due = bonds.next_coupon(dates)
+        return np.asarray(np.maximum(bonds.period(due) + (dates < bonds.ex_date(due, closed)), 0))
+
+    after = still_to_come(sold)
+    count = still_to_come(bought) - after
     owner = np.repeat(np.arange(len(count)), count)
-    each, left = take(bonds, owner), ranges(np.zeros(len(count), int), count)
-    dates = each.coupon_date(left)
-    return owner, dates, each.interest(each.accrual_start(dates - 1), dates) + 100.0 * (left == 0)
+    each = take(bonds, owner)
+    dates = each.coupon_date(ranges(after, count))
+    return owner, dates, each.interest(each.accrual_start(dates - DAY), dates)
+
+
+def cash_flows(bonds: Bonds, after: np.datetime64, closed: np.ndarray | None = None) -> Payments:
+    """Every payment to a buyer who settles on `after`."""
+    maturity = bonds.maturity
+    owner, dates, amounts = coupons(bonds, np.minimum(after, maturity), maturity, closed)
+    amounts = amounts + 100.0 * (dates == maturity[owner])
+    bare = np.setdiff1d(np.flatnonzero(maturity > after), owner)  # the last coupon has gone ex
+    return (
+        np.append(owner, bare),
+        np.append(dates, maturity[bare]),
+        np.append(amounts, np.full(len(bare), 100.0)),
+    )
 
 
 def check_bonds(table: pd.DataFrame, findings: Findings) -> None:
     rows = table.dropna(subset=["coupon_pct", "frequency", "issue_date", "maturity"])
-    first = rows["first_coupon"]
+    first, dated = rows["first_coupon"], rows["dated_date"].fillna(rows["issue_date"])
     faults = [
         (
             ~rows["frequency"].isin(FREQUENCIES),
@@ -138,9 +177,20 @@ def check_bonds(table: pd.DataFrame, findings: Findings) -> None:
             "{maturity} must be after the issue date",
         ),
         (
-            (first <= rows["issue_date"]) | (first > rows["maturity"]),
+            rows["maturity"] <= rows["dated_date"],
+            "dated_date",
+            "{dated_date} must be before maturity",
+        ),
+        (
+            (first <= dated) | (first > rows["maturity"]),
             "first_coupon",
-            "{first_coupon} must be after the issue date, and no later than maturity",
+            "{first_coupon} must be after the issue date, or the dated date if there is one, and"
+            " no later than maturity",
+        ),
+        (
+            rows["ex_dividend_days"] * rows["frequency"].clip(lower=1) > 200,
+            "ex_dividend_days",
+            "{ex_dividend_days:g} business days leave too little of a coupon period; check it",
         ),
     ]
     for broken, column, message in faults:

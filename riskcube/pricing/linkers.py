@@ -1,11 +1,13 @@
-"""Inflation-linked bonds: reference indices (formula 9) and index ratios, with ruling 22."""
+"""Inflation-linked bonds: reference indices (formula 9) and index ratios, by rulings 22 and 35."""
 
 import numpy as np
 import pandas as pd
 
+from riskcube.checks import bonds as checks
 from riskcube.columns import days_of, labels, lookup, pick, take
 from riskcube.findings import Findings
-from riskcube.pricing.bonds import Bonds, month_and_day, month_length, month_start
+from riskcube.pricing.bonds import Bonds
+from riskcube.pricing.day_counts import DAY, month_and_day, month_length, month_start
 
 
 def as_issuers_round(values: np.ndarray) -> np.ndarray:
@@ -21,6 +23,12 @@ class Inflation:
         index, self.names = pd.factorize(labels(known["index"]))
         self._keys = pd.Index(index * 2**16 + month_and_day(days_of(known["month"]))[0])
         self._values = known["value"].to_numpy()
+        self.known = known
+
+    def latest(self, index: np.ndarray) -> np.ndarray:
+        """The last value of each place in `names`."""
+        last = self.known.sort_values("month").drop_duplicates("index", keep="last")
+        return pick(last["value"].to_numpy()[lookup(labels(last["index"]), self.names)], index)
 
     def reference_index(
         self, index: np.ndarray, dates: np.ndarray
@@ -35,6 +43,16 @@ class Inflation:
         return as_issuers_round(early + step), month_start(month - 2 - np.isnan(early))
 
 
+def _bases(
+    table: pd.DataFrame, bond: np.ndarray, as_of: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The date of the base in force on `as_of`, and its index if the table gives it."""
+    terms = take(Bonds.of(table), bond)
+    resets = (table["inflation_base"] == "last_coupon").to_numpy()[bond]
+    based_on = np.where(resets, terms.accrual_start(as_of), terms.dated)
+    return based_on, np.where(based_on == terms.dated, table["base_index"].to_numpy()[bond], np.nan)
+
+
 def index_ratios(
     table: pd.DataFrame,
     bond: np.ndarray,
@@ -42,16 +60,19 @@ def index_ratios(
     inflation: Inflation,
     trades: pd.DataFrame,
     findings: Findings,
+    as_of: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The ratio on `dates` of `table.iloc[bond]`, one for each of `trades`; 1 if not linked."""
+    """The ratio on `dates` of `table.iloc[bond]`, one for each of `trades`; 1 if not linked.
+
+    A base that resets is the one in force on `as_of`, or else on `dates`.
+    """
     ratios = np.ones(len(bond))
     rows = np.flatnonzero(table["inflation_index"].notna().to_numpy()[bond])
+    if not len(rows):
+        return ratios
     bond, dates = bond[rows], dates[rows]
-    terms = take(Bonds.of(table), bond)
     index = lookup(inflation.names, table["inflation_index"])[bond]
-    resets = (table["inflation_base"] == "last_coupon").to_numpy()[bond]
-    based_on = np.where(resets, terms.accrual_start(dates), terms.issue)
-    given = np.where(based_on == terms.issue, table["base_index"].to_numpy()[bond], np.nan)
+    based_on, given = _bases(table, bond, dates if as_of is None else as_of[rows])
 
     current, lacking = inflation.reference_index(index, dates)
     base, base_lacking = inflation.reference_index(index, based_on)
@@ -68,4 +89,27 @@ def index_ratios(
             + "{instrument} needs {series} for {month}, which inflation lacks or publishes"
             " after the margin date; add it",
         )
+    oldest = pd.Series(based_on).groupby(bond).min()
+    checks.inflation_jump(inflation.known, table.iloc[oldest.index], days_of(oldest), findings)
+    years = (dates - based_on) / DAY / 365
+    checks.odd_index_ratio(table["instrument"].iloc[bond], ratios[rows], years, findings)
     return ratios
+
+
+def indexed_coupons(
+    table: pd.DataFrame, bond: np.ndarray, paid: np.ndarray, real: np.ndarray, inflation: Inflation
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Coupons with their indexation, and the uplift of the principal that a resetting base pays.
+
+    Where an index is not yet known the latest stands in, and the third array is True.
+    """
+    linked = table["inflation_index"].notna().to_numpy()[bond]
+    resets = (table["inflation_base"] == "last_coupon").to_numpy()[bond]
+    index = lookup(inflation.names, table["inflation_index"])[bond]
+    based_on, given = _bases(table, bond, paid - DAY)
+    base = np.where(np.isnan(given), inflation.reference_index(index, based_on)[0], given)
+    both = np.array([inflation.reference_index(index, paid)[0], base])
+    current, base = np.where(np.isnan(both), inflation.latest(index), both)
+    ratio = np.where(linked, as_issuers_round(current / base), 1.0)
+    ratio = np.where(resets, np.maximum(ratio, 1), ratio)  # such bonds pass no deflation on
+    return real * ratio, 100 * (ratio - 1) * resets, linked & np.isnan(both).any(axis=0)

@@ -5,6 +5,7 @@ import pandas as pd
 
 from riskcube.columns import labels, lookup, take
 from riskcube.findings import Findings, some_of
+from riskcube.market.calendar import closed_days
 from riskcube.market.curves import carry_forward
 from riskcube.market.view import Market
 from riskcube.pricing.bonds import Bonds, cash_flows
@@ -110,7 +111,9 @@ class PriceReturns:
         periods = np.flatnonzero(np.isnan(gaps.returns[:, columns]).any(axis=1))
         used = np.union1d(self.first[periods], self.last[periods])
         curve = self.market.curve(name, self.days, used, self.findings)
-        owner, dates, amounts = cash_flows(take(Bonds.of(table), rows[rows >= 0]), self.market.date)
+        closed = closed_days(self.market.reference.holidays, "fixed_income")
+        bonds = take(Bonds.of(table), rows[rows >= 0])
+        owner, dates, amounts = cash_flows(bonds, self.market.date, closed)
         ahead = (dates - self.market.date).astype(float)
         values = np.zeros(((rows >= 0).sum(), len(used)))
         np.add.at(

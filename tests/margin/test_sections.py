@@ -214,8 +214,9 @@ def add_index(market):
         market.add("inflation", index="CPI", month=month, value=value)
 
 
-@pytest.mark.parametrize(("base", "market_ratio"), [("issue", 1.131), ("last_coupon", 1.00088)])
-def test_each_leg_of_a_linker_repo_takes_its_own_ratio(alone, base, market_ratio):
+@pytest.mark.parametrize("base", ["issue", "last_coupon"])
+def test_each_leg_of_a_linker_repo_takes_its_own_ratio(alone, base):
+    market_ratio = 1.131  # tomorrow's coupon has not yet reset the base
     bond = {"issue_date": "2023-11-01", "inflation_index": "CPI", "inflation_base": base}
     set_up(alone, "2024-04-30", 101, FLAT, bond=bond, term_date="2024-05-10", **REPO)
     add_index(alone)

@@ -3,6 +3,10 @@ import pytest
 
 import tasks
 from riskcube.demo.sizes import DATE
+from riskcube.findings import Findings
+from riskcube.inputs.reading import Reader
+from riskcube.mars.margins import margin_accounts
+from riskcube.mars.resolving import read_folder
 from tests.markets import CLOSES, TODAY, problems
 from tests.pricing.plain import plain_tree
 
@@ -45,6 +49,10 @@ def test_every_product_is_compared_and_the_saved_folder_gives_the_same(
         client=client,
     )
     again = tasks.mars(tmp_path / "both/mars_input", out=tmp_path / "again", client=client)
+    findings = Findings()
+    data, portfolio = read_folder(Reader(tmp_path / "both/mars_input", None, findings))
+    margin_accounts(portfolio, data, findings)
+    assert findings.warnings == []
     pd.testing.assert_frame_equal(again.table("margins"), output.table("mars/margins"))
     equity = simulated_run.table("margins").query("section == 'equity'").set_index("account")
     assert (
@@ -80,9 +88,9 @@ def test_two_futures_of_one_month_cannot_be_represented(tiny):
     assert "MARS cannot represent W1" in problems(compare, tiny)
 
 
-def test_a_failed_right_keeps_its_underlyings_move(tiny):
+def test_a_failed_right_moves_with_its_share_by_the_fail_interval(tiny):
     tiny.instrument("R", "right", [5], underlying="S", strike=95, exchange_ratio=1)
     tiny.hold("R", -100, trade_price=5, fail=True)
     assert compare(tiny, fail_interval_pct=15).table("comparison")[
         "mars_fail_margin"
-    ].item() == pytest.approx(1000)
+    ].item() == pytest.approx(1500)

@@ -5,6 +5,10 @@ import pandas as pd
 import pytest
 
 import tasks
+from riskcube.findings import Findings
+from riskcube.inputs.reading import Reader
+from riskcube.mars.margins import margin_accounts
+from riskcube.mars.resolving import read_folder
 from riskcube.mars.tables import POINTS
 from tests.markets import problems
 from tests.support import riskcube
@@ -59,6 +63,12 @@ class Folder:
 
     def run(self):
         return tasks.mars(self.write(), out=self.root / "out", overwrite=True, client=self.client)
+
+    def margined(self):
+        """The margins and the findings, without a cluster."""
+        findings = Findings()
+        data, portfolio = read_folder(Reader(self.write(), None, findings))
+        return margin_accounts(portfolio, data, findings)["margins"].iloc[0], findings
 
     def group(self):
         return self.run().table("class_groups").iloc[0]

@@ -1,14 +1,17 @@
 import json
+from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
 import QuantLib as ql
 
-from riskcube.findings import Findings
+from riskcube.findings import Findings, InputError
 from riskcube.inputs.reading import read_frame
-from riskcube.inputs.tables import BONDS, INFLATION
+from riskcube.inputs.tables import BONDS, HOLIDAYS, INFLATION
+from riskcube.market.calendar import closed_days, target_holidays
 from riskcube.pricing.bonds import Bonds, cash_flows, check_bonds
+from riskcube.pricing.day_counts import DAY
 from riskcube.pricing.linkers import Inflation, as_issuers_round, index_ratios
 from tests.pricing.quantlib_bonds import DAY_COUNTS, day, quantlib_bond
 from tests.support import SHARED, needs_shared
@@ -61,6 +64,7 @@ def test_accrued_interest_by_hand(terms, date, expected):
     assert Bonds.of(typed([terms])).accrued(days(date))[0] == pytest.approx(expected, abs=5e-7)
 
 
+@cache
 def generated_bonds():
     random, rows = np.random.default_rng(7), []
     for number in range(600):
@@ -82,9 +86,12 @@ def generated_bonds():
         )
         issue = first - pd.Timedelta(days=int(random.integers(5, 56 * step)))  # short or long
         terms = {
-            "day_count": list(DAY_COUNTS)[number // 4 % 4],
+            "day_count": list(DAY_COUNTS)[number // 4 % 8],
+            "ex_dividend_days": [None, 0, 1, 7, 10, 30, None][number % 7],
+            "dated_date": issue if number % 11 < 4 else pd.NaT,
             "first_coupon": first if frequency and number % 5 else pd.NaT,
         }
+        issue += pd.Timedelta(days=3 * (number % 11 < 4))
         rows.append(
             bond(frequency and random.integers(1, 64) / 8, frequency, issue, maturity, **terms)
             | {"instrument": f"B{number}"}
@@ -97,21 +104,37 @@ def test_accrued_interest_agrees_with_quantlib_in_every_convention():
     theirs = [quantlib_bond(row) for row in table.itertuples()]
     issue, maturity = (table[c].to_numpy("datetime64[D]") for c in ("issue_date", "maturity"))
     life = (maturity - issue).astype(int)
-    for reach in (30, 200, 500, 5000, 5000):
-        dates = issue + random.integers(0, np.minimum(life, reach))
+    anywhere = [issue + random.integers(0, np.minimum(life, n)) * DAY for n in (30, 200, 500, 5000)]
+    month = anywhere[-1].astype("datetime64[M]")
+    month_ends = [
+        (start + np.timedelta64(months, "M")).astype("datetime64[D]") - DAY
+        for start, months in ((month, 1), (month.astype("datetime64[Y]"), 2))
+    ]
+    due = Bonds.of(table).next_coupon(anywhere[2])
+    near_coupons = [
+        end - back * DAY for end in (due, maturity) for back in (0, 1, 2, 9, 10, 11, 14)
+    ]
+    for unbounded in anywhere + month_ends + near_coupons:
+        dates = np.clip(unbounded, issue, maturity - DAY)
         expected = [own.accruedAmount(day(date)) for own, date in zip(theirs, dates, strict=True)]
         np.testing.assert_allclose(Bonds.of(table).accrued(dates), expected, rtol=0, atol=1e-10)
 
 
-def test_cash_flows_agree_with_quantlib():
-    table, after = generated_bonds(), np.datetime64("2027-03-15")
+def gone_ex(flow, date):
+    coupon = ql.as_coupon(flow)
+    return coupon is not None and ql.Date() != coupon.exCouponDate() <= date
+
+
+@pytest.mark.parametrize("after", days("2027-03-15", "2031-05-27"))
+def test_cash_flows_agree_with_quantlib(after):
+    table = generated_bonds()
     owner, dates, amounts = cash_flows(Bonds.of(table), after)
     ours = np.bincount(owner, amounts * 0.9998 ** (dates - after).astype(float), len(table))
     theirs = [
         sum(
             flow.amount() * 0.9998 ** (flow.date() - day(after))
             for flow in quantlib_bond(row).cashflows()
-            if flow.date() > day(after)
+            if flow.date() > day(after) and not gone_ex(flow, day(after))
         )
         for row in table.itertuples()
     ]
@@ -119,11 +142,44 @@ def test_cash_flows_agree_with_quantlib():
 
 
 def test_target_days_agree_with_quantlib():
-    from riskcube.market.calendar import target_holidays
-
     dates = np.arange("2002-01-01", "2040-01-01", dtype="datetime64[D]")
     theirs = [ql.TARGET().isBusinessDay(ql.Date.from_date(date)) for date in dates.tolist()]
     assert np.is_busday(dates, holidays=target_holidays()).tolist() == theirs
+
+
+@pytest.mark.parametrize(
+    ("listed", "good_friday_2025", "good_friday_2026"),
+    [
+        (["2025-08-15", "2025-12-24"], False, False),
+        (["2025-08-15", "2025-12-24", "2025-12-31", "2026-01-02"], True, False),
+    ],
+)
+def test_three_holidays_replace_target_in_their_year(listed, good_friday_2025, good_friday_2026):
+    rows = [{"date": date, "section": s} for date in listed for s in (None, "fixed_income")]
+    rows += [{"date": f"2026-06-0{n}", "section": "commodity"} for n in (1, 2, 3)]
+    closed = closed_days(typed(rows, HOLIDAYS), "fixed_income")
+    is_open = np.is_busday(days("2025-04-18", "2026-04-03", *listed), holidays=closed)
+    assert is_open.tolist() == [good_friday_2025, good_friday_2026] + [False] * len(listed)
+
+
+def test_the_usual_spellings_of_day_counts():
+    spelt = {
+        "30/360 (Bond Basis)": "30/360",
+        "30U/360": "30/360-US",
+        "30/360 US": "30/360-US",
+        "30E/360 (ISDA)": "30E/360-ISDA",
+        "30/360 ICMA": "30E/360",
+        "Actual/Actual (ISDA)": "ACT/ACT-ISDA",
+        "Actual/Actual": "ACT/ACT-ICMA",
+    }
+    table = typed([bond(4, 2, "2020-05-01", "2030-05-01", day_count=word) for word in spelt])
+    assert table["day_count"].tolist() == list(spelt.values())
+
+
+@pytest.mark.parametrize("terms", [{"dated_date": "2030-05-01"}, {"ex_dividend_days": 120}])
+def test_impossible_terms_are_refused(terms):
+    with pytest.raises(InputError, match=next(iter(terms))):
+        typed([bond(4, 2, "2020-05-01", "2030-05-01", **terms)])
 
 
 def test_the_reference_index_of_section_5():

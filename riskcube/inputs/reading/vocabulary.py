@@ -36,9 +36,20 @@ SYNONYMS = {
     "short": ("s", "sell"),
     "exercised": ("assigned",),
     "etp": ("etf", "etn", "etc"),
-    "ACT/ACT-ICMA": ("actact", "actualactualicma", "actactisma"),
-    "ACT/360": ("actual360",),
-    "ACT/365": ("act365f", "actual365", "actual365fixed"),
+    "ACT/ACT-ICMA": _words(
+        "actact actualactual actualactualicma actactisma actualactualisma actactbond"
+        " actualactualbond isma99"
+    ),
+    "ACT/ACT-ISDA": _words("actualactualisda actacthistorical actualactualhistorical"),
+    "ACT/360": _words("actual360 a360"),
+    "ACT/365": _words("act365f act365fixed actual365 actual365f actual365fixed a365 a365f"),
+    "30/360": _words("30360bondbasis bondbasis 30360bond 30a360 360360 30360isda"),
+    "30/360-US": _words("30u360 30us360 us30360 30360usa 30360sia"),
+    "30E/360": _words(
+        "30e360eurobondbasis eurobondbasis 30360eurobondbasis 30360european 30360icma 30360isma"
+        " 30e360icma isma30360 30s360"
+    ),
+    "30E/360-ISDA": _words("30360german german 30e360german"),
 }
 
 # What exports write for an empty cell. In an identifier they are text like any other.
