@@ -24,7 +24,7 @@ def flat_array(held: pd.DataFrame, gains: np.ndarray, findings: Findings) -> Non
     worthless &= held["close"] < held["underlying_price"] / 1000
     findings.warn(
         "mars_flat_array",
-        _symbols(held[(np.ptp(gains, axis=1) == 0) & ~worthless]),
+        _symbols(held[(np.ptp(gains, axis=1) == 0) & ~worthless & ~held["settles_today"]]),
         "a risk array of {} is the same at all ten points, so it shows no risk; check risk_arrays",
     )
 

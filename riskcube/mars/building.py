@@ -78,7 +78,7 @@ class Translation:
             "multiplier",
         ]
         columns += ["underlying_price", "array_type", "minimum_rate", "margin_interval_pct"]
-        columns += ["fail_interval_pct", "currency", "exchange_rate", *_SHARED]
+        columns += ["fail_interval_pct", "currency", "exchange_rate", "settles_today", *_SHARED]
         values = gains + np.where(series["array_type"] == "price", series["close"], 0.0)[:, None]
         arrays = series[["class_type", "symbol", "expiry", "strike", "right", "close"]].assign(
             **dict(zip(POINTS, values.T, strict=True)),
@@ -178,6 +178,7 @@ def _series(
                 "S",
             ),
             "multiplier": multiplier,
+            "settles_today": settling,
             "underlying_price": terms.spot,
             "array_type": np.where(treatment == Treatment.CASH, "price", "change"),
             "minimum_rate": np.select([settling, option, future], [0.0, *minimum[:2]], minimum[2]),

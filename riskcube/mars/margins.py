@@ -53,7 +53,8 @@ def _unhedged(product_groups: pd.DataFrame, series: pd.DataFrame, data: RiskData
     held = held[held["account"].isin(free["account"]) & (held["net"] != 0)].merge(free[keys])
     loses_on_rise = (held["net"] > 0) != (held["sign"] == -1)
     paid_for = (held["sign"] != 0) & (held["net"] < 0) & ~held["delivered"]
-    sides = held[keys].assign(rise=loses_on_rise, fall=~loses_on_rise, at_risk=~paid_for)
+    riskless = paid_for | of_class(data, held, "settles_today")
+    sides = held[keys].assign(rise=loses_on_rise, fall=~loses_on_rise, at_risk=~riskless)
     groups = sides.groupby(keys, as_index=False).any()
     return free.merge(groups.loc[groups["at_risk"] & (groups["rise"] != groups["fall"]), keys])
 

@@ -32,6 +32,7 @@ CLASSES = Table(
         number("margin_interval_pct", above=0, maximum=100, suspect_below=1),
         text("currency"),
         number("exchange_rate", default=1, above=0),
+        flag("settles_today"),
         *_RATES,
     ),
     key=("class_type", "symbol"),
