@@ -2,17 +2,15 @@
 
 Kernels are serial and release the GIL: Dask supplies the parallelism, and numba's own aborts
 under Dask's threads. There is no fast-math, so NaN and the order of sums mean what they say.
-
-numba's disk cache watches only the file that a kernel is written in. After editing a routine
-that another file's kernel calls, delete the `__pycache__` folders.
 """
 
-import fcntl
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from typing import Any
 
 from numba import njit
+
+from riskcube.kernel_cache import KernelCache, remember_source
 
 
 def routine(function: Callable[..., Any]) -> Any:
@@ -22,25 +20,15 @@ def routine(function: Callable[..., Any]) -> Any:
         "no_cfunc_wrapper": True,
         "forceinline": True,
     }
+    remember_source(function)
     return njit(function, error_model="numpy", **options)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point, and keep it on disk if there is anywhere to write."""
-    try:
-        compiled: Any = njit(function, nogil=True, error_model="numpy", cache=True)
-    except RuntimeError:
-        return njit(function, nogil=True, error_model="numpy")
-    compile_or_load = compiled.compile
-
-    def in_turn(signature: Any) -> Any:
-        # numba numbers its cache files without a lock, so two unlike processors that share the
-        # cache could each be left with the other's code. Taking turns also compiles only once.
-        with ExitStack() as stack:
-            with suppress(OSError):
-                lock = stack.enter_context(open(f"{compiled.stats.cache_path}/kernels.lock", "a"))
-                fcntl.flock(lock, fcntl.LOCK_EX)
-            return compile_or_load(signature)
-
-    compiled.compile = in_turn
+    remember_source(function)
+    compiled: Any = njit(function, nogil=True, error_model="numpy")
+    with suppress(RuntimeError, OSError):  # numba found no such place
+        compiled._cache = KernelCache(function)
+        compiled.compile = compiled._cache.in_turn(compiled.compile)
     return compiled

@@ -1,0 +1,53 @@
+"""Which code is running. Kept results are reused, and work is shared, only where this is the same.
+
+The release number is not enough: it stays put between commits, and says nothing of the libraries.
+"""
+
+import hashlib
+import sys
+from collections.abc import Iterable
+from importlib import metadata
+from pathlib import Path
+from platform import python_version
+
+import riskcube
+
+# Those that a figure passes through, from reading it to writing it.
+LIBRARIES = (
+    *("charset_normalizer", "openpyxl", "pyarrow", "pydantic", "holidays"),
+    *("numpy", "scipy", "pandas", "xarray", "numba", "llvmlite", "numcodecs", "zarr"),
+)
+_ROOT = Path(__file__).parents[1]
+
+
+def source_files(*packages: str) -> list[Path]:
+    return sorted(path for package in packages for path in (_ROOT / package).rglob("[!.]*.py"))
+
+
+def source_digest(paths: Iterable[Path]) -> str:
+    state = hashlib.sha256()
+    for path in paths:
+        state.update(hashlib.sha256(path.read_bytes()).digest())
+    return state.hexdigest()
+
+
+# Read on import: a process that outlives an upgrade still runs the code that it started with.
+SOURCE = source_digest(source_files("riskcube", "cluster", "tasks"))
+
+
+def library_version(name: str) -> str:
+    """The version installed, and beside it the one that is loaded if that is another."""
+    installed = metadata.version(name)
+    loaded = getattr(sys.modules.get(name), "__version__", installed)
+    return installed if loaded == installed else f"{loaded} ({installed} once restarted)"
+
+
+def code() -> dict[str, str]:
+    """What must be the same in every process that takes part in a job."""
+    libraries = {name: library_version(name) for name in LIBRARIES}
+    return {"riskcube": riskcube.__version__} | libraries | {"riskcube's source": SOURCE[:16]}
+
+
+def environment() -> dict[str, str]:
+    """What must be the same for a job to resume from another's blocks."""
+    return code() | {"python": python_version()}
