@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,6 +17,14 @@ QUOTE_DIGEST = "quote_digest"
 NO_VALUE = np.inf  # stored where NaN would let an older value show through
 
 
+class Resent(NamedTuple):
+    """A close that came under one market, on a day that already had one under another."""
+
+    day: np.datetime64
+    stored_market: str
+    new_market: str
+
+
 @dataclass
 class Changes:
     """How many values were added and corrected, and the first date that changed for each name."""
@@ -23,6 +32,7 @@ class Changes:
     added: int = 0
     corrected: int = 0
     since: dict[str, np.datetime64] = field(default_factory=dict)
+    resent: dict[str, Resent] = field(default_factory=dict)  # each instrument's first
 
     def note(self, panel: Panel) -> None:
         firsts = panel.dates[np.argmax(~np.isnan(panel.values), axis=0)]
@@ -38,20 +48,24 @@ def _by_quarter(frame: pd.DataFrame) -> dict[int, np.ndarray]:
     return dict(zip(present.tolist(), np.split(order, starts[1:]), strict=False))
 
 
+def tenor_labels(rates: pd.DataFrame) -> pd.Series:
+    codes, tenors = pd.factorize(rates["tenor_days"])
+    return pd.Series(pd.Categorical([f"{days:.10g}" for days in tenors])).iloc[codes]
+
+
 def _panels(prices: pd.DataFrame, rates: pd.DataFrame, fx: pd.DataFrame) -> dict[str, Panel]:
     accrued = prices[prices["accrued"].notna()]
-    tenors = pd.Series(pd.Categorical([f"{days:.10g}" for days in rates["tenor_days"].unique()]))
-    tenors = tenors.iloc[pd.factorize(rates["tenor_days"])[0]]
     columns = {
         "close": (prices["date"], prices["instrument"], prices["market"], prices["close"]),
         "accrued": (accrued["date"], accrued["instrument"], accrued["market"], accrued["accrued"]),
-        "rate": (rates["date"], rates["curve"], tenors, rates["rate_pct"]),
+        "rate": (rates["date"], rates["curve"], tenor_labels(rates), rates["rate_pct"]),
         "fx": (fx["date"], fx["base"], fx["quote"], fx["rate"]),
     }
     return {kind: Panel.from_rows(*cells) for kind, cells in columns.items() if len(cells[0])}
 
 
-def _batches(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[int, dict[str, pd.DataFrame]]]:
+def batches(tables: Mapping[str, pd.DataFrame]) -> Iterator[tuple[int, dict[str, pd.DataFrame]]]:
+    """The tables' rows, a quarter at a time."""
     rows = {name: _by_quarter(frame) for name, frame in tables.items()}
     for number in sorted(set().union(*rows.values())):
         yield number, {name: tables[name].iloc[rows[name].get(number, slice(0))] for name in tables}
@@ -62,7 +76,7 @@ def _quote_hashes(quotes: pd.DataFrame) -> np.ndarray:
     return pd.util.hash_pandas_object(quotes[QUOTE_COLUMNS], index=False).to_numpy()
 
 
-def _digests(quotes: pd.DataFrame) -> Panel:
+def quote_digests(quotes: pd.DataFrame) -> Panel:
     """For each underlying and day, a number that changes whenever its quotes do."""
     cells = quotes[["date", "underlying"]].assign(hash=_quote_hashes(quotes))
     sums = cells.groupby(["date", "underlying"], observed=True)["hash"].sum().reset_index()
@@ -78,6 +92,25 @@ def _news(stored: History, kind: str, panel: Panel) -> tuple[Panel, int]:
     )
     news = np.where(old == panel.values, np.nan, panel.values)
     return replace(panel, values=news).trimmed(), int((~np.isnan(news) & ~np.isnan(old)).sum())
+
+
+def _resent(stored: History, sent: Panel) -> dict[str, Resent]:
+    """Closes that may be meant as corrections, but will lie beside the stored ones.
+
+    A folder that has both markets' closes for the day is plainly a dual listing.
+    """
+    old = stored.panel("close", sent.names, sent.dates[0])
+    pairs = pd.merge(
+        *(pd.DataFrame({"name": p.names}).reset_index() for p in (old, sent)), on="name"
+    )
+    theirs, ours = pairs["index_x"].to_numpy(), pairs["index_y"].to_numpy()
+    differ = old.details[theirs] != sent.details[ours]
+    theirs, ours, days = theirs[differ], ours[differ], sent.dates
+    names, before, now = sent.names[ours], old.details[theirs], sent.details[ours]
+    is_new = ~np.isnan(sent.values[:, ours]) & np.isnan(old.at(days, names, now))
+    left_behind = ~np.isnan(old.on(days, theirs)) & np.isnan(sent.at(days, names, before))
+    latest_first = np.argwhere(is_new & left_behind)[::-1]
+    return {names[pair]: Resent(days[day], before[pair], now[pair]) for day, pair in latest_first}
 
 
 def _withdrawing(old: Panel, panels: Mapping[str, Panel]) -> Panel:
@@ -96,6 +129,8 @@ def _add_quarter(
     stored: History, tables: dict[str, pd.DataFrame], tag: str, changes: Changes
 ) -> tuple[Segment, ...]:
     panels = _panels(tables["prices"], tables["rates"], tables["fx"])
+    if "close" in panels and stored.segments:
+        changes.resent = _resent(stored, panels["close"]) | changes.resent
     if "close" in panels and (old_accrued := stored.panel("accrued")).values.size:
         panels["accrued"] = _withdrawing(old_accrued, panels)
     for kind in [kind for kind, panel in panels.items() if stored.segments and panel.values.size]:
@@ -110,14 +145,14 @@ def _add_quarter(
         old = stored.quotes(None, np.unique(quotes["date"].to_numpy("datetime64[D]")))
         if len(old):
             quotes = quotes[~pd.Series(_quote_hashes(quotes)).isin(_quote_hashes(old)).to_numpy()]
-        standing = _without(old, quotes)
+        standing = without(old, quotes)
         replaced = len(old) - len(standing)
         changes.corrected += replaced
         changes.added += len(quotes) - replaced
     if len(quotes):
-        digests = _digests(concatenate([standing, quotes]) if len(standing) else quotes)
+        digests = quote_digests(concatenate([standing, quotes]) if len(standing) else quotes)
         if len(old):  # a day whose every quote moved to another underlying
-            before = _digests(old)
+            before = quote_digests(old)
             digests = Panel.overlay([replace(before, values=before.values * 0), digests])
         panels[QUOTE_DIGEST] = _news(stored, QUOTE_DIGEST, digests)[0]
 
@@ -134,7 +169,8 @@ def _add_quarter(
     )
 
 
-def _without(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+def without(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
+    """The `old` quotes whose day and option are not among the `new`."""
     if old.empty or new.empty:
         return old
     options = np.asarray(new["option"].unique(), object)
@@ -152,7 +188,7 @@ def _merge(
     }
     every = stored.quotes(None, None)
     if quotes is not None:
-        every = concatenate([_without(every, quotes), quotes])
+        every = concatenate([without(every, quotes), quotes])
     return write_segment(stored.folder, tag, merged, every if len(every) else None)
 
 
@@ -162,10 +198,10 @@ def append(
     """Write what `tables` add to `history`, as segments whose names end in `tag`."""
     changes = Changes()
     quarters = history.by_quarter()
-    for number, batch in _batches(tables):
+    for number, batch in batches(tables):
         stored = quarters.get(number, replace(history, segments=()))
         quarters[number] = replace(stored, segments=_add_quarter(stored, batch, tag, changes))
-    return _joined(history, quarters), changes
+    return joined(history, quarters), changes
 
 
 def append_panel(history: History, kind: str, panel: Panel, tag: str) -> History:
@@ -174,7 +210,7 @@ def append_panel(history: History, kind: str, panel: Panel, tag: str) -> History
         part = panel.select(numbers == number, slice(None)).trimmed()
         segment = write_segment(history.folder, tag, {kind: part}, None)
         quarters[number] = replace(history, segments=(*quarters[number].segments, segment))
-    return _joined(history, quarters)
+    return joined(history, quarters)
 
 
 def consolidate(history: History, tag: str, most: int = 8) -> History:
@@ -183,9 +219,9 @@ def consolidate(history: History, tag: str, most: int = 8) -> History:
     for number in sorted(quarters)[:-1]:
         if len(quarters[number].segments) > most:
             quarters[number] = replace(history, segments=(_merge(quarters[number], tag, {}, None),))
-    return _joined(history, quarters)
+    return joined(history, quarters)
 
 
-def _joined(history: History, quarters: Mapping[int, History]) -> History:
+def joined(history: History, quarters: Mapping[int, History]) -> History:
     segments = tuple(s for number in sorted(quarters) for s in quarters[number].segments)
     return replace(history, segments=segments)

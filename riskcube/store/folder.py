@@ -2,20 +2,30 @@
 
 import hashlib
 import os
+import re
 import shutil
+import threading
+import time
 import uuid
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from http import HTTPStatus
 from pathlib import Path
 from typing import IO, Any
 
 from riskcube.findings import InputError
+from riskcube.store.permissions import copy_permissions
 
 Checksums = dict[str, str]  # SHA-256 by file name
 Location = str | os.PathLike[str]
 _UPLOAD_PART = 2**24  # bytes; S3 takes 10,000 parts, so a file may have 160 GB
+_CONFLICT_PAUSES = (0.05, 0.2, 0.5, 1, 2, 4)  # seconds
+_ABSENT = (FileNotFoundError, NotADirectoryError)
+
+# What each thread is asking of storage just now, so that a call that hangs can be named.
+under_way: dict[int, str] = {}
 
 
 class StorageError(Exception):
@@ -74,19 +84,21 @@ class Folder:
     @contextmanager
     def attempt(self, action: str, *passing: type[OSError]) -> Iterator[None]:
         """Turn a failure into a StorageError. Object stores' clients raise types of their own."""
+        under_way[threading.get_ident()] = f"{action} {self}"
         try:
             yield
         except Exception as error:
             ours = isinstance(error, (InputError, StorageError, *passing))
             if ours or (self.is_local and not isinstance(error, OSError)):
                 raise
-            reason = getattr(error, "strerror", None) or error
+            reason = getattr(error, "strerror", None) or str(error) or type(error).__name__
             raise StorageError(f"cannot {action} {self}: {reason}") from error
+        finally:
+            under_way.pop(threading.get_ident(), None)
 
     def read(self, name: str) -> bytes | None:
         """The file's content, or None if there is no such file."""
-        absent = (FileNotFoundError, NotADirectoryError)
-        with suppress(*absent), self.attempt(f"read {name} in", *absent):
+        with suppress(*_ABSENT), self.attempt(f"read {name} in", *_ABSENT):
             if self.is_local:
                 with open(f"{self}/{name}", "rb", buffering=0) as stream:
                     return stream.readall()
@@ -142,6 +154,16 @@ class Folder:
                 upload.discard()
             raise
 
+    def commit(self, name: str, content: bytes) -> None:
+        """As `write`, and a power cut leaves either the old file or the new one."""
+        if self.is_local:
+            with self.attempt(f"write {name} in"), self._replacing(name) as draft:
+                Path(draft).write_bytes(content)
+                _flush(draft)
+            self.flush([name])
+        else:
+            self.write(name, content)
+
     def create(self, name: str, content: bytes) -> bool:
         """Write a file unless it exists. Of several who try at once, one succeeds."""
         with suppress(FileExistsError), self.attempt(f"write {name} in", FileExistsError):
@@ -150,9 +172,37 @@ class Folder:
                     Path(draft).write_bytes(content)
                     _flush(draft)
             else:
-                self.filesystem.pipe_file(f"{self}/{name}", content, mode="create")
+                self._create_object(name, content)
             return True
         return False
+
+    def _create_object(self, name: str, content: bytes) -> None:
+        """S3 answers 412 if the object exists, and 409, to be retried, if another write crossed."""
+        for pause in (*_CONFLICT_PAUSES, None):
+            try:
+                self.filesystem.pipe_file(f"{self}/{name}", content, mode="create")
+                return
+            except OSError as error:
+                reply = getattr(error.__cause__, "response", None) or {}
+                status = reply.get("ResponseMetadata", {}).get("HTTPStatusCode")
+                if status == HTTPStatus.PRECONDITION_FAILED:
+                    raise FileExistsError(name) from error
+                if status != HTTPStatus.CONFLICT or pause is None:
+                    raise
+                time.sleep(pause)
+
+    def create_own(self, name: str, content: bytes) -> bool:
+        """As `create`, for `content` that nobody else could write.
+
+        A write can arrive and lose its reply, and is then refused when it is repeated. So it is
+        the file, not the reply, that says who won.
+        """
+        try:
+            return self.create(name, content) or self.read(name) == content
+        except StorageError:
+            if self.read(name) != content:
+                raise
+            return True
 
     @contextmanager
     def _replacing(self, name: str, exclusive: bool = False) -> Iterator[str]:
@@ -160,28 +210,39 @@ class Folder:
         draft = f"{os.path.dirname(target)}/.{uuid.uuid4().hex}.draft"
         os.makedirs(os.path.dirname(target), exist_ok=True)
         try:
+            if not exclusive and os.path.isfile(target):
+                Path(draft).touch()
+                copy_permissions(target, draft)
             yield draft
             (os.link if exclusive else os.replace)(draft, target)
         finally:
             with suppress(FileNotFoundError):
                 os.unlink(draft)
 
-    def names(self) -> list[str]:
-        """Every file below the folder."""
+    def names(self, but: Collection[str] = ()) -> list[str]:
+        """Every file and link below the folder, `but` for those in the top-level folders named.
+
+        A folder that does not exist has none. Any other failure is an error, never a short list.
+        """
         with self.attempt("list"):
             if self.is_local:
-                paths = [f"{top}/{name}" for top, _, names in os.walk(self.path) for name in names]
-                root = self.location
-            else:
-                paths, root = self.filesystem.find(self.location), self.location.split("://")[1]
-        return sorted(path.removeprefix(f"{root}/") for path in paths)
+                return sorted(_walk(self.location, but))
+            names = self._inside(self.filesystem.find(self.location))
+        # A key that ends in a slash is no file: the AWS console marks folders with them.
+        return sorted(n for n in names if not n.endswith("/") and n.split("/")[0] not in but)
 
     def children(self) -> list[str]:
         """The names of the files and folders directly inside."""
-        with suppress(FileNotFoundError), self.attempt("list", FileNotFoundError):
-            paths = os.listdir(self.path) if self.is_local else self.filesystem.ls(self.location)
-            return sorted(path.rstrip("/").rpartition("/")[2] for path in paths)
+        with suppress(*_ABSENT), self.attempt("list", *_ABSENT):
+            if self.is_local:
+                return sorted(os.listdir(self.location))
+            names = self._inside(self.filesystem.ls(self.location, detail=False))
+            return sorted({name.rstrip("/") for name in names})
         return []
+
+    def _inside(self, keys: Iterable[str]) -> list[str]:
+        root = f"{self.location.split('://')[1]}/"
+        return [key.removeprefix(root) for key in keys if key.startswith(root) and key != root]
 
     def remove(self, names: Iterable[str]) -> None:
         paths = [f"{self}/{name}" for name in names]
@@ -194,21 +255,50 @@ class Folder:
                 if left := {f"{self}/{name}" for name in self.names()} & set(paths):
                     raise StorageError(f"cannot delete {min(left)}; check the permissions")
 
+    def prune(self, names: Iterable[str]) -> None:
+        """Remove the folders that held these files, if they are now empty."""
+        for name in sorted(with_parents(names), reverse=True) if self.is_local else ():
+            with suppress(OSError):
+                os.rmdir(f"{self}/{name}")
+
     def clear(self) -> None:
-        """Delete the folder with all that it holds."""
+        """Delete the folder with all that it holds. Only for one that riskcube alone writes in."""
         if self.is_local:
-            shutil.rmtree(self.path, ignore_errors=True)
+            with suppress(FileNotFoundError), self.attempt("delete", FileNotFoundError):
+                shutil.rmtree(self.path)
         else:
             self.remove(self.names())
 
     def flush(self, names: Iterable[str]) -> None:
         """Make these files, and their names, outlast a power cut. An object store already has."""
-        if self.is_local:
-            paths = level = set(names)
-            while level := {os.path.dirname(name) for name in level} - paths:
-                paths = paths | level
+        if self.is_local and (paths := with_parents(names)):
             with self.attempt("write"), ThreadPoolExecutor(8) as threads:
-                list(threads.map(_flush, (f"{self}/{name}" for name in paths)))
+                list(threads.map(_flush, (f"{self}/{name}" for name in sorted({"", *paths}))))
+
+
+def with_parents(names: Iterable[str]) -> set[str]:
+    """The names, and those of the folders on the way to them."""
+    every = level = set(names)
+    while level := {os.path.dirname(name) for name in level} - every - {""}:
+        every = every | level
+    return every
+
+
+def is_draft(name: str) -> bool:
+    """Whether this is what a killed process leaves of a file that it was writing."""
+    return bool(re.fullmatch(r"\.[0-9a-f]{32}\.draft", os.path.basename(name)))
+
+
+def _walk(top: str, but: Collection[str] = ()) -> Iterator[str]:
+    """Not `os.walk`, which passes over a folder that it cannot read."""
+    try:
+        with os.scandir(top) as listing:
+            entries = [(e.name, e.is_dir(follow_symlinks=False)) for e in listing]
+    except _ABSENT:
+        return
+    for name, is_folder in entries:
+        if name not in but:
+            yield from (f"{name}/{n}" for n in _walk(f"{top}/{name}")) if is_folder else [name]
 
 
 def _flush(path: str) -> None:

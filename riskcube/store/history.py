@@ -7,14 +7,13 @@ from itertools import groupby
 import numpy as np
 import pandas as pd
 
-from riskcube.findings import InputError
 from riskcube.inputs.reading import concatenate, empty_table
 from riskcube.inputs.tables import OPTION_QUOTES
 from riskcube.market.panels import Panel
-from riskcube.store import manifests
 from riskcube.store.folder import Folder, Location, Sealed
 from riskcube.store.manifests import Manifest
 from riskcube.store.segments import QUOTE_COLUMNS, QUOTES, OpenSegment, Segment, open_segment
+from riskcube.store.versions import Survey
 
 Day = np.datetime64
 _FOREVER = Day("9999-12-31")
@@ -94,22 +93,8 @@ class History:
             yield segment.name, opened.files
 
 
-def version_name(number: int) -> str:
-    return f"versions/{number:08d}.json"
-
-
-def version_numbers(folder: Folder) -> list[int]:
-    stems = (name.removesuffix(".json") for name in (folder / "versions").names())
-    return [int(stem) for stem in stems if stem.isdecimal()]
-
-
 def open_version(location: Location, number: int | None = None) -> tuple[History, Manifest]:
     """A version of a store; by default the latest."""
     folder = Folder.at(location)
-    numbers = version_numbers(folder)
-    if not numbers:
-        raise InputError(f"{folder} is not a history store; make one with `riskcube ingest`")
-    manifest = manifests.read(folder, version_name(numbers[-1] if number is None else number))
-    if manifest is None:
-        raise InputError(f"{folder} has no version {number}; the latest is {numbers[-1]}")
+    manifest = Survey.of(folder).read(number)
     return History.listed(folder, manifest["segments"]), manifest

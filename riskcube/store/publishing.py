@@ -1,24 +1,31 @@
 """Output folders appear whole or not at all.
 
-A job writes into a hidden stage, named after a fingerprint of its input: the same job finds its
-finished work there, and a different one never does. On a disk the stage is renamed into place. An
-object store cannot rename, so there the manifest, written last, publishes.
+A job writes into a hidden stage, named after a fingerprint of its input, of riskcube's code and of
+the libraries: the same job finds its finished work there, and a different one never does.
 """
 
+import logging
 import os
+import re
+import stat
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 
+import psutil
+
+from riskcube import provenance
 from riskcube.findings import InputError
-from riskcube.store import locks, manifests
-from riskcube.store.folder import Checksums, DamageError, Folder, Location, Sealed
+from riskcube.store import locks, manifests, replacing
+from riskcube.store.folder import Checksums, DamageError, Folder, Location, Sealed, StorageError
 from riskcube.store.manifests import Manifest
+from riskcube.store.ownership import MANIFEST
+from riskcube.store.permissions import copy_permissions
+from riskcube.store.replacing import HIDDEN
 
-MANIFEST = "manifest.json"
 HISTORY = "history"  # a run's thousands of small files, which the tasks that keep them flush
-_HIDDEN = ".riskcube"
+_STAGE_NAME = re.compile(r"[0-9a-f]{20}")
+log = logging.getLogger("riskcube")
 
 
 @dataclass(frozen=True)
@@ -67,103 +74,109 @@ class Published:
 class Destination:
     """An output folder, locked for one job."""
 
-    def __init__(self, target: Folder, hidden: Folder, confirm: Callable[[], None]) -> None:
-        self.target, self._hidden, self._confirm = target, hidden, confirm
+    def __init__(
+        self, target: Folder, hidden: Folder, overwrite: bool, confirm: Callable[[], None]
+    ) -> None:
+        self.target, self._overwrite, self._confirm = target, overwrite, confirm
+        self._hidden = hidden
+        self._stages, self._previous = hidden / "stages", hidden / "previous"
+        self._in_place = hidden == target / HIDDEN
         self.staged: Stage | None = None
 
     def stage(self, fingerprint: str) -> Stage:
-        """The stage for this input. Work left by a job with other input is deleted."""
-        name = fingerprint[:20]
-        live = ""
-        with suppress(InputError):
-            live = Published.open(self.target.location).manifest.get("staged_in", "")
-        if name in live:
-            name = name[::-1]
-        stages = self._hidden / "stages"
-        for other in set(stages.children()) - {name}:
-            if other not in live:
-                (stages / other).clear()
-        self.staged = Stage(stages / name)
+        """The stage for this input. Work left by a job with other input or code is deleted."""
+        name = manifests.fingerprint([fingerprint, provenance.environment()])[:20]
+        self.discard_stages(but=name)
+        self.staged = Stage(self._stages / name)
+        if self.target.is_local and os.path.isdir(self.target.location):
+            with self._stages.attempt("write in"):  # unfinished work is as private as the output
+                for folder in (self.staged.root, self.staged.out):
+                    os.makedirs(folder.location, exist_ok=True)
+                    copy_permissions(self.target.location, folder.location, adding=stat.S_IRWXU)
         return self.staged
 
     def publish(
         self, kind: str, manifest: Manifest, outputs: Checksums, format_version: int = 1
     ) -> Published:
         assert self.staged is not None
-        staged = self.staged.out
+        staged, self.staged = self.staged.out, None  # from here on, even a refusal keeps the work
         present = set(staged.names())
         if lost := sorted(outputs.keys() - present):
-            raise DamageError(f"{staged}/{lost[0]} vanished before publishing; run again")
+            raise StorageError(f"{staged}/{lost[0]} vanished before publishing; run again")
         staged.remove(present - outputs.keys())  # drafts of killed workers
-        manifest = manifest | {
-            "format_version": format_version,
-            "outputs": dict(sorted(outputs.items())),
-        }
-        self._confirm()
+        manifest = manifest | {"kind": kind, "format_version": format_version}
+        manifest["outputs"] = dict(sorted(outputs.items()))
+        earlier = check_replaceable(self.target, self._overwrite)  # the job may have taken hours
         if self.target.is_local:
-            staged.write(MANIFEST, manifests.encode(kind, manifest))
-            staged.flush(
-                [*(name for name in outputs if not name.startswith(f"{HISTORY}/")), MANIFEST]
-            )
-            self._rename(staged.path)
-        else:
-            self._copy(kind, manifest, staged)
-        (self._hidden / "stages").clear()
+            staged.write(MANIFEST, manifests.encode(kind, manifest, format_version))
+            replacing.pass_on_permissions(self.target, staged, earlier & {*outputs, MANIFEST})
+            staged.flush([*(n for n in outputs if not n.startswith(f"{HISTORY}/")), MANIFEST])
+        self._confirm()
+        if self._in_place or not replacing.swap(staged, self.target, self._previous):
+            replacing.replace_in_place(staged, self.target, manifest, earlier)
+        with _tidying():
+            self._settle()
+        self.discard_stages()
         return Published.open(self.target.location)
 
-    def _rename(self, staged: Path) -> None:
-        previous = self._hidden / "previous"
-        with self.target.attempt("publish"):
-            if self.target.path.exists():
-                self.target.path.rename(previous.path)
-            try:
-                staged.rename(self.target.path)
-            finally:
-                self.recover()
-        Folder.at(self.target.path.parent).flush([self.target.path.name])
-
     def recover(self) -> None:
-        """Finish or undo a replacement that stopped between its two renames."""
-        previous = self._hidden / "previous"
-        if self.target.is_local and previous.path.exists():
-            if not self.target.path.exists():
-                previous.path.rename(self.target.path)
-            previous.clear()
+        """Finish or undo a replacement that was cut short. No output needs a stage afterwards."""
+        self._settle()
+        replacing.finish_in_place(self.target)
 
-    def _copy(self, kind: str, manifest: Manifest, staged: Folder) -> None:
-        """The manifest points at the stage while the plain names change, so it is always true."""
-        inside = staged.location.removeprefix(f"{self.target}/")
-        self.target.write(MANIFEST, manifests.encode(kind, manifest | {"staged_in": inside}))
-        self.target.remove(name for name in _visible(self.target) if name != MANIFEST)
-        names = list(manifest["outputs"])
-        with self.target.attempt("publish"):
-            sources, targets = ([f"{f}/{name}" for name in names] for f in (staged, self.target))
-            self.target.filesystem.copy(sources, targets)
-        self.target.write(MANIFEST, manifests.encode(kind, manifest))
+    def _settle(self) -> None:
+        if not self._in_place:
+            replacing.settle(self.target, self._previous)
+
+    def discard_stages(self, but: str = "") -> None:
+        with _tidying():
+            for name in self._stages.children():
+                if name != but and _STAGE_NAME.fullmatch(name):
+                    self._confirm()
+                    (self._stages / name).clear()
+            self._hidden.prune(["stages"])
 
 
-def _visible(folder: Folder) -> list[str]:
-    return [name for name in folder.names() if not name.startswith(f"{_HIDDEN}/")]
-
-
-def _check_replaceable(target: Folder, overwrite: bool, reads: Iterable[Location | None]) -> None:
-    for source in (Folder.at(location) for location in reads if location is not None):
-        if f"{source}/".startswith(f"{target}/"):
-            raise InputError(f"{target} holds {source}, which this job reads; choose another --out")
-    if target.is_local and os.path.isfile(target.path):
-        raise InputError(f"{target} is a file; --out takes a folder")
-    if not (names := _visible(target)):
-        return
+@contextmanager
+def _tidying() -> Iterator[None]:
+    """What cannot be cleared away now costs only space, and the next job there tries again."""
     try:
-        ours = manifests.read(target, MANIFEST) is not None
-    except DamageError:
-        ours = any(name.endswith(".parquet") for name in names)
-    if not ours:
-        raise InputError(f"{target} holds files that riskcube did not write; choose another --out")
-    if not overwrite:
+        yield
+    except StorageError as error:
+        log.warning("%s; what is left there is not needed", error)
+
+
+def check_replaceable(target: Folder, overwrite: bool) -> set[str]:
+    """The files of the earlier output at `target`, if a job may replace them."""
+    if target.is_local and os.path.isfile(target.location):
+        raise InputError(f"{target} is a file; --out takes a folder")
+    earlier = replacing.earlier_files(target)
+    if earlier and not overwrite:
         raise InputError(
             f"{target} exists; pass --overwrite to replace it, or choose another --out"
         )
+    return earlier
+
+
+def _hidden_folder(target: Folder) -> Folder:
+    """Where the lock and the stages go: beside the output, unless it cannot be renamed."""
+    inside, path = target / HIDDEN, target.location
+    if not target.is_local:
+        return inside
+    if os.path.isdir(path):
+        if not os.access(path, os.W_OK):
+            raise StorageError(f"cannot write in {target}: it is read-only")
+        fixed = _is_mount_point(path) or not os.access(os.path.dirname(path), os.W_OK)
+        if fixed or os.path.isdir(inside.location):  # a container may see a mount where we do not
+            return inside
+    return Folder.at(target.path.parent) / f".{target.path.name}{HIDDEN}"
+
+
+def _is_mount_point(path: str) -> bool:
+    """`ismount` alone misses a folder that is bound from elsewhere on the same file system."""
+    return os.path.ismount(path) or any(
+        mount.mountpoint == path for mount in psutil.disk_partitions(all=True)
+    )
 
 
 @contextmanager
@@ -172,18 +185,21 @@ def destination(
 ) -> Iterator[Destination]:
     """Lock `out` for a job that reads `reads`. Bad input leaves nothing; a fault, the stage."""
     target = Folder.at(out)
-    beside = Folder.at(target.path.parent) / f".{target.path.name}{_HIDDEN}"
-    hidden = beside if target.is_local else target / _HIDDEN
+    for source in (Folder.at(location) for location in reads if location is not None):
+        if f"{source}/".startswith(f"{target}/"):
+            raise InputError(f"{target} holds {source}, which this job reads; choose another --out")
+    hidden = _hidden_folder(target)
     with locks.exclusive(hidden, target) as confirm:
-        place = Destination(target, hidden, confirm)
+        place = Destination(target, hidden, overwrite, confirm)
         place.recover()
-        _check_replaceable(target, overwrite, reads)
+        check_replaceable(target, overwrite)
         try:
             yield place
+        except DamageError as error:
+            if str(error).startswith(f"{hidden}/"):  # no fault of the input's
+                raise StorageError(str(error)) from error
+            raise
         except InputError:
             if place.staged:
-                place.staged.root.clear()
-                if target.is_local:
-                    with suppress(OSError):
-                        (hidden.path / "stages").rmdir()
+                place.discard_stages()
             raise

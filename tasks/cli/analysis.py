@@ -29,11 +29,16 @@ def ingest(
     folder: Input,
     store: Annotated[str, Option("--store", metavar="STORE", help="The store's folder or URL.")],
     model: ModelFile = None,
+    remove: Annotated[
+        bool, Option("--remove", help="Withdraw the rows whose keys INPUT's tables give.")
+    ] = False,
 ) -> None:
-    """Add market data to a versioned history store."""
-    result = tasks.ingest(folder, store=store, model=model, **job)
+    """Add market data to a versioned history store, or withdraw some."""
+    result = tasks.ingest(folder, store=store, model=model, remove=remove, **job)
     show_findings(result)
-    if result["added"] or result["corrected"]:
+    if result["removed"]:
+        say(f"Version {result['version']}: {result['removed']:,} rows removed")
+    elif result["added"] or result["corrected"]:
         say(
             f"Version {result['version']}: {result['added']:,} values added,"
             f" {result['corrected']:,} corrected"

@@ -1,5 +1,7 @@
 """Simulating an input folder, margining it, and reporting on it."""
 
+import re
+import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -9,13 +11,22 @@ from riskcube.demo.sizes import DATE, SIZES
 from riskcube.demo.writing import write_input
 from riskcube.findings import InputError
 from riskcube.store.folder import Folder
+from riskcube.store.ownership import NOTE, checksums, claim, not_ours, own_files
+from riskcube.store.publishing import check_replaceable
+from riskcube.store.replacing import pass_on_permissions
 from tasks.inputs import FilePath
 from tasks.jobs.end_of_day import run
 from tasks.jobs.report import report
 from tasks.results import Output
 from tasks.workers import cluster_for
 
-_MARK = ".simulated"  # so that --overwrite never replaces a folder of real input
+# Release 0.1.0 left this mark in place of a note of its files, and wrote these.
+_OLD_MARK = ".simulated"
+_OLD_FILES = re.compile(
+    r"(accounts|bond_trades|bonds|borrow|dividends|extra_trades|fx|holidays|inflation|instruments"
+    r"|mars_parameters|positions|rates|splits)\.csv|(option_quotes|prices)\.(csv|parquet)"
+    r"|(model|sweep)\.toml"
+)
 
 
 def demo(
@@ -33,22 +44,43 @@ def demo(
     root = Folder.at(out)
     if not root.is_local:
         raise InputError("the demo writes an input folder, so --out must be a local one")
-    folder = root / "input"
-    if folder.path.exists() and not (folder.path / _MARK).exists():
-        raise InputError(f"{folder} is not the demo's; choose another --out")
-    if not overwrite and (folder.path.exists() or (root.path / "run").exists()):
+    folder, run_folder = root / "input", root / "run"
+    earlier = _earlier_input(folder)
+    if not overwrite and (earlier or run_folder.children()):
         raise InputError(f"{root} already holds a demo; pass --overwrite to replace it")
+    check_replaceable(run_folder, overwrite)  # before its input is touched
     with cluster_for(client, workers) as cluster:
         with root.attempt("write in"):
             root.path.mkdir(parents=True, exist_ok=True)
             with TemporaryDirectory(dir=root.path, prefix=".input-") as scratch:
-                draft = Path(scratch) / "input"
-                write_input(draft, SIZES[size], seed)
-                (draft / _MARK).touch()
-                folder.clear()
-                draft.rename(folder.path)
+                write_input(Path(scratch), SIZES[size], seed)
+                _replace_input(folder, Folder.at(scratch))
         output = run(
-            folder.path, date=DATE, out=root.path / "run", overwrite=overwrite, client=cluster
+            folder.path, date=DATE, out=run_folder.path, overwrite=overwrite, client=cluster
         )
     report(output)
     return output
+
+
+def _earlier_input(folder: Folder) -> set[str]:
+    """The files of an earlier demo. Real tables, or edits to the simulated ones, are refused."""
+    if folder.path.is_file():
+        raise InputError(f"{folder} is not the demo's; choose another --out")
+    names = set(folder.names())
+    ours = own_files(folder, names)
+    if _OLD_MARK in names and NOTE not in names:
+        ours |= {name for name in names if _OLD_FILES.fullmatch(name)} | {_OLD_MARK}
+    if names and not ours:
+        raise InputError(f"{folder} is not the demo's; choose another --out")
+    if names - ours:
+        raise not_ours(folder, names - ours)
+    return names
+
+
+def _replace_input(folder: Folder, draft: Folder) -> None:
+    earlier, names = _earlier_input(folder) - {NOTE}, draft.names()
+    claim(folder, checksums(draft, names), vouched=earlier)
+    pass_on_permissions(folder, draft, earlier.intersection(names))
+    folder.remove(earlier)
+    for name in names:
+        shutil.move(draft.path / name, folder.path / name)

@@ -1,6 +1,6 @@
-"""Adding market data to a history store."""
+"""Adding market data to a history store, and withdrawing it."""
 
-import uuid
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
@@ -13,17 +13,24 @@ from riskcube.findings import Findings, InputError
 from riskcube.inputs.folder import Reference, read_history, read_reference
 from riskcube.inputs.model import Model, load_model
 from riskcube.inputs.reading import Reader, ReadOptions
+from riskcube.inputs.tables import HISTORY_TABLES
 from riskcube.market.business_days import BusinessDays
 from riskcube.market.pivot_returns import PIVOT, pivot_returns
 from riskcube.market.pivots import pivots
 from riskcube.market.view import Market
-from riskcube.store import locks, manifests
-from riskcube.store.appending import QUOTE_DIGEST, append, append_panel, consolidate
-from riskcube.store.folder import Folder, Location, StorageError
-from riskcube.store.history import History, open_version, version_name, version_numbers
+from riskcube.store import locks
+from riskcube.store.appending import QUOTE_DIGEST, Changes, append, append_panel, consolidate
+from riskcube.store.folder import Folder, Location
+from riskcube.store.history import History
+from riskcube.store.manifests import Manifest
+from riskcube.store.replacing import HIDDEN, NOT_DATA
+from riskcube.store.versions import SEGMENTS, Attempt, Survey
+from riskcube.store.withdrawing import check_held, key_table, withdraw
 from tasks.inputs import FilePath
 
-_OWN_FOLDERS = ("versions/", "segments/", ".riskcube/")
+_COUNTS = ("added", "corrected", "removed", "pivot_returns")
+# Writes segments whose names end in the tag, and gives the new history with its counts.
+Edit = Callable[[str], tuple[History, dict[str, int]]]
 
 
 def ingest(
@@ -32,67 +39,103 @@ def ingest(
     store: Location,
     model: Model | FilePath | None = None,
     options: ReadOptions | None = None,
+    remove: bool = False,
 ) -> dict[str, Any]:
     """Add the folder's prices, option quotes, rates and FX to `store`, which is made if need be.
 
-    Returns the store's `version` and how many values were `added` and `corrected`, with the number
-    of `pivot_returns` computed and any `warnings`. If nothing is new, no version is made.
+    With `remove`, the folder's tables give the keys of rows to withdraw instead. Returns the
+    store's `version` and how many values were `added`, `corrected` and `removed`, with the number
+    of `pivot_returns` computed and any `warnings`. If nothing changes, no version is made.
     """
     target, findings = Folder.at(store), Findings()
-    with locks.exclusive(target / ".riskcube", target) as confirm:
-        history, latest = _latest(target)
+    with locks.exclusive(target / HIDDEN, target) as confirm:
+        latest, resumed = _recover(target, confirm, must_exist=remove)
+        history = History.listed(target, latest["segments"])
         reader = Reader(Path(folder), options, findings)
-        settings = load_model(reader.folder, model, findings, reader.checksums)
-        reference, tables = read_reference(reader), read_history(reader, None)
-        if not reader.broken and all(frame.empty for frame in tables.values()):
-            findings.error("holds no prices, option_quotes, rates or fx to ingest", str(folder))
-        findings.raise_problems()
-        assert settings is not None
+        edit = _removal(reader, history, latest) if remove else _addition(reader, history, model)
 
-        number = latest["version"] + 1
-        tag = f"v{number}-{uuid.uuid4().hex[:8]}"
-        earlier = {segment.name for segment in history.segments}
-        _remove_unpublished(target, number)
-        history, changes = append(history, tables, tag)
-        del tables
-        counts = {"added": changes.added, "corrected": changes.corrected, "pivot_returns": 0}
-        if not changes.added + changes.corrected:
-            return {"version": number - 1, "warnings": findings.warnings} | counts
-        history, counts["pivot_returns"] = _add_pivots(
-            history, reference, settings, changes.since, tag
-        )
-        history = consolidate(history, f"{tag}-merged")
-        fresh = replace(
-            history, segments=tuple(s for s in history.segments if s.name not in earlier)
-        )
-        target.flush(f"{name}/{file}" for name, files in fresh.files() for file in files.checksums)
-
-        created = datetime.now(UTC).isoformat(timespec="seconds")
-        version = {"version": number, "created": created, "inputs": reader.checksums} | counts
-        confirm()
-        if not target.create(
-            version_name(number), manifests.encode("store", version | {"segments": history.listing})
-        ):
-            raise StorageError(
-                f"another process has written version {number} of {target}; ingest again"
-            )
-        target.flush([version_name(number)])
-        return {"version": number, "warnings": findings.warnings} | counts
+        attempt = Attempt.begin(target, latest["version"] + 1)
+        edited, counts = edit(attempt.tag)
+        version = dict.fromkeys(_COUNTS, 0) | counts | {"version": attempt.number}
+        if any(counts.values()):
+            fresh = replace(edited, segments=tuple(set(edited.segments) - set(history.segments)))
+            target.flush(f"{name}/{f}" for name, files in fresh.files() for f in files.checksums)
+            created = datetime.now(UTC).isoformat(timespec="seconds")
+            record = {"created": created, "inputs": reader.checksums, "warnings": findings.warnings}
+            attempt.publish(version | record | {"segments": edited.listing}, confirm)
+        else:
+            attempt.abandon()
+            version["version"] = latest["version"]
+            if resumed and latest["inputs"] == reader.checksums:  # say what that ingest could not
+                return {key: latest[key] for key in ("version", *_COUNTS, "warnings")}
+        return version | {"warnings": findings.warnings}
 
 
-def _latest(store: Folder) -> tuple[History, dict[str, Any]]:
-    if version_numbers(store):
-        return open_version(store.location)
-    if any(not name.startswith(_OWN_FOLDERS) for name in store.names()):
+def _recover(store: Folder, confirm: Callable[[], None], must_exist: bool) -> tuple[Manifest, bool]:
+    """The latest version, and whether it is that of an ingest which was cut short."""
+    survey = Survey.of(store)
+    if survey.newest or (must_exist and not survey.unfinished):
+        survey.read()  # nothing is touched in a store that has lost its latest version
+    elif store.names(but=(SEGMENTS, "versions", *NOT_DATA)):
         raise InputError(f"{store} holds other files; give a store, or a new or empty folder")
-    return History(store, ()), {"version": 0}
+    resumed = [attempt.conclude(confirm) for attempt in survey.unfinished]
+    survey = Survey.of(store) if resumed else survey
+    latest = survey.read() if survey.newest or must_exist else {"version": 0, "segments": []}
+    return latest, latest in resumed
 
 
-def _remove_unpublished(store: Folder, number: int) -> None:
-    """Delete what a crashed attempt at version `number` wrote. No version lists it."""
-    for name in (store / "segments").children():
-        if f"_v{number}-" in name:
-            (store / "segments" / name).clear()
+def _addition(reader: Reader, history: History, model: Model | FilePath | None) -> Edit:
+    findings = reader.findings
+    settings = load_model(reader.folder, model, findings, reader.checksums)
+    reference, tables = read_reference(reader), read_history(reader, None)
+    _require_rows(reader, tables, "ingest")
+
+    def add(tag: str) -> tuple[History, dict[str, int]]:
+        assert settings is not None
+        edited, changes = append(history, tables, tag)
+        tables.clear()  # the pivots need the memory
+        _flag_resent(changes, findings)
+        counts = {"added": changes.added, "corrected": changes.corrected}
+        if not any(counts.values()):
+            return history, counts
+        edited, counts["pivot_returns"] = _add_pivots(
+            edited, reference, settings, changes.since, tag
+        )
+        return consolidate(edited, f"{tag}-merged"), counts
+
+    return add
+
+
+def _removal(reader: Reader, history: History, latest: Manifest) -> Edit:
+    keys = {
+        table.name: reader.read(key_table(table)).drop_duplicates(list(table.key))
+        for table in HISTORY_TABLES
+    }
+    _require_rows(reader, keys, "remove")
+    if latest.get("removed") and latest["inputs"] == reader.checksums:  # the command was repeated
+        return lambda tag: (history, {})
+    check_held(history, keys, reader.findings)
+    reader.findings.raise_problems()
+    return lambda tag: (withdraw(history, keys, tag), {"removed": sum(map(len, keys.values()))})
+
+
+def _require_rows(reader: Reader, tables: dict[str, pd.DataFrame], verb: str) -> None:
+    if not reader.broken and all(frame.empty for frame in tables.values()):
+        message = f"holds no prices, option_quotes, rates or fx to {verb}"
+        reader.findings.error(message, str(reader.folder))
+    reader.findings.raise_problems()
+
+
+def _flag_resent(changes: Changes, findings: Findings) -> None:
+    for instrument, (day, *markets) in sorted(changes.resent.items()):
+        stored, new = (f"under the market {m}" if m else "without a market" for m in markets)
+        findings.warn(
+            "close_under_other_market",
+            instrument,
+            f"{{}} has a close {stored} on {day}, and now another {new}. Both are kept;"
+            " if one is wrong, withdraw it with `riskcube ingest --remove`",
+            day,
+        )
 
 
 def _add_pivots(
@@ -102,7 +145,7 @@ def _add_pivots(
     periods = sorted({model.ordinary.holding_period, model.stressed.holding_period})
     if not since:
         return history, 0
-    start = min(since.values()) - (2 * periods[-1] + 14)
+    start = min(since.values()) - np.timedelta64(2 * periods[-1] + 14, "D")
     recent = replace(
         history, segments=tuple(s for s in history.segments if np.datetime64(s.last) >= start)
     )

@@ -10,8 +10,9 @@ from riskcube.findings import Findings, InputError, some_of
 from riskcube.report import pages
 from riskcube.report.blocks import render, table
 from riskcube.report.distributions import portfolio_blocks
-from riskcube.report.tables import write_tables
+from riskcube.report.tables import to_csv, to_parquet
 from riskcube.store.folder import Folder, Location
+from riskcube.store.ownership import NOTE, write_own
 from tasks.results import Output, as_output, opened_run
 
 PAGE = "report.html"
@@ -73,10 +74,12 @@ def report(
         "details": [content.details[name] for name in content.accounts["account"]],
         "dates": content.dates,
     }
+    files = {}
     if member is not None:
-        folder.write(".member", member.encode())
-        write_tables(folder, tables)
-    folder.write(PAGE, render(page))
+        files[".member"] = member.encode()
+        for name, frame in tables.items():
+            files |= {f"{name}.csv": to_csv(frame), f"{name}.parquet": to_parquet(frame)}
+    write_own(folder, files | {PAGE: render(page)})
     return f"{folder}/{PAGE}"
 
 
@@ -99,7 +102,7 @@ def _of_member(tables: dict[str, pd.DataFrame], member: str) -> dict[str, pd.Dat
 
 def _check_free(folder: Folder, member: str) -> None:
     """A member's tables must not replace anything, nor go out beside another member's."""
-    if folder.children() and folder.read(".member") != member.encode():
+    if set(folder.children()) - {NOTE} and folder.read(".member") != member.encode():
         raise InputError(f"{folder} holds other files; give --out a new folder")
 
 

@@ -4,16 +4,17 @@ from collections.abc import Iterator
 
 from riskcube.findings import Findings
 from riskcube.store.folder import DamageError, Folder, Location, Sealed
-from riskcube.store.history import open_version, version_numbers
+from riskcube.store.history import History
 from riskcube.store.publishing import Published
 from riskcube.store.segments import Segment, open_segment
+from riskcube.store.versions import Survey
 
 
 def verify(location: Location) -> int:
     """Returns how many files are sound; raises `riskcube.InputError` naming any that are not."""
-    folder, findings, count = Folder.at(location), Findings(), 0
-    is_store = bool(version_numbers(folder))
-    for files in _store_files(folder, findings) if is_store else [Published.open(location).files]:
+    survey, findings, count = Survey.of(Folder.at(location)), Findings(), 0
+    every = _store_files(survey, findings) if survey.newest else [Published.open(location).files]
+    for files in every:
         count += len(files.checksums)
         for fault in files.faults():
             findings.error(str(fault))
@@ -21,19 +22,17 @@ def verify(location: Location) -> int:
     return count
 
 
-def _store_files(store: Folder, findings: Findings) -> Iterator[Sealed]:
+def _store_files(survey: Survey, findings: Findings) -> Iterator[Sealed]:
     """Every segment of every version: an old run may be repeated against any of them."""
     segments: dict[Segment, None] = {}
-    numbers = version_numbers(store)
-    for lost in sorted(set(range(1, numbers[-1])) - set(numbers)):
-        findings.error(f"version {lost} of {store} is missing; restore it from a backup")
-    for number in numbers:
+    for number in range(1, survey.newest + 1):
         try:
-            segments |= dict.fromkeys(open_version(store.location, number)[0].segments)
+            history = History.listed(survey.store, survey.read(number)["segments"])
+            segments |= dict.fromkeys(history.segments)
         except DamageError as fault:
             findings.error(str(fault))
     for segment in segments:
         try:
-            yield open_segment(store, segment).files
+            yield open_segment(survey.store, segment).files
         except DamageError as fault:
             findings.error(str(fault))

@@ -95,7 +95,7 @@ def test_whenever_a_replacement_fails_the_manifest_describes_a_whole_run(bucket,
 
     attempt(1)
     for step, net_long, expected in (
-        ("riskcube.store.publishing.Destination._copy", 2, 20),
+        ("riskcube.store.replacing.replace_in_place", 2, 20),
         ("s3fs.S3FileSystem._cp_file", 3, 60),
     ):
         with monkeypatch.context() as patch:

@@ -1,0 +1,101 @@
+"""Taking wrong rows out of a history.
+
+Each quarter that held one is written afresh without it. Nothing marks the gap, so the new version
+needs no new format, and earlier versions keep the segments that they list.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from riskcube.columns import days_of, labels, lookup
+from riskcube.findings import Findings
+from riskcube.inputs.schema import Column, Table
+from riskcube.market.panels import Panel, series_keys
+from riskcube.store.appending import QUOTE_DIGEST, batches, joined, quote_digests, tenor_labels
+from riskcube.store.appending import without as without_quotes
+from riskcube.store.history import History
+from riskcube.store.segments import QUOTES, write_segment
+
+Keys = Mapping[str, pd.DataFrame]  # by table
+_KINDS = {"prices": ("close", "accrued"), "rates": ("rate",), "fx": ("fx",)}
+_ABSENT = {
+    "prices": "the store has no close of {instrument} on {date} {under}",
+    "option_quotes": "the store has no quote of {option} on {date}",
+    "rates": "the store has no rate of {curve} at {tenor_days:g} days on {date}",
+    "fx": "the store has no rate of {base}/{quote} on {date}",
+}
+
+
+def key_table(table: Table) -> Table:
+    """The table with only its key required, so that a wrong row can be given just as it was."""
+    columns = (c if c.name in table.key else Column(c.name, c.type) for c in table.columns)
+    return replace(table, columns=tuple(columns))
+
+
+def check_held(history: History, keys: Keys, findings: Findings) -> None:
+    """A key that matches nothing is an error: the row that was meant would stay in use."""
+    quarters = history.by_quarter()
+    for number, batch in batches(keys):
+        stored = quarters.get(number, replace(history, segments=()))
+        for table, rows in batch.items():
+            if rows.empty:
+                continue
+            if table == "option_quotes":
+                absent = without_quotes(rows, stored.quotes(None, np.unique(days_of(rows["date"]))))
+            else:
+                panel = stored.panel(_KINDS[table][0])
+                absent = rows[np.isnan(_values(panel, *_cells(panel, table, rows)))]
+            if table == "prices":
+                markets = labels(absent["market"])
+                absent = absent.assign(
+                    under=[f"under the market {m}" if m else "without a market" for m in markets]
+                )
+            findings.reject(absent, None, _ABSENT[table] + "; give the key as it was ingested")
+
+
+def withdraw(history: History, keys: Keys, tag: str) -> History:
+    """The history without the rows of these keys, all of which it holds."""
+    quarters = history.by_quarter()
+    for number, batch in batches(keys):
+        stored = quarters[number]
+        kinds = set().union(*(segment.kinds for segment in stored.opened()))
+        panels = {kind: stored.panel(kind) for kind in sorted(kinds - {QUOTES})}
+        for table, own_kinds in _KINDS.items():
+            for kind in kinds.intersection(own_kinds):
+                panels[kind] = _without(panels[kind], table, batch[table])
+        quotes = without_quotes(stored.quotes(None, None), batch["option_quotes"])
+        if len(batch["option_quotes"]):  # new digests outdate the pivot returns that used them
+            panels[QUOTE_DIGEST] = quote_digests(quotes) if len(quotes) else Panel.overlay([])
+        panels = {kind: panel for kind, panel in panels.items() if panel.values.size}
+        segments = []
+        if panels:
+            segments.append(
+                write_segment(stored.folder, tag, panels, quotes if len(quotes) else None)
+            )
+        quarters[number] = replace(stored, segments=tuple(segments))
+    return joined(history, quarters)
+
+
+def _cells(panel: Panel, table: str, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Each key's row and column in the panel; -1 where it has none."""
+    if table == "rates":
+        names, details = rows["curve"], tenor_labels(rows)
+    else:
+        name, detail = ("instrument", "market") if table == "prices" else ("base", "quote")
+        names, details = rows[name], rows[detail]
+    days = pd.Index(panel.dates.view(np.int64)).get_indexer(days_of(rows["date"]).view(np.int64))
+    return days, lookup(panel.keys, series_keys(labels(names), labels(details)))
+
+
+def _values(panel: Panel, days: np.ndarray, series: np.ndarray) -> np.ndarray:
+    return np.pad(panel.values, (0, 1), constant_values=np.nan)[days, series]
+
+
+def _without(panel: Panel, table: str, rows: pd.DataFrame) -> Panel:
+    days, series = _cells(panel, table, rows)
+    held, values = (days >= 0) & (series >= 0), panel.values.copy()
+    values[days[held], series[held]] = np.nan
+    return replace(panel, values=values).trimmed()
