@@ -2,8 +2,10 @@
 
 import logging
 import os
+import signal
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing import resource_tracker
 from pathlib import Path
 
 import dask.config
@@ -12,10 +14,11 @@ from distributed import Client, LocalCluster
 from distributed.system import MEMORY_LIMIT
 
 from cluster.errors import ClusterError, UsageError
+from cluster.waiting import DEFAULT_STALL, DEFAULT_WAIT, STALL_KEY, WAIT_KEY, within
 
 LOOPBACK = "127.0.0.1"
-WAIT_KEY = "riskcube.wait"
-DEFAULT_WAIT = 60.0
+WORKER_TIMEOUT = 60.0  # seconds of silence, after which a worker's tasks go to others
+_CLOSING_SECONDS = 20.0
 
 # A worker's nanny would otherwise have glibc give memory back at every free, and each block of
 # scenario prices would pay for its pages again.
@@ -28,12 +31,24 @@ WORKER_ENVIRONMENT = {
         "OPENBLAS_NUM_THREADS": 1,
     },
     "distributed.worker.profile.enabled": False,
+    # A paused worker with one thread has nothing running that could free memory, and so never
+    # resumes. Unpaused, it either finishes or is restarted by its nanny.
+    "distributed.worker.memory.pause": False,
 }
 
 
-def patience() -> float:
-    """How many seconds to wait for a scheduler or for workers."""
-    return float(dask.config.get(WAIT_KEY, DEFAULT_WAIT))
+@contextmanager
+def shielded_children() -> Iterator[None]:
+    """Threads started here, and their processes, never see Ctrl-C: it is we who stop them.
+
+    A terminal signals every process of the job, and one still importing would print a traceback.
+    """
+    resource_tracker.ensure_running()  # starting it would undo the mask
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
 def with_configured(preload: Sequence[str]) -> list[str]:
@@ -57,13 +72,15 @@ def connect(
     scheduler: str | None = None,
     tls: str | os.PathLike[str] | None = None,
     wait: float = DEFAULT_WAIT,
+    stall: float = DEFAULT_STALL,
     preload: Sequence[str] = (),
 ) -> Iterator[Client]:
     """A client of the `scheduler` given, or else of `workers` new local processes (one per core).
 
     `tls` is a folder of certificates. `wait` is how many seconds the scheduler may take to answer,
-    and how long a job waits for a worker. Local workers start, and import the `preload` modules,
-    while the caller reads its input.
+    and how long a job waits for a worker. A job gives up after `stall` seconds in which no task
+    finished. Local workers start, and import the `preload` modules, while the caller reads its
+    input.
     """
     if scheduler and workers is not None:
         raise UsageError("give --workers or --scheduler, not both")
@@ -71,15 +88,26 @@ def connect(
         raise UsageError("--tls goes with --scheduler")
     if workers is not None and workers < 1:
         raise UsageError("--workers must be 1 or more")
-    with dask.config.set({WAIT_KEY: wait} | WORKER_ENVIRONMENT):
+    limits = {WAIT_KEY: wait, STALL_KEY: stall}
+    with dask.config.set(limits | WORKER_ENVIRONMENT), ExitStack() as stack:
         if scheduler:
-            with _join(scheduler, Path(tls) if tls else None, wait) as client:
-                yield client
+            client = _join(scheduler, Path(tls) if tls else None, wait)
+            stack.callback(_close, client, min(wait, _CLOSING_SECONDS))
         else:
             count = workers or CPU_COUNT
-            with _local(count, preload) as local, Client(local, set_as_default=False) as client:
-                local.scale(count)
-                yield client
+            with shielded_children():
+                local = _local(count, preload)
+                stack.callback(_close, local, _CLOSING_SECONDS)
+            client = Client(local, set_as_default=False)
+            stack.callback(_close, client, _CLOSING_SECONDS)
+            local.scale(count)
+        yield client
+
+
+def _close(part: Client | LocalCluster, seconds: float) -> None:
+    """The job's outcome is settled by now, and a peer that does not answer must not change it."""
+    with suppress(TimeoutError, OSError):
+        within(seconds, lambda: part.close(timeout=seconds))
 
 
 def _local(workers: int, preload: Sequence[str]) -> LocalCluster:
@@ -91,7 +119,7 @@ def _local(workers: int, preload: Sequence[str]) -> LocalCluster:
         memory_limit=MEMORY_LIMIT // workers,
         host=LOOPBACK,
         dashboard_address=f"{LOOPBACK}:0",
-        scheduler_kwargs={"dashboard": False},
+        scheduler_kwargs={"dashboard": False, "worker_ttl": WORKER_TIMEOUT},
         preload=with_configured(preload),
         silence_logs=logging.CRITICAL,
     )
@@ -105,7 +133,9 @@ def _join(address: str, tls: Path | None, wait: float) -> Client:
     if address.startswith("tls://") and not settings.get_tls_config_for_role("client")["ca_file"]:
         raise UsageError(f"{address} needs certificates; pass --tls FOLDER")
     try:
-        return Client(address, security=settings, timeout=wait, set_as_default=False)
+        # Dask's own limit does not cover a scheduler that takes the connection and says nothing.
+        options = {"security": settings, "timeout": wait, "set_as_default": False}
+        return within(wait + 1, lambda: Client(address, **options))
     except (OSError, ValueError) as error:
         raise ClusterError(
             f"no scheduler accepted us at {address} within {wait:g} s (--wait); check that it runs,"

@@ -3,21 +3,21 @@
 import sys
 import time
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from concurrent.futures import CancelledError
+from concurrent.futures import CancelledError, wait
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from distributed import Client, Future, KilledWorker
 from distributed.comm import CommClosedError
 
-from cluster.connection import patience
 from cluster.errors import ClusterError
-
-_LOST = "the connection to the scheduler was lost"
+from cluster.waiting import in_background
+from cluster.watching import LOST, Watch
 
 
 @contextmanager
-def _translated() -> Iterator[None]:
+def _translated(client: Client) -> Iterator[None]:
     try:
         yield
     except KilledWorker as error:
@@ -25,39 +25,40 @@ def _translated() -> Iterator[None]:
             f"workers keep dying on the task {error.task}; they may be short of memory"
         ) from error
     except (CancelledError, CommClosedError, ConnectionError) as error:
-        raise ClusterError(_LOST) from error
+        raise ClusterError(LOST) from error
+    except ImportError as error:
+        raise ClusterError(f"a worker or the scheduler lacks this release: {error}") from error
+    except Exception as error:
+        if client.status != "running":  # Dask has several ways to say so
+            raise ClusterError(LOST) from error
+        raise
 
 
-def _workers(client: Client) -> int:
-    if client.status != "running":
-        raise ClusterError(_LOST)
-    try:
-        return len(client.nthreads())
-    except (OSError, AttributeError) as error:  # Dask drops its handle on a lost scheduler
-        raise ClusterError(_LOST) from error
-
-
-def _no_workers() -> ClusterError:
-    return ClusterError(
-        f"the scheduler has had no workers for {patience():g} s (--wait); start some with"
-        " `riskcube worker`"
-    )
+def unfit(faults: Mapping[str, object]) -> ClusterError:
+    lines = [f"  {worker}: {fault}" for worker, fault in sorted(faults.items())]
+    return ClusterError("\n".join(["these workers cannot take part:", *lines]))
 
 
 def check_workers(client: Client, probe: Callable[..., Any], *arguments: Any) -> None:
     """Wait for a worker, then run `probe` on each. It returns what is wrong there, or None."""
-    deadline = time.monotonic() + patience()
-    while not _workers(client):
-        if time.monotonic() > deadline:
-            raise _no_workers()
-        time.sleep(0.02)
-    with _translated():
-        answers = client.run(probe, *arguments, on_error="return")
+    watch = Watch(client)
+    watch.look()
+    while not watch.workers:
+        time.sleep(0.05)
+        watch.look()
+    ask = partial(client.run, probe, *arguments, on_error="return")
+    asked = {worker: in_background(partial(ask, workers=[worker])) for worker in watch.workers}
+    answers: dict[str, object] = {}
+    while asked := {w: call for w, call in asked.items() if w in watch.workers}:
+        wait(asked.values(), 0.1)
+        for worker in [worker for worker, call in asked.items() if call.done()]:
+            with _translated(client):
+                answers |= asked.pop(worker).result()
+            watch.progress()
+        watch.check(f"the check of {', '.join(asked)}")
     # A worker that left while being asked is no obstacle.
-    faults = {w: a for w, a in answers.items() if a is not None and not isinstance(a, OSError)}
-    if faults:
-        lines = [f"  {worker}: {fault}" for worker, fault in sorted(faults.items())]
-        raise ClusterError("\n".join(["these workers cannot take part:", *lines]))
+    if faults := {w: a for w, a in answers.items() if a is not None and not isinstance(a, OSError)}:
+        raise unfit(faults)
 
 
 def compute(
@@ -65,25 +66,28 @@ def compute(
 ) -> list[Any]:
     """The results of `keys`, whose completion is also what the progress bar counts."""
     futures: list[Future] = []
+    watch = Watch(client, graph.keys())
     try:
-        with _translated(), _progress(label, len(keys)) as show:
+        with _translated(client), _progress(label, len(keys)) as show:
             futures = client.get(dict(graph), keys, sync=False)
-            last_seen = checked = time.monotonic()
             while (done := sum(future.status == "finished" for future in futures)) < len(futures):
                 show(done)
-                for future in futures:
-                    if future.status in ("error", "cancelled"):
-                        future.result()
-                if (now := time.monotonic()) > checked + 1:
-                    checked, last_seen = now, now if _workers(client) else last_seen
-                    if now > last_seen + patience():
-                        raise _no_workers()
+                if failed := [f for f in futures if f.status in ("error", "cancelled")]:
+                    _fetch(client, failed[:1], watch)
+                watch.check()
                 time.sleep(0.02 + len(futures) * 5e-5)
-            return list(client.gather(futures))
+            return _fetch(client, futures, watch)
     finally:
         # Not client.cancel: the scheduler trips on futures that depend on one another.
         for future in futures:
             future.release()
+
+
+def _fetch(client: Client, futures: list[Future], watch: Watch) -> list[Any]:
+    results = in_background(lambda: list(client.gather(futures)))
+    while wait([results], 0.1).not_done:
+        watch.check("the workers to send their results")
+    return results.result()
 
 
 @contextmanager

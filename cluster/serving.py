@@ -2,7 +2,10 @@
 
 import asyncio
 import ipaddress
+import logging
 import signal
+import ssl
+import threading
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -12,10 +15,20 @@ from dask.utils import parse_bytes
 from distributed import Nanny, Scheduler
 from distributed.core import Server
 from distributed.system import MEMORY_LIMIT
+from tornado.iostream import StreamClosedError
 
 from cluster.certificates import security
-from cluster.connection import LOOPBACK, WORKER_ENVIRONMENT, with_configured, with_scheme
+from cluster.connection import (
+    LOOPBACK,
+    WORKER_ENVIRONMENT,
+    shielded_children,
+    with_configured,
+    with_scheme,
+)
 from cluster.errors import ClusterError, UsageError
+from cluster.waiting import in_background
+
+_CLOSING_SECONDS = 20
 
 
 def guard(host: str, tls: Path | None, insecure: bool) -> None:
@@ -33,6 +46,14 @@ def guard(host: str, tls: Path | None, insecure: bool) -> None:
         )
 
 
+def _is_no_probe(record: logging.LogRecord) -> bool:
+    """A health check connects and hangs up. A peer with a wrong certificate is still logged."""
+    if "TLS handshake failed" in str(record.msg) and isinstance(record.args, tuple):
+        hung_up = (ssl.SSLEOFError, ConnectionResetError, StreamClosedError)
+        return not isinstance(record.args[-1], hung_up)
+    return "closed before handshake completed" not in str(record.msg)
+
+
 def serve_scheduler(
     *,
     host: str,
@@ -45,6 +66,7 @@ def serve_scheduler(
     """Run until interrupted. The dashboard has no authentication, so it stays on loopback."""
     guard(host, tls, insecure)
     settings = security(tls, "scheduler")
+    logging.getLogger("distributed.comm.tcp").addFilter(_is_no_probe)
 
     def start() -> list[Server]:
         scheduler = Scheduler(
@@ -106,7 +128,8 @@ def serve_workers(
         ]
 
     prepare()
-    with dask.config.set(WORKER_ENVIRONMENT):
+    in_background(threading.Event().wait)  # a thread that still receives Ctrl-C for us
+    with dask.config.set(WORKER_ENVIRONMENT), shielded_children():
         asyncio.run(_serve(start))
 
 
@@ -131,4 +154,5 @@ async def _serve(make: Callable[[], list[Server]]) -> None:
             " runs, and that both ends have certificates of one authority"
         ) from error
     finally:
-        await asyncio.gather(*(server.close() for server in servers), return_exceptions=True)
+        closing = [asyncio.ensure_future(server.close()) for server in servers]
+        await asyncio.wait(closing, timeout=_CLOSING_SECONDS)

@@ -2,11 +2,10 @@
 
 import asyncio
 import gc
-import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
-from importlib import import_module, metadata
+from importlib import import_module
 
 import numpy as np
 from distributed import Client
@@ -14,6 +13,7 @@ from distributed import Client
 import riskcube
 from cluster import ClusterError, connect
 from cluster.running import check_workers
+from cluster.watching import ask_scheduler
 from riskcube.findings import InputError
 from riskcube.margin.aggregation import Holdings, add, aggregate
 from riskcube.margin.measures import Tail, Tails, measure
@@ -22,14 +22,9 @@ from riskcube.pricing.black_scholes import european
 from riskcube.pricing.carry import Carry, Dividends
 from riskcube.pricing.tree import american
 from riskcube.scenarios.scaling import ewma_variance
-from riskcube.store.folder import Folder, StorageError
+from riskcube.store.folder import Folder
 from riskcube.store.history import History
-from riskcube.store.segments import INDEX, open_segment
-
-
-def versions(*packages: str) -> dict[str, str]:
-    found = {package: metadata.version(package) for package in packages}
-    return {"riskcube": riskcube.__version__} | found
+from tasks.admission import REQUIREMENTS, Requirements
 
 
 @cache
@@ -52,29 +47,11 @@ async def dask_setup(worker: object) -> None:
     gc.freeze()  # what has been imported stays, so the collector need not walk it again
 
 
-def _fault(
-    expected: dict[str, str], work: Folder, token: str, history: History | None
-) -> str | None:
-    own = versions(*(expected.keys() - {"riskcube"}))
-    for package, version in expected.items():
-        if own[package] != version:
-            return f"it has {package} {own[package]}, and this client has {version}"
-    try:
-        if work.read(token) is None:
-            return f"it cannot see {work}; put the output on storage that every worker shares"
-        work.write(token, b"")
-        if history and history.segments:  # opening is cached, so read a file to be sure
-            open_segment(history.folder, history.segments[-1]).files.read(INDEX)
-    except (InputError, StorageError) as error:
-        return f"it cannot use the storage: {error}"
-    warm_kernels()
-    return None
-
-
-async def _probe(
-    expected: dict[str, str], work: Folder, token: str, history: History | None
-) -> str | None:
-    return await asyncio.to_thread(_fault, expected, work, token, history)
+async def _probe(requirements: Requirements) -> str | None:
+    fault = await asyncio.to_thread(requirements.fault)
+    if fault is None:
+        await asyncio.to_thread(warm_kernels)
+    return fault
 
 
 def _version() -> str:
@@ -82,27 +59,31 @@ def _version() -> str:
 
 
 def check_cluster(client: Client, work: Folder, history: History | None = None) -> None:
-    """Name every worker that has other versions than ours or cannot reach the storage."""
-    token = f"probe-{uuid.uuid4().hex}"
-    work.write(token, b"")
-    check_workers(client, _probe, versions("numpy", "pandas", "numba"), work, token, history)
-    try:
-        theirs = client.run_on_scheduler(_version)
-    except (ImportError, AttributeError):
-        theirs = "missing"
+    """Name every worker that runs other code than ours or cannot reach the storage.
+
+    A worker that joins later is held to the same before its first task of this job.
+    """
+    requirements = Requirements.of(work, history)
+    check_workers(client, _probe, requirements)
+    theirs = ask_scheduler(client, lambda: client.run_on_scheduler(_version))
     if theirs != riskcube.__version__:
         raise ClusterError(
             f"riskcube on the scheduler is {theirs}; install {riskcube.__version__} there"
         )
+    REQUIREMENTS.set(requirements)
 
 
 @contextmanager
 def cluster_for(client: Client | None, workers: int | None) -> Iterator[Client]:
     """The caller's client, left open; or else a local cluster for the one job."""
-    if client is None:
-        with connect(workers=workers, preload=[__name__]) as own:
-            yield own
-    elif workers is None:
-        yield client
-    else:
+    if client is not None and workers is not None:
         raise InputError("give client or workers, not both")
+    # `client.asynchronous` is false outside the loop's own thread, however the client was made.
+    if client is not None and (client.asynchronous or getattr(client, "_asynchronous", False)):
+        raise InputError(
+            "client is asynchronous, and a job blocks; give a Client made without"
+            " asynchronous=True, and call the job through asyncio.to_thread"
+        )
+    with ExitStack() as stack:
+        stack.callback(REQUIREMENTS.reset, REQUIREMENTS.set(None))
+        yield client or stack.enter_context(connect(workers=workers, preload=[__name__]))

@@ -1,44 +1,48 @@
-"""The command line. Nothing heavy is imported until a command runs."""
+"""The command line. Ctrl-C is taken in hand first, and heavy imports wait for a command."""
 
 import gc
 import signal
 import sys
 from importlib import import_module
 
-from cluster.errors import ClusterError, UsageError
-from riskcube.findings import InputError
-from riskcube.store.folder import StorageError
-from tasks.cli.app import app
-from tasks.cli.screen import log
-
 __all__ = ["main"]
 
-
-def _interrupt(number: int, frame: object) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # let the cleaning up finish
-    raise KeyboardInterrupt
+_RESUME = "The same command resumes from the work that was finished"
+_STOPS = (signal.SIGINT, signal.SIGTERM)
 
 
 def main() -> None:
     """Exit status 0 when done, 2 for bad input or usage, and 1 for anything else."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)  # until there is a log to report them in
     gc.set_threshold(100_000)  # imports make many objects and no garbage
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _interrupt)
+
+    from cluster.errors import ClusterError, UsageError
+    from riskcube.findings import InputError
+    from riskcube.store.folder import StorageError
+    from tasks.cli.app import app
+    from tasks.cli.interrupts import Interrupts
+    from tasks.cli.screen import log, start_logging
+
     for commands in ("margins", "analysis", "operations"):  # in the order that --help lists them
         import_module(f"tasks.cli.{commands}")
-    resume = "The same command resumes from the work that was finished"
+    start_logging(as_json="--log-format=json" in "=".join(sys.argv))
+    interrupts, status = Interrupts(_STOPS), 1
     try:
-        app(prog_name="riskcube")
-    except (InputError, UsageError) as error:
-        problems = [vars(problem) for problem in getattr(error, "problems", ())]
-        log.error("%s", error, extra={"problems": problems})
-        sys.exit(2)
-    except (ClusterError, StorageError) as error:
-        log.error("%s", error)
+        with interrupts:
+            app(prog_name="riskcube")
     except InterruptedError:
-        log.error("interrupted. %s", resume)
+        log.error("interrupted. %s", _RESUME)
+    except (ClusterError, StorageError, InputError, UsageError) as error:
+        is_fault = isinstance(error, StorageError) or not isinstance(
+            error, (InputError, UsageError)
+        )
+        problems = [vars(problem) for problem in getattr(error, "problems", ())]
+        log.error("%s", error, extra={} if is_fault else {"problems": problems})
+        status = 1 if is_fault else 2
     except MemoryError:
-        log.error("out of memory. %s", resume)
+        log.error("out of memory. %s", _RESUME)
+    except OSError as error:
+        log.error("%s. %s", error, _RESUME)
     except Exception:
         log.exception("riskcube failed; please report this")
-    sys.exit(1)
+    sys.exit(status)

@@ -13,6 +13,7 @@ from typer import Argument, Exit, Option, Typer
 
 import riskcube
 import tasks
+from tasks.cli import watchdog
 from tasks.cli.screen import adopt_dask_logs, start_logging
 
 app = Typer(
@@ -65,6 +66,16 @@ def _riskcube(
 def _logging(stack: ExitStack, log_format: Logs = None) -> Job:
     if log_format:
         start_logging(log_format == LogFormat.json)
+    return {}
+
+
+def _watching(
+    stack: ExitStack,
+    stall: Annotated[
+        float, Option(min=1, metavar="SECONDS", help="Give up after this long with no progress.")
+    ] = 600,
+) -> Job:
+    stack.enter_context(watchdog.watching(stall))
     return {}
 
 
@@ -124,13 +135,24 @@ def computing(
 
     adopt_dask_logs(logging.CRITICAL)  # whatever matters reaches us as an exception
     cluster = connect(
-        workers=workers, scheduler=scheduler, tls=tls, wait=wait, preload=["tasks.workers"]
+        workers=workers,
+        scheduler=scheduler,
+        tls=tls,
+        wait=wait,
+        stall=watchdog.limit(),
+        preload=["tasks.workers"],
     )
     return {"client": stack.enter_context(cluster), "overwrite": overwrite}
 
 
-def command(*groups: Callable[..., Job]) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Register a command with the options of `groups`. Its first parameter gets what they make."""
+def command(
+    *groups: Callable[..., Job], serves: bool = False
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Register a command with the options of `groups`. Its first parameter gets what they make.
+
+    One that `serves` may rightly be idle for ever.
+    """
+    common = (_logging,) if serves else (_logging, _watching)
 
     def parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
         own = list(inspect.signature(function).parameters.values())[1:]
@@ -142,7 +164,7 @@ def command(*groups: Callable[..., Job]) -> Callable[[Callable[..., None]], Call
             job: Job = {}
             try:
                 with ExitStack() as stack:
-                    for group in (_logging, *groups):
+                    for group in (*common, *groups):
                         job |= group(
                             stack, **{p.name: given.pop(p.name) for p in parameters(group)}
                         )
@@ -150,7 +172,7 @@ def command(*groups: Callable[..., Job]) -> Callable[[Callable[..., None]], Call
             except KeyboardInterrupt:  # typer would exit with a status of its own, and no word
                 raise InterruptedError from None
 
-        every = [p for source in (function, *groups, _logging) for p in parameters(source)]
+        every = [p for source in (function, *groups, *common[::-1]) for p in parameters(source)]
         vars(invoke)["__signature__"] = inspect.Signature(every)
         invoke.__annotations__ = {parameter.name: parameter.annotation for parameter in every}
         return app.command()(invoke)

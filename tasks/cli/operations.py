@@ -21,7 +21,7 @@ def verify(job: Job, location: Annotated[str, Argument(metavar="RUN_OR_STORE")])
     say(f"All {tasks.verify(location):,} files are sound")
 
 
-@command()
+@command(serves=True)
 def scheduler(
     job: Job,
     host: Annotated[str, Option(metavar="ADDRESS", help="Where to listen.")] = "127.0.0.1",
@@ -49,7 +49,7 @@ def scheduler(
     )
 
 
-@command()
+@command(serves=True)
 def worker(
     job: Job,
     address: Annotated[

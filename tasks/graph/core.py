@@ -12,11 +12,10 @@ from dask.local import get_sync
 from dask.task_spec import Task, TaskRef
 from distributed import Client
 
-import riskcube
-from cluster import ClusterError
 from cluster.running import compute
 from riskcube.findings import Findings
 from riskcube.store.folder import Checksums, Folder, Sealed
+from tasks.admission import REQUIREMENTS, Requirements
 
 T = TypeVar("T")
 
@@ -45,23 +44,14 @@ class Parcel(Generic[T]):
 
     folder: Folder
     checksum: str
-    version: str
 
     @classmethod
     def pack(cls, folder: Folder, value: T) -> "Parcel[T]":
         content = pickle.dumps(value, protocol=5)
         draft = f"parcels/{uuid.uuid4().hex}"
-        return cls(
-            folder / draft,
-            folder.write(f"{draft}/value", content)[f"{draft}/value"],
-            riskcube.__version__,
-        )
+        return cls(folder / draft, folder.write(f"{draft}/value", content)[f"{draft}/value"])
 
     def open(self) -> T:
-        if self.version != riskcube.__version__:
-            raise ClusterError(
-                f"a worker joined with riskcube {riskcube.__version__}, not {self.version}"
-            )
         value: T = _unpack(self.folder, self.checksum)
         return value
 
@@ -94,6 +84,17 @@ class Graph:
     def run(self, client: Client | None, label: str, *wanted: TaskRef) -> tuple[Receipt, list[Any]]:
         """All receipts as one, and the results wanted. With no client, it runs in this thread."""
         keys: list[Any] = [ref.key for ref in (*self.reported, *wanted)]
-        results = compute(client, self.tasks, keys, label) if client else get_sync(self.tasks, keys)
+        if client:
+            results = compute(client, self._for_admitted_workers(), keys, label)
+        else:
+            results = get_sync(self.tasks, keys)
         count = len(self.reported)
         return Receipt.joined(*results[:count]), list(results[count:])
+
+    def _for_admitted_workers(self) -> dict[Hashable, Task]:
+        """The tasks, each of which first makes sure that its worker is fit for this job."""
+        requirements = REQUIREMENTS.get() or Requirements.of(None)
+        return {
+            key: Task(key, requirements.run, task.func, *task.args, **task.kwargs)
+            for key, task in self.tasks.items()
+        }

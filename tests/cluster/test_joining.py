@@ -14,7 +14,7 @@ from cluster.errors import UsageError
 from cluster.serving import guard
 from riskcube.store.folder import Folder
 from riskcube.store.history import open_version
-from tasks.workers import _fault, versions
+from tasks.admission import Requirements
 from tests.processes import free_port, wait_until
 
 
@@ -86,16 +86,12 @@ def test_no_workers_and_then_a_worker_of_another_version(processes, job, tmp_pat
     assert "it has riskcube 0.0.1" in said
 
 
-def test_a_worker_that_cannot_see_the_storage_says_so(tmp_path):
-    assert "cannot see" in _fault(
-        versions(), Folder.at(tmp_path / "not-mounted-here"), "token", None
-    )
-
-
-def test_a_worker_that_has_lost_the_store_since_its_last_job_says_so(tiny, tmp_path):
+def test_a_worker_that_has_lost_the_store_or_the_output_says_so(tiny, tmp_path):
     tasks.ingest(tiny.write(), store=tmp_path / "store")
     history, work = open_version(tmp_path / "store")[0], Folder.at(tmp_path / "work")
-    work.write("token", b"")
-    assert _fault(versions(), work, "token", history) is None
+    requirements = Requirements.of(work, history)
+    assert requirements.fault() is None
     (tmp_path / "store").rename(tmp_path / "unmounted")
-    assert "cannot use the storage" in _fault(versions(), work, "token", history)
+    assert "cannot use the storage" in requirements.fault()
+    work.clear()
+    assert "cannot see" in requirements.fault()

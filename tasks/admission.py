@@ -1,0 +1,76 @@
+"""What a worker must have before it takes any task of a job, whenever it joins."""
+
+import uuid
+from collections import deque
+from collections.abc import Callable
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+from distributed import get_worker
+
+from cluster.running import unfit
+from riskcube import provenance
+from riskcube.findings import InputError
+from riskcube.store.folder import DamageError, Folder, Sealed, StorageError
+from riskcube.store.history import History
+from riskcube.store.segments import INDEX
+
+_admitted: deque[str] = deque(maxlen=64)  # the jobs whose requirements this process has met
+
+
+@dataclass(frozen=True)
+class Requirements:
+    """The client's code, and sight of its `work` folder and of one `segment` of its history."""
+
+    code: dict[str, str]
+    token: str
+    work: Folder | None
+    segment: Sealed | None
+
+    @classmethod
+    def of(cls, work: Folder | None, history: History | None = None) -> "Requirements":
+        token, segment = f"probe-{uuid.uuid4().hex}", None
+        if work:
+            work.write(token, b"")
+        if history and history.segments:
+            last = history.segments[-1]
+            segment = Sealed(history.folder / last.name, {INDEX: last.index})
+            segment.read(INDEX)  # if the client cannot, the store is at fault and not a worker
+        return cls(provenance.code(), token, work, segment)
+
+    def fault(self) -> str | None:
+        """Why this process cannot take part, if it cannot."""
+        own = provenance.code()
+        for name, version in self.code.items():
+            if own.get(name) != version:
+                return f"it has {name} {own.get(name)}, and this client has {version}"
+        try:
+            if self.work:
+                if self.work.read(self.token) is None:
+                    return f"it cannot see {self.work}; put the output on storage that all share"
+                self.work.write(self.token, b"")
+            if self.segment:
+                self.segment.read(INDEX)
+        except (InputError, StorageError) as error:
+            return f"it cannot use the storage: {error}"
+        _admitted.append(self.token)
+        return None
+
+    def run(self, task: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
+        """Do the task on this worker, if it is fit."""
+        if self.token not in _admitted:
+            self._insist()
+        try:
+            return task(*arguments, **keywords)
+        except DamageError:
+            self._insist()  # a file is also missing to a worker that has lost its mount
+            raise
+
+    def _insist(self) -> None:
+        if fault := self.fault():
+            raise unfit({get_worker().address: fault})
+
+
+# Those of the job that this thread is steering, once it has checked its cluster.
+REQUIREMENTS: ContextVar[Requirements | None] = ContextVar("requirements", default=None)
