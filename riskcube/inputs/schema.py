@@ -16,7 +16,8 @@ class Column:
     | date, month  | datetime64[s] (a month is its first day)      | NaT                |
     | flag         | bool                                          | False              |
 
-    A `required` column must be present, with a value in every row.
+    A `required` column must be present, with a value in every row. With `gaps`, a cell may say
+    that there is no value, and its row is then left out.
     """
 
     name: str
@@ -30,6 +31,9 @@ class Column:
     whole: bool = False
     quantity: bool = False  # usually whole, so that `1.250` is likelier to be a thousand
     suspect_below: float | None = None  # a percent column all below this looks like fractions
+    gaps: bool = False
+    zero_is_gap: bool = False
+    any_day: bool = False  # a date that is as likely to fall on a weekend
 
 
 @dataclass(frozen=True)

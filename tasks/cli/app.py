@@ -100,6 +100,12 @@ def reading(
     decimal: Annotated[
         str | None, Option(metavar="point|comma", help="For files that could be either.")
     ] = None,
+    stamps: Annotated[
+        str | None, Option(metavar="same-day|next-day", help="For stamps such as 22:00 UTC.")
+    ] = None,
+    tenors: Annotated[
+        str | None, Option(metavar="days|months|years", help="For curve headings without a unit.")
+    ] = None,
     encoding: Annotated[
         str | None, Option(metavar="NAME", help="For text that is not Unicode.")
     ] = None,
@@ -114,7 +120,12 @@ def reading(
     columns = {target: header for target, _, header in pairs}
     return {
         "options": tasks.ReadOptions(
-            dates=dates, decimal=decimal, encoding=encoding, columns=columns
+            dates=dates,
+            decimal=decimal,
+            encoding=encoding,
+            columns=columns,
+            stamps=stamps,
+            tenors=tenors,
         )
     }
 

@@ -6,7 +6,6 @@ import shutil
 import zipfile
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -14,40 +13,13 @@ from hypothesis import strategies as st
 
 import tasks
 from riskcube.demo.sizes import DATE
-from riskcube.findings import Findings, InputError
+from riskcube.findings import InputError
 from riskcube.inputs import limits, tables
-from riskcube.inputs.reading import Reader, ReadOptions, drop_duplicates
+from riskcube.inputs.reading import ReadOptions
 from riskcube.inputs.tables import ACCOUNTS, FX, INFLATION, INSTRUMENTS, POSITIONS, PRICES, RATES
+from tests.inputs.files import closes, workbook
 from tests.markets import problems
 from tests.support import SHARED, needs_shared
-
-
-@pytest.fixture
-def read(tmp_path_factory):
-    """Reads a table from the given files. The frame's `attrs` hold the warnings."""
-
-    def from_files(table, content, **options):
-        folder, findings = tmp_path_factory.mktemp("table"), Findings()
-        for name, data in (
-            content if isinstance(content, dict) else {f"{table.name}.csv": content}
-        ).items():
-            (folder / name).parent.mkdir(exist_ok=True)
-            data(folder / name) if callable(data) else (folder / name).write_bytes(
-                data.encode() if isinstance(data, str) else data
-            )
-        frame = drop_duplicates(
-            Reader(folder, ReadOptions(**options), findings).read(table), table, findings
-        )
-        findings.raise_problems()
-        frame.attrs["warnings"] = " ".join(findings.warnings)
-        return frame
-
-    return from_files
-
-
-def closes(frame):
-    return {(str(row.date)[:10], row.instrument): row.close for row in frame.itertuples()}
-
 
 FORMATS = [
     "%Y-%m-%d",
@@ -248,18 +220,6 @@ def test_warnings_of_wrong_units_and_misspelt_names(read):
         "did you mean 'dividends'?"
         in read(tables.DIVIDENDS, {"dividend.csv": "x"}).attrs["warnings"]
     )
-
-
-def workbook(*rows, formats=()):
-    def save(path):
-        book = openpyxl.Workbook()
-        for row in rows:
-            book.active.append(row)
-        for cell, form in dict(formats).items():
-            book.active[cell].number_format = form
-        book.save(path)
-
-    return save
 
 
 def test_a_workbook_is_read_as_it_looks(read):

@@ -1,34 +1,40 @@
-"""Typing one file's columns: raw cells in, a checked table out."""
+"""Typing one file's columns: raw cells in, checked values out."""
 
 import unicodedata
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from difflib import get_close_matches
-from typing import Any
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import combinations
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskcube.findings import MAX_LISTED, Findings
-from riskcube.inputs.reading import forms, vocabulary
-from riskcube.inputs.reading.dates import read_dates
+from riskcube.findings import MAX_LISTED
+from riskcube.inputs.reading import stamps, vocabulary
+from riskcube.inputs.reading.dates import first_of_month, read_dates
+from riskcube.inputs.reading.forms import LARGEST_FRACTION, Doubt, Evidence, Form, Readings, Source
 from riskcube.inputs.reading.numbers import Plain, read_numbers, read_plain
 from riskcube.inputs.reading.options import ReadOptions
 from riskcube.inputs.reading.sheets import Sheet
-from riskcube.inputs.schema import Column
+from riskcube.inputs.reading.survey import Survey
 
 _LARGEST = 1e15
+_WANTED = {
+    "number": "a finite number",
+    "date": "a date, such as 2021-02-19",
+    "month": "a month, such as 2021-06",
+}
 
 
-@dataclass(frozen=True)
-class Source:
-    """Where a column's cells are. With `gaps`, a cell may say that there is no value that day."""
+class Typed(NamedTuple):
+    """A column's values, in which a bad cell is empty too, and which cells were `empty`."""
 
-    column: Column
-    place: int
-    gaps: bool = False
+    values: Any
+    empty: np.ndarray
 
 
 @dataclass
@@ -37,9 +43,22 @@ class _Words:
 
     words: pa.Array
     codes: np.ndarray
+    readings: Readings = field(default_factory=dict)
+    clocks: dict[stamps.Clock, np.ndarray] = field(default_factory=dict)  # the words at each
 
     def spread(self, values: np.ndarray, empty: Any) -> np.ndarray:
         return np.append(values, np.array(empty, values.dtype))[self.codes]
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        return np.bincount(self.codes + 1, minlength=len(self.words) + 1)[1:]
+
+    def first(self, chosen: np.ndarray) -> int | None:
+        """The place of the first cell that is one of the chosen words."""
+        if not chosen.any():
+            return None
+        cells = self.spread(chosen, False)
+        return int(cells.argmax()) if cells.any() else None
 
 
 def _words(cells: pa.ChunkedArray, empty_marks: tuple[str, ...]) -> _Words:
@@ -54,64 +73,59 @@ def _words(cells: pa.ChunkedArray, empty_marks: tuple[str, ...]) -> _Words:
 
 
 class Typist:
-    """Types the columns of one sheet, recording each bad cell and leaving it empty."""
+    """Types the columns of one sheet, recording each bad cell in the survey."""
 
-    def __init__(self, sheet: Sheet, name: str, options: ReadOptions, findings: Findings) -> None:
-        self.sheet, self.name, self.options, self.findings = sheet, name, options, findings
+    def __init__(self, sheet: Sheet, survey: Survey, options: ReadOptions) -> None:
+        self.sheet, self.survey, self.options = sheet, survey, options
 
-    def convert(self, sources: list[Source]) -> list[Any]:
-        """One array for each source. Numbers and dates wait until all have given their evidence."""
-        typed: dict[Source, Any] = {}
-        pending: dict[Source, tuple[_Words, forms.Readings]] = {}
-        witnesses: dict[bool, list[set[str]]] = {True: [], False: []}
+    def convert(
+        self, sources: list[Source], forms: dict[Source, Form] | None
+    ) -> dict[Source, Typed]:
+        """Numbers and dates take the `forms` given, or else those that the sheet points to."""
+        self.survey.forms = forms or {}
         # Arrow scans outside the GIL. A huge table goes a column at a time, to bound the memory.
         with ThreadPoolExecutor() as threads:
             each = threads.map if 50_000 < len(self.sheet.rows) < 5_000_000 else map
-            scans = list(each(self._scan, sources))
-        for source, words in zip(sources, scans, strict=True):
-            column, numeric = source.column, source.column.type == "number"
-            if isinstance(words, Plain):
-                witnesses[True] += [{"point"}] * words.proves
-                typed[source] = self._numbers(source, words.values)
-            elif column.type in ("text", "choice", "flag"):
-                typed[source] = self._labels(source, words)
-            else:
-                readings = (
-                    read_numbers(words.words, column.name.endswith("_pct"))
-                    if numeric
-                    else read_dates(words.words.to_pylist(), column.type == "month")
-                )
-                pending[source] = words, readings
-                witnesses[numeric].append(forms.best_forms(readings))
-        for source, (words, readings) in pending.items():
-            numeric = source.column.type == "number"
-            values = self._settle(source, words, readings, witnesses[numeric])
-            if numeric:
-                typed[source] = self._numbers(source, words.spread(values, np.nan), words.codes < 0)
-            else:
-                self._require(source, words.codes < 0)
-                typed[source] = words.spread((values * 86400).astype("datetime64[s]"), "NaT")
-        return [typed[source] for source in sources]
+            scans = dict(zip(sources, each(self._scan, sources), strict=True))
+        self.survey.evidence = {
+            source: self._evidence(source, scan)
+            for source, scan in scans.items()
+            if source.column.type in _WANTED
+        }
+        self.survey.forms = forms or self.survey.settle(self.options)
+        return {source: self._typed(source, scans.pop(source)) for source in sources}
 
     def _scan(self, source: Source) -> Plain | _Words:
-        cells, kind = self._cells(source), source.column.type
-        if kind == "number" and cells.type == pa.float64():
-            return Plain(cells.to_numpy(), proves=False)
-        if (
-            kind == "number"
-            and cells.type in (pa.string(), pa.large_string())
-            and (plain := read_plain(cells))
-        ):
+        cells, column = self._cells(source), source.column
+        if column.type == "number" and cells.type == pa.float64():
+            return Plain(cells.to_numpy())
+        forced = self.survey.forms.get(source, Form("point")).name != "point"
+        is_text = cells.type in (pa.string(), pa.large_string())
+        if column.type == "number" and is_text and not forced and (plain := read_plain(cells)):
             return plain
-        marks = vocabulary.GAP_MARKS if source.gaps else vocabulary.EMPTY_MARKS
-        return _words(cells, ("",) if kind == "text" else marks)
+        marks = vocabulary.GAP_MARKS if column.gaps else vocabulary.EMPTY_MARKS
+        words = _words(cells, ("",) if column.type == "text" else marks)
+        if column.type == "number":
+            words.readings = read_numbers(words.words, column.name)
+        elif column.type in ("date", "month"):
+            texts = words.words.to_pylist()
+            words.readings = read_dates(texts, column.type == "month")
+            clocks = [stamps.clock_of(text) for text in texts]
+            words.clocks = {
+                clock: np.array([own == clock for own in clocks])
+                for clock in set(clocks)
+                if clock and (clock.may_be_midnight or clock == stamps.ODD_TIME)
+            }
+        return words
 
     def _cells(self, source: Source) -> pa.ChunkedArray:
         """Parquet's typed columns become float64, or what prints as the reader expects."""
         cells = self.sheet.cells(source.place, source.column)
         kind = cells.type
         if pa.types.is_timestamp(kind):
-            return (pc.local_timestamp(cells) if kind.tz else cells).cast(pa.date32(), safe=False)
+            if source.column.type in ("date", "month"):
+                return stamps.as_text(cells)
+            return pc.local_timestamp(cells).cast(pa.date32(), safe=False)
         if pa.types.is_floating(kind):
             cells = cells.cast(pa.string()) if kind == pa.float32() else cells  # its short decimal
             cells = cells.cast(pa.float64())
@@ -123,35 +137,75 @@ class Typist:
             return cells.cast(pa.float64(), safe=False)
         return cells.cast(pa.string()) if pa.types.is_decimal(kind) else cells
 
-    def _reject(self, source: Source, bad: np.ndarray, message: str, **shown: Any) -> None:
-        places = np.flatnonzero(bad)
-        if len(places):
-            listed = places[:MAX_LISTED]
-            rows = pd.DataFrame({"file": self.name, "row": self.sheet.rows[listed]})
-            rows = rows.assign(**{key: values(listed) for key, values in shown.items()})
-            self.findings.reject(rows, self.sheet.header.names[source.place], message)
-            self.findings.count += len(places) - len(listed)
+    def _evidence(self, source: Source, scan: Plain | _Words) -> Evidence:
+        rows = self.sheet.rows
+        if isinstance(scan, Plain):
+            evidence = Evidence({"point": 0, "comma": scan.not_comma})
+            if scan.first_dotted:
+                place, cell, fits_both = scan.first_dotted
+                doubt = Doubt(int(rows[place]), cell, fits_both)
+                evidence.doubts[frozenset(evidence.misfits)] = doubt
+            if source.unitless:
+                evidence.sizes = _sizes("point", scan.values, np.ones(len(rows), int), False)
+            return evidence
+
+        readings = scan.readings
+        fits = {form: ~np.isnan(values) for form, values in readings.items()}
+        readable = np.any(list(fits.values()), axis=0)
+        misfits = {form: readable & ~fit for form, fit in fits.items()}
+        evidence = Evidence(
+            {f: int(scan.counts[m].sum()) if m.any() else 0 for f, m in misfits.items()}
+        )
+        for one, other in combinations(readings, 2):
+            differ = (readings[one] != readings[other]) & (fits[one] | fits[other])
+            if (first := scan.first(differ)) is not None:
+                word = scan.codes[first]
+                evidence.doubts[frozenset((one, other))] = Doubt(
+                    int(rows[first]), scan.words[word].as_py(), fits[one][word] & fits[other][word]
+                )
+        for clock, chosen in scan.clocks.items():
+            if (first := scan.first(chosen)) is not None:
+                evidence.clocks[clock] = int(rows[first]), scan.words[scan.codes[first]].as_py()
+            if clock.may_be_midnight and not source.column.any_day:
+                for form, days in readings.items():
+                    for weekday in (stamps.FRIDAY, stamps.SUNDAY):
+                        on_it = chosen & ((days + 3) % 7 == weekday)  # day 0 was a Thursday
+                        evidence.weekdays[form, clock, weekday] = int(scan.counts[on_it].sum())
+        if source.unitless:
+            marked = np.asarray(pc.ends_with(scan.words, "%"), bool)
+            for form, values in readings.items():
+                evidence.sizes += _sizes(form, values, scan.counts, marked)
+        return evidence
+
+    def _typed(self, source: Source, scan: Plain | _Words) -> Typed:
+        if isinstance(scan, Plain):
+            return self._numbers(source, scan.values, np.isnan(scan.values))
+        empty = scan.codes < 0
+        if source.column.type not in _WANTED:
+            return Typed(self._labels(source, scan), empty)
+        values = self._in_form(source, scan)
+        if source.column.type == "number":
+            return self._numbers(source, scan.spread(values, np.nan), empty)
+        for clock in self.survey.forms[source].next_day & scan.clocks.keys():
+            values = values + scan.clocks[clock]
+        days = (values * 86400).astype("datetime64[s]")
+        days = first_of_month(days) if source.column.type == "month" else days
+        return Typed(scan.spread(days, "NaT"), empty)
 
     def _reject_words(self, source: Source, words: _Words, bad: np.ndarray, message: str) -> None:
-        def cells(places: np.ndarray) -> list[str]:
-            return [word[:60] for word in words.words.take(words.codes[places]).to_pylist()]
-
         if bad.any():
-            self._reject(source, words.spread(bad, False), message, cell=cells)
-
-    def _require(self, source: Source, empty: np.ndarray) -> None:
-        if source.column.required and not source.gaps:
-            advice = "write 0 if there is none" if source.column.quantity else "give a value"
-            self._reject(source, empty, f"is empty; {advice}")
+            places = np.flatnonzero(words.spread(bad, False))
+            cells = words.words.take(words.codes[places[:MAX_LISTED]]).to_pylist()
+            shown = [cell[:60] for cell in cells]
+            self.survey.reject(self.sheet.rows[places], source.heading, message, shown)
 
     def _labels(self, source: Source, words: _Words) -> Any:
         column = source.column
-        self._require(source, words.codes < 0)
         if column.type == "text":
             names = words.words.to_pylist()
             names = [n if n.isascii() else unicodedata.normalize("NFC", n) for n in names]
             if column.name.endswith("currency") or column.name in ("base", "quote"):
-                names = [n.upper() if n.islower() else n for n in names]  # GBp is not GBP
+                names = [vocabulary.currency_code(name) for name in names]
             codes, categories = pd.factorize(pd.Index(names, dtype="str"), sort=True)
             return pd.Categorical.from_codes(words.spread(codes.astype(np.int32), -1), categories)
         if column.type == "flag":
@@ -177,51 +231,13 @@ class Typist:
         default = choices.index(str(column.default)) if column.default else -1
         return pd.Categorical.from_codes(words.spread(codes, default), list(choices))
 
-    def _settle(
-        self, source: Source, words: _Words, readings: forms.Readings, witnesses: list[set[str]]
-    ) -> np.ndarray:
-        """The values of a column's distinct cells, in the one form that the evidence leaves."""
-        column, heading = source.column, self.sheet.header.names[source.place]
-        numeric = column.type == "number"
-        flag, option = (
-            ("--decimal", self.options.decimal) if numeric else ("--dates", self.options.dates)
-        )
-        left = forms.narrow(forms.best_forms(readings), witnesses, option)
-        doubt = forms.disagreement(readings, left)
-        cell = "" if doubt is None else words.words[doubt].as_py()
-        form = min(left)
-        if (
-            cell
-            and numeric
-            and not column.quantity
-            and "," not in cell
-            and self.sheet.is_bare(cell)
-        ):
-            form = "point"
-        elif cell and not any(np.isnan(readings[each][doubt]) for each in left):
-            self.findings.error(
-                f"{cell!r} can be read more than one way, and nothing in the file settles it;"
-                f" pass {' or '.join(f'{flag} {each}' for each in sorted(left))}",
-                self.name,
-                int(self.sheet.rows[np.argmax(words.codes == doubt)]),
-                heading,
-            )
-        if (
-            option not in (None, form)
-            and forms.disagreement(readings, {str(option), form}) is not None
-        ):
-            self.findings.note(
-                "overruled_option",
-                self.name,
-                f"{{}} fits only {flag} {form}, and was read that way",
-                scope="all",
-                listed=True,
-            )
-        values = readings[form]
-        fits_other = np.asarray(~np.isnan(list(readings.values())).all(axis=0))
-        example = {"number": "a finite number", "date": "a date, such as 2021-02-19"}
-        wanted = example.get(column.type, "a month, such as 2021-06")
-        self._reject_words(source, words, ~fits_other, f"{{cell!r}} is not {wanted}")
+    def _in_form(self, source: Source, words: _Words) -> np.ndarray:
+        """The values of a column's distinct cells."""
+        form, kind = self.survey.forms[source].name, source.column.type
+        values = words.readings[form]
+        fits_other = np.asarray(~np.isnan(list(words.readings.values())).all(axis=0))
+        flag = "--decimal" if kind == "number" else "--dates"
+        self._reject_words(source, words, ~fits_other, f"{{cell!r}} is not {_WANTED[kind]}")
         self._reject_words(
             source,
             words,
@@ -230,16 +246,16 @@ class Typist:
         )
         return values
 
-    def _numbers(
-        self, source: Source, values: np.ndarray, empty: np.ndarray | None = None
-    ) -> np.ndarray:
+    def _numbers(self, source: Source, values: np.ndarray, empty: np.ndarray) -> Typed:
         column = source.column
-        empty = np.isnan(values) if empty is None else empty
-        self._require(source, empty)
-        bad = np.abs(values) > _LARGEST
+        if (factor := self.survey.forms[source].factor) != 1:
+            values = np.round(np.clip(values, -_LARGEST, _LARGEST) * factor, 10)
+        outsize = np.abs(values) > _LARGEST
+        if column.gaps:  # the largest float is one more mark for no value
+            empty = empty | outsize | (column.zero_is_gap & (values == 0))
         if column.above == 0:  # it may be a divisor
-            bad |= (values > 0) & (values < 1 / _LARGEST)
-        rules = [(bad, "a finite number of ordinary size")]
+            outsize |= (values > 0) & (values < 1 / _LARGEST)
+        rules = [(outsize, "a finite number of ordinary size")]
         if column.above is not None:
             rules.append((values <= column.above, f"above {column.above:g}"))
         if column.minimum is not None:
@@ -248,25 +264,24 @@ class Typist:
             rules.append((values > column.maximum, f"{column.maximum:g} or less"))
         if column.whole:
             rules.append((np.floor(values) < values, "a whole number"))
+        unusable = empty
         for broken, rule in rules:
-            self._reject(source, broken, f"{{cell:g}} must be {rule}", cell=values.take)
-            bad = bad | broken
-        values = np.where(bad, np.nan, values)
+            if len(places := np.flatnonzero(broken & ~unusable)):
+                message = f"{{cell:g}} must be {rule}"
+                cells = values[places[:MAX_LISTED]].tolist()
+                self.survey.reject(self.sheet.rows[places], source.heading, message, cells)
+                unusable = unusable | broken
+        values = np.where(unusable, np.nan, values)
         if column.default is not None:
             values[empty] = column.default
-        return values
+        return Typed(values, empty)
 
 
-def warn_of_near_misses(
-    absent: list[str], unknown: list[str], where: str, findings: Findings
-) -> None:
-    """A misspelt optional column or table would otherwise be ignored without a word."""
-    wanted = {vocabulary.fold(name): name for name in absent}
-    for name in unknown:
-        for close in get_close_matches(vocabulary.fold(name), wanted, 1, 0.8):
-            findings.warn(
-                "misspelt_name",
-                name,
-                f"{where}: {name!r} is ignored; did you mean {wanted[close]!r}?",
-                scope="all",
-            )
+def _sizes(
+    form: str, values: np.ndarray, counts: np.ndarray, percent: np.ndarray | bool
+) -> Counter[tuple[str, bool]]:
+    """How many volatilities look like fractions, and how many do not. Placeholders have no say."""
+    real = (values > 0.01) & (values < 500)
+    small = real & (values <= LARGEST_FRACTION) & ~np.asarray(percent)
+    sizes = {True: small, False: real & ~small}
+    return Counter({(form, size): int(counts[own].sum()) for size, own in sizes.items()})

@@ -6,14 +6,12 @@ from datetime import date
 import numpy as np
 
 from riskcube.inputs.reading.forms import Readings
+from riskcube.inputs.reading.stamps import TIME
 from riskcube.inputs.reading.vocabulary import month_number
 
 ORDERS = ("dmy", "mdy", "ymd")
 _EPOCH = date(1970, 1, 1).toordinal()
 _EXCEL_EPOCH = date(1899, 12, 30).toordinal() - _EPOCH
-_TIME = re.compile(
-    r"(?<=\d)(T|,? +)\d{1,2}:\d\d(:\d\d([.,]\d+)?)? *([AP]M)? *(Z|[A-Z]{3,4}|[+-]\d\d:?\d*)?$", re.I
-)
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +", re.I)
 
 
@@ -23,8 +21,12 @@ def read_dates(words: list[str], months: bool) -> Readings:
     return {order: np.array([day[order] for day in days], float) for order in ORDERS}
 
 
+def first_of_month(days: np.ndarray) -> np.ndarray:
+    return days.astype("datetime64[M]").astype(days.dtype)
+
+
 def _parts(word: str) -> list[str]:
-    word = re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\bde\b", "", _WEEKDAY.sub("", _TIME.sub("", word)))
+    word = re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\bde\b", "", _WEEKDAY.sub("", TIME.sub("", word)))
     return re.findall(r"\d+|[^\W\d_]+|[^\w\s./,-]", word)
 
 
@@ -67,7 +69,4 @@ def _month(word: str) -> dict[str, float]:
         year, month = parts if len(parts[0]) == 4 and parts[0].isdecimal() else parts[::-1]
         clear = len(year) == 4 or month.isalpha()
         return dict.fromkeys(ORDERS, _count(year, month, "1") if clear else np.nan)
-    return {
-        order: day if np.isnan(day) else day + 1 - date.fromordinal(int(day) + _EPOCH).day
-        for order, day in _day(word).items()
-    }
+    return _day(word)

@@ -1,16 +1,28 @@
 """From a file on disk to UTF-8: unpacked within the limits, and decoded."""
 
 import codecs
+import csv
 import gzip
 import io
 import zipfile
-from pathlib import Path
+import zlib
+from collections.abc import Callable, Generator, Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import chain
+from typing import IO, BinaryIO, TypeVar
 
 import pyarrow as pa
 
 from riskcube.findings import Findings
 from riskcube.inputs import limits
 
+T = TypeVar("T")
+
+GZIP, ZIP = b"\x1f\x8b", b"PK\x03\x04"
+_DAMAGE = (
+    *(OSError, EOFError, NotImplementedError, RuntimeError),
+    *(csv.Error, zlib.error, zipfile.BadZipFile, pa.ArrowException),
+)
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -24,8 +36,23 @@ class UnreadableError(Exception):
     """The file as a whole cannot be read, for the reason given."""
 
 
-def check_expansion(path: Path, expanded: int) -> None:
-    by_ratio = max(limits.RATIO_FREE_BYTES, limits.EXPANSION_RATIO * path.stat().st_size)
+@contextmanager
+def damage_explained() -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        raise UnreadableError(f"cannot be read ({error}); save or download it again") from error
+
+
+def check_size(size: int) -> None:
+    if size > limits.FILE_BYTES:
+        raise UnreadableError(
+            f"is past the limit of {limits.FILE_BYTES >> 30} GiB; split it into a folder of files"
+        )
+
+
+def check_expansion(size: int, expanded: int) -> None:
+    by_ratio = max(limits.RATIO_FREE_BYTES, limits.EXPANSION_RATIO * size)
     if expanded > min(limits.EXPANDED_BYTES, by_ratio):
         raise UnreadableError(
             f"expands past the limit of {limits.EXPANDED_BYTES >> 30} GiB or"
@@ -34,66 +61,87 @@ def check_expansion(path: Path, expanded: int) -> None:
         )
 
 
-def _drain(path: Path, stream: io.BufferedIOBase | zipfile.ZipExtFile) -> bytes:
-    content = io.BytesIO()
-    while piece := stream.read(2**24):
-        content.write(piece)
-        check_expansion(path, content.tell())
-    return content.getvalue()
-
-
-def unpack(path: Path) -> bytes:
-    """The file's content, out of its gzip or zip wrapping if it has one."""
-    with path.open("rb") as stream:
-        magic = stream.read(4)
-    if magic.startswith(b"\x1f\x8b"):
-        with gzip.open(path) as packed:
-            return _drain(path, packed)
-    if magic == b"PK\x03\x04":
-        with zipfile.ZipFile(path) as archive:
+def unpacked(file: BinaryIO, block_size: int = 2**24) -> Generator[bytes]:
+    """The file's content in blocks, out of its gzip or zip wrapping if it has one."""
+    size = file.seek(0, io.SEEK_END)
+    file.seek(0)
+    magic = file.read(4)
+    file.seek(0)
+    with ExitStack() as stack:
+        stream: IO[bytes] | gzip.GzipFile = file
+        if magic.startswith(GZIP):
+            stream = stack.enter_context(gzip.GzipFile(fileobj=file))
+        elif magic == ZIP:
+            archive = stack.enter_context(zipfile.ZipFile(file))
             names = [n for n in archive.namelist() if not n.endswith("/") and "__MACOSX" not in n]
             if len(names) != 1:
                 raise UnreadableError(f"holds {len(names)} files; unpack it, or zip just one table")
-            with archive.open(names[0]) as member:
-                assert isinstance(member, zipfile.ZipExtFile)
-                return _drain(path, member)
-    return path.read_bytes()
+            stream = stack.enter_context(archive.open(names[0]))
+        expanded = 0
+        while block := stream.read(block_size):
+            expanded += len(block)
+            check_expansion(size, expanded)
+            yield block
 
 
-def to_utf8(data: bytes, encoding: str | None, name: str, findings: Findings) -> bytes:
-    """Unicode is recognised. A code page is `encoding`, or else a guess that draws a warning."""
-    marked = [codec for mark, codec in _BYTE_ORDER_MARKS if data.startswith(mark)]
-    head = data[:4096]
-    if marked:
-        encoding = marked[0]
-    elif head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    elif 0 in data:
-        raise UnreadableError("is not a text file, or is damaged; save it as CSV, xlsx or Parquet")
-    elif _is_utf8(data):
-        return data.removeprefix(codecs.BOM_UTF8)
-    elif encoding is None:
-        encoding = _guess_code_page(data)
-        findings.warn(
-            "guessed_encoding",
-            name,
-            f"{{}} is not Unicode and was read as {encoding}; --encoding overrides that",
-            scope="all",
-        )
+class CodePageError(Exception):
+    """Text that was taken for UTF-8 is not. `sample` shows it."""
+
+    def __init__(self, sample: bytes) -> None:
+        self.sample = sample
+
+
+def as_utf8(blocks: Iterable[bytes], code_page: str | None) -> Iterator[bytes]:
+    """The text in UTF-8. Unicode is recognised; other text needs its `code_page`."""
+    blocks = iter(blocks)
+    head = next(blocks, b"")
+    wide = _wide_unicode(head[:4096])
+    encoding = wide or code_page
+    decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
+    head = head if encoding else head.removeprefix(codecs.BOM_UTF8)
+    for block in chain([head], blocks, [b""]):
+        if not wide and 0 in block:
+            raise UnreadableError(
+                "is not a text file, or is damaged; save it as CSV, xlsx or Parquet"
+            )
+        try:
+            if encoding:
+                block = decoder.decode(block, final=not block).encode()
+            elif decoder.getstate()[0] or not block.isascii():
+                decoder.decode(block, final=not block)
+        except UnicodeError as error:
+            if encoding is None:
+                raise CodePageError(_from_line(block, getattr(error, "start", 0))) from error
+            raise UnreadableError(
+                f"is not {encoding} text; name its code page with --encoding"
+            ) from error
+        yield block
+
+
+def decoded(
+    attempt: Callable[[str | None], T], encoding: str | None, name: str, findings: Findings
+) -> T:
+    """`attempt` without a code page; failing that with `encoding`, or with a flagged guess."""
     try:
-        return data.decode(encoding).encode()
-    except UnicodeError as error:
-        raise UnreadableError(
-            f"is not {encoding} text; name its code page with --encoding"
-        ) from error
+        return attempt(None)
+    except CodePageError as error:
+        if encoding is None:
+            encoding = _guess_code_page(error.sample)
+            text = f"{{}} is not Unicode and was read as {encoding}; --encoding overrides that"
+            findings.warn("guessed_encoding", name, text, scope="all")
+    return attempt(encoding)
 
 
-def _is_utf8(data: bytes) -> bool:
-    try:
-        data.isascii() or pa.array([data], pa.large_binary()).cast(pa.large_string())
-    except pa.ArrowInvalid:
-        return False
-    return True
+def _from_line(block: bytes, place: int) -> bytes:
+    return block[block.rfind(b"\n", 0, place) + 1 :]
+
+
+def _wide_unicode(head: bytes) -> str | None:
+    if marked := [codec for mark, codec in _BYTE_ORDER_MARKS if head.startswith(mark)]:
+        return marked[0]
+    if head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return None
 
 
 def _guess_code_page(data: bytes) -> str:

@@ -1,122 +1,123 @@
-"""From a sheet, long or wide, to a frame with every column of its table."""
+"""From a sheet, in any layout, to a frame with every column of its table."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from riskcube.findings import Findings
 from riskcube.inputs.reading import layouts
-from riskcube.inputs.reading.cells import Source, Typist, warn_of_near_misses
-from riskcube.inputs.reading.decoding import UnreadableError
+from riskcube.inputs.reading.cells import Typed, Typist
+from riskcube.inputs.reading.forms import Form, Source
 from riskcube.inputs.reading.headers import Matcher
+from riskcube.inputs.reading.layouts.blocks import Block, Layout, Top
 from riskcube.inputs.reading.options import ReadOptions
+from riskcube.inputs.reading.qualifiers import Rows
 from riskcube.inputs.reading.sheets import Sheet
+from riskcube.inputs.reading.survey import Survey
 from riskcube.inputs.schema import Column, Table
+
+# Dates in these tables fall on weekends too, so their weekdays say nothing of a time zone.
+_ANY_DAY = ("bonds", "holidays", "inflation")
 
 
 def to_frame(
     sheet: Sheet,
-    name: str,
     matcher: Matcher,
-    labels: layouts.Labels,
+    stem: str,
     options: ReadOptions,
-    findings: Findings,
+    survey: Survey,
+    forms: dict[Source, Form] | None,
 ) -> pd.DataFrame:
-    """`labels` are what the file's name says of every row."""
-    table, header = matcher.table, sheet.header
-    found = matcher.match(header.names)
-    value, describe = layouts.WIDE.get(table.name, ("", None))
-    series: dict[int, layouts.Labels] = {}
-    if header.tickers and describe and len(places := found.pop(value, [])):
-        alone = len(places) == 1 and labels
-        series = {p: {} if alone else describe(header.tickers[p]) or {} for p in places}
-    elif describe and value not in found and set(found) <= {"date", "curve", "base"}:
-        series = _wide_series(header.names, found, name, table.name, labels, findings)
-    if series and table.name == "fx" and "base" not in found:
-        if any("base" not in labels | own for own in series.values()):
-            findings.note(
-                "assumed_base",
-                "fx",
-                f"{name} names no base currency: it was read as units per 1 EUR",
-                scope="all",
-                listed=True,
-            )
-        labels = {"base": "EUR"} | labels
-    for column, places in found.items():
-        if len(places) > 1:
-            raise UnreadableError(f"has {len(places)} columns that mean {column}; keep one")
+    table, names = matcher.table, sheet.header.names
+    layout = layouts.recognise(Top(sheet.header, matcher, stem, options, survey))
+    columns = {column.name: column for column in (*table.columns, *layout.columns)}
+    for name, column in columns.items():
+        if column.type == "month" or (column.type == "date" and table.name in _ANY_DAY):
+            columns[name] = replace(column, any_day=True)
+    blocks = [
+        {
+            name: Source(columns[name], place, names[place], name in layout.unitless)
+            for name, place in block.places.items()
+        }
+        for block in layout.blocks
+    ]
+    sources = list(dict.fromkeys(source for block in blocks for source in block.values()))
+    typed = Typist(sheet, survey, options).convert(sources, forms)
+    data = _stack(layout, blocks, typed, sheet.rows, survey)
 
-    given = set(found) | set(labels)
-    if series:
-        given |= {value, *set.intersection(*map(set, series.values()))}
-    if missing := [c.name for c in table.columns if c.required and c.name not in given]:
-        raise UnreadableError(_missing_message(missing, table.name, header.names))
-    used = {places[0] for places in found.values()} | set(series)
-    unknown = [heading for place, heading in enumerate(header.names) if place not in used]
-    absent = [column.name for column in table.columns if column.name not in given]
-    warn_of_near_misses(absent, unknown, name, findings)
-
-    download = bool(set(labels) - set(found))
-    if download and not series:
-        series = {found.pop(value)[0]: {}}
-    columns = {column.name: column for column in table.columns}
-    sources = [Source(columns[column], places[0]) for column, places in found.items()]
-    sources += [Source(columns[value], place, gaps=True) for place in series]
-    typed = Typist(sheet, name, options, findings).convert(sources)
-    data = dict(zip(found, typed, strict=False)) | {"row": sheet.rows}
-    if series:
-        data = _lengthen(data, typed[len(found) :], [labels | s for s in series.values()], value)
-    return _complete(table, data, name)
+    headings = {name: source.heading for name, source in blocks[0].items()}
+    rows = Rows(_complete(table, data, survey.name), headings, survey)
+    for rule, read in layout.rules:
+        rule(rows, {headings[name]: pd.Series(data[name]) for name in read})
+    survey.rows = len(rows.frame)
+    for column in table.columns:
+        if column.suspect_below:
+            sizes = np.abs(rows.frame[column.name].to_numpy())
+            survey.largest[column.name] = float(np.fmax.reduce(sizes, initial=0))
+    return rows.frame
 
 
-def _wide_series(
-    names: list[str],
-    found: dict[str, list[int]],
-    name: str,
-    table: str,
-    labels: layouts.Labels,
-    findings: Findings,
-) -> dict[int, layouts.Labels]:
-    """The series that a wide table's headings name. A file in prices/ is never wide."""
-    describe = layouts.WIDE[table][1]
-    taken = {places[0] for places in found.values()}
-    headings = {p: heading for p, heading in enumerate(names) if heading and p not in taken}
-    series = {p: own for p, heading in headings.items() if (own := describe(heading))}
-    if "instrument" in labels or (table == "prices" and len(series) < len(headings)):
-        return {}
-    for place in sorted(headings.keys() - series.keys()) if series else ():
-        findings.warn(
-            "unread_column",
-            table,
-            f"{name}: column {names[place]!r} names no series, and is ignored",
-            scope="all",
-        )
-    return series
-
-
-def _missing_message(missing: list[str], table: str, names: list[str]) -> str:
-    advice = f"add it, or map yours with --column {table}.{missing[0]}=HEADER"
-    if table in layouts.WIDE and missing[0] in ("instrument", "curve", "base"):
-        advice += f", or put the file in a folder {table}/ and name it after its {missing[0]}"
-    return f"has no column {' or '.join(missing)} (it has {', '.join(names[:20])}); {advice}"
-
-
-def _lengthen(
-    data: dict[str, Any], values: list[np.ndarray], labels: list[layouts.Labels], value: str
+def _stack(
+    layout: Layout,
+    blocks: list[dict[str, Source]],
+    typed: dict[Source, Typed],
+    rows: np.ndarray,
+    survey: Survey,
 ) -> dict[str, Any]:
-    """One row for each cell of a wide table that holds a value."""
-    grid = np.array(values)
-    series, row = np.nonzero(~np.isnan(grid))
-    long = {name: cells[row] for name, cells in data.items()} | {value: grid[series, row]}
-    for name in labels[0].keys() - data.keys():
-        cells = [own[name] for own in labels]
-        long[name] = (pd.Categorical(cells) if isinstance(cells[0], str) else np.array(cells))[
-            series
-        ]
-    return long
+    """A row for each row of the sheet and each block that has a value in it."""
+    value = next((name for name, source in blocks[0].items() if source.column.gaps), None)
+    filled = np.ones((len(blocks), len(rows)), bool)
+    if value:
+        filled = np.array([~np.isnan(typed[block[value]].values) for block in blocks])
+    _require(blocks, typed, filled, rows, survey)
+
+    row: Any
+    row, block = (slice(None), None) if len(blocks) == 1 and filled.all() else np.nonzero(filled.T)
+    data = {"row": rows[row]}
+    block = np.zeros(len(data["row"]), np.int8) if block is None else block
+    for name, source in blocks[0].items():
+        if all(own[name] == source for own in blocks):
+            data[name] = typed[source].values[row]
+        else:
+            cells = _joined([typed[own[name]].values for own in blocks])
+            data[name] = cells[block * len(rows) + row]
+    for name in layout.blocks[0].labels.keys() - data.keys():
+        data[name] = _labels(layout.blocks, name)[block]
+    if value and any(own.units != 1 for own in layout.blocks):
+        data[value] = data[value] / np.array([own.units for own in layout.blocks])[block]
+    return data
+
+
+def _require(
+    blocks: list[dict[str, Source]],
+    typed: dict[Source, Typed],
+    filled: np.ndarray,
+    rows: np.ndarray,
+    survey: Survey,
+) -> None:
+    needed: dict[Source, np.ndarray] = {}
+    for block, has_value in zip(blocks, filled, strict=True):
+        for source in block.values():
+            if source.column.required and not source.column.gaps:
+                needed[source] = needed.get(source, False) | has_value
+    for source, wanted in needed.items():
+        advice = "write 0 if there is none" if source.column.quantity else "give a value"
+        survey.reject(rows[typed[source].empty & wanted], source.heading, f"is empty; {advice}")
+
+
+def _labels(blocks: list[Block], name: str) -> Any:
+    cells = [block.labels[name] for block in blocks]
+    return pd.Categorical(cells) if isinstance(cells[0], str) else np.array(cells)
+
+
+def _joined(parts: list[Any]) -> Any:
+    if not isinstance(parts[0], pd.Categorical):
+        return np.concatenate(parts)
+    differ = any(not part.categories.equals(parts[0].categories) for part in parts)
+    return union_categoricals(parts, sort_categories=differ)
 
 
 def _absent(column: Column, size: int) -> Any:
@@ -142,12 +143,5 @@ def empty_table(table: Table) -> pd.DataFrame:
 
 def concatenate(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
     """Stack frames of the same columns, keeping text as sorted categories."""
-    columns = {}
-    for name, first in frames[0].items():
-        parts = [frame[name] for frame in frames]
-        if isinstance(first.dtype, pd.CategoricalDtype):
-            differ = any(not part.cat.categories.equals(first.cat.categories) for part in parts)
-            columns[name] = union_categoricals(parts, sort_categories=differ)
-        else:
-            columns[name] = np.concatenate(parts)
+    columns = {name: _joined([frame[name].values for frame in frames]) for name in frames[0]}
     return pd.DataFrame(columns, copy=False)

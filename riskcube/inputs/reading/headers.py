@@ -1,30 +1,29 @@
 """Finding the header among a file's first rows, and matching it to a table's columns."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from difflib import get_close_matches
 
+import numpy as np
+
+from riskcube.findings import Findings
+from riskcube.inputs.reading.dates import read_dates
 from riskcube.inputs.reading.decoding import UnreadableError
-from riskcube.inputs.reading.vocabulary import CLOSE_HEADERS, DATE_HEADERS, fold
+from riskcube.inputs.reading.vocabulary import HEADERS, HEADERS_IN_COMPANY, fold
 from riskcube.inputs.schema import Table
 
 SEARCHED_ROWS = 100
-_DOWNLOAD_HEADERS = {
-    ("prices", "date"): DATE_HEADERS,
-    ("prices", "close"): CLOSE_HEADERS,
-    ("fx", "date"): DATE_HEADERS,
-    ("fx", "rate"): CLOSE_HEADERS,
-    ("rates", "date"): DATE_HEADERS,
-}
 
 
 @dataclass(frozen=True)
 class Header:
-    """`names` head the columns, and the data start at (0-based) row `end`."""
+    """`names` head the columns, below rows of `titles`. The data start at (0-based) row `end`."""
 
     names: list[str]
     end: int
     score: tuple[int, int]
     tickers: list[str] | None = None
+    titles: Sequence[Sequence[str]] = ()
 
 
 class Matcher:
@@ -32,22 +31,34 @@ class Matcher:
 
     def __init__(self, table: Table, mapped: Mapping[str, str]) -> None:
         self.table = table
-        self.spellings = {
-            column.name: (
-                *([fold(mapped[key])] if (key := f"{table.name}.{column.name}") in mapped else []),
-                fold(column.name),
-                *_DOWNLOAD_HEADERS.get((table.name, column.name), ()),
+        others = HEADERS.get(table.name, {})
+        self._ours = {
+            name: (
+                *([fold(mapped[key])] if (key := f"{table.name}.{name}") in mapped else []),
+                fold(name),
             )
-            for column in table.columns
+            for name in (*(column.name for column in table.columns), *others)
         }
+        taken = {word for words in self._ours.values() for word in words}
+        self.spellings = {
+            name: (*ours, *(word for word in others.get(name, ()) if word not in taken))
+            for name, ours in self._ours.items()
+        }
+
+    def is_ours(self, column: str, heading: str) -> bool:
+        return fold(heading) in self._ours[column]
 
     def match(self, names: Sequence[str]) -> dict[str, list[int]]:
         """Where each column's best spelling stands in `names`."""
-        folded = [fold(name) for name in names]
+        places: dict[str, list[int]] = {}
+        for place, name in enumerate(names):
+            places.setdefault(fold(name), []).append(place)
         found = {}
         for column, spellings in self.spellings.items():
-            if best := next((word for word in spellings if word in folded), None):
-                found[column] = [place for place, word in enumerate(folded) if word == best]
+            word, company = HEADERS_IN_COMPANY.get((self.table.name, column), ("", None))
+            spellings = (*spellings, word) if company in places else spellings
+            if best := next((word for word in spellings if word in places), None):
+                found[column] = places[best]
         return found
 
     def find(self, rows: Sequence[Sequence[str]]) -> Header | None:
@@ -67,11 +78,23 @@ class Matcher:
                 f"has a header in row {complete[0]} and another in row {best.end}; keep one, or"
                 f" put each part in a file of its own in a folder {self.table.name}/"
             )
-        return best
+        best = best or self._unnamed_dates(rows)
+        return best and replace(best, titles=rows[: best.end - 1])
+
+    def _unnamed_dates(self, rows: Sequence[Sequence[str]]) -> Header | None:
+        """A wide table whose first column, of dates, has no heading."""
+        if "date" not in HEADERS.get(self.table.name, ()) or len(rows) < 2 or not rows[1]:
+            return None
+        first, *rest = [cell.strip() for cell in rows[0]] or [""]
+        days = list(read_dates([rows[1][0].strip()], months=False).values())
+        if first or not any(rest) or np.isnan(days).all():
+            return None
+        return Header(["date", *rest], 1, (1, len(rest)))
 
     def is_complete(self, header: Header) -> bool:
         required = {column.name for column in self.table.columns if column.required}
-        return required <= self.match(header.names).keys()
+        found = set(self.match(header.names))
+        return required <= found | ({"long", "short"} if "quantity" in found else set())
 
     def _stacked(self, rows: Sequence[Sequence[str]], number: int) -> Header | None:
         """pandas' three-row header: fields, tickers (in either order), then `Date` alone."""
@@ -83,3 +106,14 @@ class Matcher:
             if len(found := self.match(names)) > 1 and len(names) == len(tickers):
                 return Header(names, number + 1, (len(found) + 1, len(names)), tickers)
         return None
+
+
+def warn_of_near_misses(
+    absent: list[str], unknown: list[str], where: str, findings: Findings
+) -> None:
+    """A misspelt optional column or table would otherwise be ignored without a word."""
+    wanted = {fold(name): name for name in absent}
+    for name in unknown:
+        for close in get_close_matches(fold(name), wanted, 1, 0.8):
+            text = f"{where}: {name!r} is ignored; did you mean {wanted[close]!r}?"
+            findings.warn("misspelt_name", name, text, scope="all")

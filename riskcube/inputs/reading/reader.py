@@ -1,21 +1,41 @@
 """Finding a table's files and reading them into one typed frame."""
 
 import hashlib
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
-import pyarrow as pa
 
 from riskcube.findings import Findings, InputError
-from riskcube.inputs.reading import layouts
-from riskcube.inputs.reading.cells import warn_of_near_misses
-from riskcube.inputs.reading.decoding import UnreadableError
-from riskcube.inputs.reading.frames import concatenate, empty_table, to_frame
-from riskcube.inputs.reading.headers import Matcher
+from riskcube.inputs.reading.decoding import check_size
+from riskcube.inputs.reading.frames import concatenate, empty_table
+from riskcube.inputs.reading.headers import Matcher, warn_of_near_misses
 from riskcube.inputs.reading.options import ReadOptions
-from riskcube.inputs.reading.sheets import SUFFIXES, frame_sheet, read_sheet
+from riskcube.inputs.reading.parts import Frame, Part, WholeFile
+from riskcube.inputs.reading.statements import check_statements
+from riskcube.inputs.reading.survey import Survey
 from riskcube.inputs.reading.vocabulary import fold
 from riskcube.inputs.schema import Table
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".zip", ".csv.zip", ".parquet", ".xlsx")
+
+
+@dataclass(frozen=True)
+class File:
+    """One of a table's files, with its `name` in messages. In a table's folder it has a `stem`."""
+
+    path: Path
+    name: str
+    stem: str = ""
+
+    @property
+    def suffix(self) -> str:
+        return self.path.suffix.lower()
+
+    def content(self) -> bytes:
+        check_size(self.path.stat().st_size)
+        return self.path.read_bytes()
 
 
 class Reader:
@@ -31,6 +51,8 @@ class Reader:
         self.folder, self.options, self.findings = folder, options or ReadOptions(), findings
         self.checksums: dict[str, str] = {}
         self.broken: set[str] = set()
+        self._hashed: dict[Path, tuple[int, int]] = {}
+        self._consulted: dict[str, pd.DataFrame] = {}
         try:
             self._entries = _visible(folder)
         except OSError as error:
@@ -41,85 +63,103 @@ class Reader:
 
     def read(self, table: Table, *, required: bool = False) -> pd.DataFrame:
         """The table from its file, or from every file in a folder of its name."""
-        found = self._find(table)
-        if len(found) > 1:
-            names = " and ".join(path.name for path in found)
-            return self._fail(table, f"{names} both hold the {table.name} table; remove one")
-        if not found:
-            return self._absent(table, required)
-        if found[0].is_file():
-            return self.read_file(found[0], table)
-        frames = []
-        for path in _visible(found[0]):
-            name = f"{found[0].name}/{path.name}"
-            if stem := _stem(path):
-                frames.append(
-                    self.read_file(path, table, name, layouts.file_labels(table.name, stem))
-                )
-            else:
-                self.findings.warn(
-                    "ignored_file",
-                    name,
-                    "{} is ignored: it is not CSV, Parquet or xlsx",
-                    scope="all",
-                )
-        return concatenate(frames) if frames else empty_table(table)
+        return self.read_files(self.files(table, required=required), table)
 
     def read_file(
         self,
         path: Path,
         table: Table,
         name: str | None = None,
-        labels: layouts.Labels | None = None,
+        labels: dict[str, str] | None = None,
     ) -> pd.DataFrame:
-        name = name or path.name
+        """`labels` name the file's series, as its name would in the table's folder."""
         if not path.is_file():
-            return self._fail(table, "there is no such file", str(path))
+            self._fail(table, "there is no such file", str(path))
+            return empty_table(table)
         self._check_mapping(table)
-        matcher = Matcher(table, self.options.columns)
-        try:
-            sheet = read_sheet(path, name, matcher, self.options.encoding, self.findings)
-            frame = to_frame(sheet, name, matcher, labels or {}, self.options, self.findings)
-        except UnreadableError as error:
-            return self._fail(table, str(error), name)
-        del sheet
-        pa.default_memory_pool().release_unused()  # Arrow would keep the raw cells' memory
-        with path.open("rb") as stream:
-            self.checksums[name] = hashlib.file_digest(stream, "sha256").hexdigest()
-        if frame.empty:
-            self.findings.note(
-                "empty_table", name, "{} has a header and no rows", scope="all", listed=True
-            )
-        for column in table.columns:
-            if column.suspect_below and 0 < frame[column.name].abs().max() < column.suspect_below:
-                self.findings.warn(
-                    "fractions",
-                    table.name,
-                    f"{name}: every {column.name} is under {column.suspect_below:g}; the column is"
-                    " in percent (2.5 means 2.5%), so check that it does not hold fractions",
-                    scope="all",
-                )
-        return frame
+        stem = "".join(label for _, label in sorted((labels or {}).items()))
+        return self.read_files([File(path, name or path.name, stem)], table)
 
-    def _absent(self, table: Table, required: bool) -> pd.DataFrame:
+    def read_files(self, files: list[File], table: Table) -> pd.DataFrame:
+        frames = []
+        for file in files:
+            self.take_checksum(file)
+            part = Part(file.name, WholeFile(file.content, file.suffix), file.stem)
+            frame, survey = part.read(table, self.options)
+            self.conclude(table, survey)
+            self.check_unchanged(file)
+            frames.append(frame)
+        return concatenate(frames) if len(frames) > 1 else (frames or [empty_table(table)])[0]
+
+    def files(self, table: Table, *, required: bool = False) -> list[File]:
+        """The table's files. Asking twice records nothing twice."""
+        found = self._find(table)
+        if len(found) > 1:
+            names = " and ".join(path.name for path in found)
+            self._fail(table, f"{names} both hold the {table.name} table; remove one")
+            return []
+        if not found:
+            self._absent(table, required)
+            return []
+        self._check_mapping(table)
+        if not found[0].is_dir():
+            return [File(found[0], found[0].name)]
+        files = [File(p, f"{found[0].name}/{p.name}", _stem(p)) for p in _visible(found[0])]
+        for name in (file.name for file in files if not file.stem):
+            self._ignore(name, "{} is ignored: it is not CSV, Parquet or xlsx")
+        return [file for file in files if file.stem]
+
+    def take_checksums(self, table: Table) -> None:
+        """For a job that needs its fingerprint before it reads the table."""
+        for file in self.files(table):
+            self.take_checksum(file)
+
+    def take_checksum(self, file: File) -> None:
+        with suppress(OSError):  # reading the file will say why
+            if file.path not in self._hashed and file.path.is_file():
+                self._hashed[file.path] = _state(file.path)
+                with file.path.open("rb") as stream:
+                    self.checksums[file.name] = hashlib.file_digest(stream, "sha256").hexdigest()
+
+    def check_unchanged(self, file: File) -> None:
+        with suppress(OSError, KeyError):
+            if _state(file.path) != self._hashed[file.path]:
+                message = "changed while it was being read; run again once it is complete"
+                self.findings.error(message, file.name)
+
+    def conclude(self, table: Table, survey: Survey) -> None:
+        """Record what the survey of a whole file shows."""
+        if survey.unreadable:
+            self._fail(table, survey.unreadable, survey.name)
+        else:
+            survey.report(table, self.options, self.findings)
+            check_statements(survey, self._consult, self.findings)
+
+    def _consult(self, table: Table) -> pd.DataFrame:
+        """Another table of the folder, as a witness. Its faults are for its own reading to tell."""
+        if table.name not in self._consulted:
+            self._consulted[table.name] = Reader(self.folder, self.options, Findings()).read(table)
+        return self._consulted[table.name]
+
+    def _absent(self, table: Table, required: bool) -> None:
         """A table that is there under a slightly wrong name must not pass for one left out."""
         stems = {path.name: path.name.split(".")[0] for path in self._entries}
+        forms = f"{table.name}.csv (or .csv.gz, .parquet, .xlsx)"
         for name, stem in stems.items():
             if fold(stem) == fold(table.name):
-                forms = f"{table.name}.csv (or .csv.gz, .parquet, .xlsx)"
-                return self._fail(table, f"is of a kind that is not read; save it as {forms}", name)
+                self._fail(table, f"is of a kind that is not read; save it as {forms}", name)
+                return
         warn_of_near_misses([table.name], list(stems.values()), str(self.folder), self.findings)
         for name in (name for name in stems if fold(table.name) in fold(name)):
-            self.findings.warn(
-                "ignored_file",
-                name,
-                f"{{}} is ignored; to use it, name it or its folder {table.name}",
-                scope="all",
-            )
-        if not required:
-            return empty_table(table)
-        message = f"the table is missing; add {table.name}.csv (or .csv.gz, .parquet, .xlsx)"
-        return self._fail(table, message, table.name)
+            self._ignore(name, f"{{}} is ignored; to use it, name it or its folder {table.name}")
+        self.findings.flags = list(dict.fromkeys(self.findings.flags))
+        if required:
+            self._fail(table, f"the table is missing; add {forms}", table.name)
+
+    def _ignore(self, name: str, text: str) -> None:
+        own = Findings()
+        own.warn("ignored_file", name, text, scope="all")
+        self.findings.extend(own)
 
     def _find(self, table: Table) -> list[Path]:
         return [
@@ -128,15 +168,15 @@ class Reader:
             if fold(path.name if path.is_dir() else _stem(path)) == fold(table.name)
         ]
 
-    def _fail(self, table: Table, message: str, name: str | None = None) -> pd.DataFrame:
+    def _fail(self, table: Table, message: str, name: str | None = None) -> None:
         self.findings.error(message, name)
         self.broken.add(table.name)
-        return empty_table(table)
 
     def _check_mapping(self, table: Table) -> None:
+        known = {"date", *Matcher(table, {}).spellings}
         for target in self.options.columns:
             owner, column = target.split(".")
-            if owner == table.name and column not in ["date", *(c.name for c in table.columns)]:
+            if owner == table.name and column not in known:
                 raise InputError(f"--column {target}: the {owner} table has no column {column!r}")
 
 
@@ -145,13 +185,17 @@ def read_frame(
 ) -> pd.DataFrame:
     """Check and type a caller's own frame, just as if it had come from a file."""
     options = options or ReadOptions()
-    try:
-        return to_frame(
-            frame_sheet(frame), name, Matcher(table, options.columns), {}, options, findings
-        )
-    except UnreadableError as error:
-        findings.error(str(error), name)
-        return empty_table(table)
+    typed, survey = Part(name, Frame(frame)).read(table, options)
+    if survey.unreadable:
+        findings.error(survey.unreadable, name)
+    else:
+        survey.report(table, options, findings)
+    return typed
+
+
+def _state(path: Path) -> tuple[int, int]:
+    status = path.stat()
+    return status.st_size, status.st_mtime_ns
 
 
 def _visible(folder: Path) -> list[Path]:

@@ -12,18 +12,163 @@ def fold(word: str) -> str:
     return re.sub(r"[\W_]", "", letters)
 
 
+def currency_code(word: str) -> str:
+    """`eur` is EUR, but GBp is not GBP."""
+    return word.upper() if word.islower() else word
+
+
 def _words(text: str) -> tuple[str, ...]:
-    return tuple(text.split())
+    return tuple(map(fold, text.split()))
 
 
-# Headers of downloaded series, best first. An adjusted close is never the close.
-DATE_HEADERS = _words("date data datum fecha dato datetime timestamp time day observationdate")
+# Headers of downloads, best first. An adjusted close is never the close.
+DATE_HEADERS = _words(
+    "date data datum fecha dato datetime timestamp time day observationdate dates timeperiod"
+    " tradedate tradingday pricedate quotedate asofdate businessdate handelstag séance"
+    " datadiriferimento päivämäärä päivä dátum kuupäev ημερομηνία дата __index_level_0__"
+)
 CLOSE_HEADERS = _words(
     "close closelast closingprice closeprice chiusura cloture schlusskurs schluss cierre fecho"
     " fechamento slotkoers slot sluttkurs last lastprice pxlast ultimo dernier zuletzt laatste"
-    " price prezzo prix precio preco"
+    " price prezzo prix precio preco coursdeclôture fermeture prezzodichiusura preciodecierre"
+    " preçodefecho slutkurs stängningskurs stängning lukkekurs päätöskurssi päätös zamknięcie"
+    " kurszamknięcia záróár závěr závěrečnýkurz κλείσιμο закрытие derniercours"
+    " ultimoprezzo letzter letzterkurs senaste seneste sidste siste viimeisin viimeksi ostatnio"
+    " τελευταία kurs koers cours cotización cotação quotazione kurssi kurz árfolyam цена"
 )
-OTHER_SERIES_HEADERS = _words("open high low volume adjclose adjustedclose")
+SYMBOL_HEADERS = _words("ticker symbol simbolo symbole símbolo")
+SPLIT_HEADERS = _words(
+    "stocksplits stocksplit splits split splitratio splitcoefficient splitfactor frazionamento"
+    " aktiensplit"
+)
+_EX_DATE_HEADERS = (
+    *_words("exdividenddate exdivdate exeffdate extag datastacco datededétachement"),
+    *DATE_HEADERS,
+)
+# Other names for the columns of each table. Those of `positions` are read in place of ours.
+HEADERS: dict[str, dict[str, tuple[str, ...]]] = {
+    "prices": {"date": DATE_HEADERS, "close": CLOSE_HEADERS, "instrument": SYMBOL_HEADERS},
+    "fx": {
+        "date": DATE_HEADERS,
+        "rate": (*CLOSE_HEADERS, *_words("obsvalue exchangerate fxrate wechselkurs cambio")),
+        "base": _words("basecur baseccy basecurrency currencydenom fromcurrency"),
+        "quote": _words("quotecur quoteccy quotecurrency tocurrency"),
+    },
+    "rates": {"date": DATE_HEADERS},
+    "option_quotes": {
+        "date": _words("quotedate tradedate asofdate"),
+        "option": _words("contractsymbol contractname optionsymbol contract"),
+        "underlying": _words("underlyingsymbol"),
+        "expiry": _words("expirationdate expiration expirydate scadenza échéance verfall"),
+        "strike": _words("strikeprice basispreis prixdexercice"),
+        "implied_vol_pct": _words(
+            "iv% impliedvolatility% iv impliedvolatility impliedvol implvol volatilitàimplicita"
+            " volatilitéimplicite implizitevolatilität"
+        ),
+    },
+    "dividends": {
+        "underlying": SYMBOL_HEADERS,
+        "ex_date": _EX_DATE_HEADERS,
+        "amount": _words(
+            "dividends dividend dividendamount cashamount divcash dividendo dividendi dividendos"
+            " dividende dividendes dividenden utbytte utdelning"
+        ),
+        "pay_date": _words("paymentdate datapagamento datedepaiement zahltag"),
+    },
+    "splits": {"instrument": SYMBOL_HEADERS, "ex_date": _EX_DATE_HEADERS, "ratio": SPLIT_HEADERS},
+    "positions": {
+        "quantity": _words(
+            "qty signedquantity netquantity netqty netposition position quantità quantité menge"
+            " stückzahl anzahl cantidad quantidade aantal antall"
+        ),
+        "side": _words("buysell bs longshort ls direction segno sens kaufverkauf"),
+    },
+}
+# A heading that means one of our columns only beside another: the ECB's CURRENCY.
+HEADERS_IN_COMPANY = {("fx", "quote"): ("currency", "currencydenom")}
+# The other fields of one share's download.
+FIELD_HEADERS = _words(
+    "open high low volume vol adjclose adjustedclose change change% var% vwap turnover bid ask"
+    " dividends stocksplits currency apertura massimo minimo máximo máxima mínima volumi volumen"
+    " abertura ouverture ouv plushaut plusbas eröffnung erster hoch tief umsatz opening hoog laag"
+    " öppning högst lägst åpning høy lav volym volum otwarcie najwyższy najniższy wolumen max min"
+)
+
+# Columns that are not ours, but change what ours mean.
+POWER_HEADERS = _words("unitmult unitmultiplier")  # SDMX: a power of ten
+UNIT_HEADERS = (
+    *POWER_HEADERS,
+    *_words(
+        "unit scale unitofmeasure priceunit quoteunit quotationunit pricefactor pricescale rateunit"
+        " tenorunit volunit quantityunit nominalunit amountunit einheit unità unité unidad"
+    ),
+)
+FX_UNIT_HEADERS = (
+    *UNIT_HEADERS,
+    *_words(
+        "units baseunits per amount quantity nominal multiplier factor multiple einheiten menge"
+        " quantità quantité množství enhet enheter antal egység номинал"
+    ),
+)
+INVERSION_HEADERS = _words("inverse inverted isinverse isinverted quotation convention")
+CONTRACT_SIZE_HEADERS = _words(
+    "contractsize contractmultiplier lotsize pointvalue tradingunit kontraktgröße quotité"
+)
+CURRENCY_HEADERS = _words(
+    "currency ccy crncy curr pricecurrency tradecurrency quotecurrency dividendcurrency valuta"
+    " divisa devise währung moneda moeda waluta"
+)
+STATUS_HEADERS = _words("status tradestatus state stato statut estado")
+NOT_SERIES_HEADERS = (*DATE_HEADERS, *FX_UNIT_HEADERS, *_words("obsstatus obscomment"))
+
+COUNTS = {"ten": 1e1, "tens": 1e1, "hundred": 1e2, "hundreds": 1e2, "hundre": 1e2}
+COUNTS |= {"thousand": 1e3, "thousands": 1e3, "tusen": 1e3, "million": 1e6, "millions": 1e6}
+PERCENT_UNITS = _words("% percent percentage")
+OTHER_UNITS = (
+    *COUNTS,
+    *_words(
+        "bp bps basispoint basispoints decimal fraction pence cent cents gbx zac ila k m mn mm"
+        " y year years month months w week weeks"
+    ),
+)
+CANCELLED = _words(
+    "cancelled canceled cancel cxl deleted void voided rejected annullato annulé storniert"
+)
+BOUGHT = _words("long l buy b bought bot acquisto achat kauf compra koop kjøp")
+SOLD = _words("short s sell sold sld sellshort vendita vente verkauf venta venda verkoop salg")
+
+SAME_CURRENCY = {"GBp": "GBX", "ZAc": "ZAC", "ZAX": "ZAC", "ILa": "ILA", "ILs": "ILA", "USd": "USX"}
+# Headings of exchange rates: `units` of `base` cost so many `quote`.
+_BASE = r"(?:(?P<units>10*) ?)?(?P<base>[A-Z]{3})(?: ?\(?(?P<after>10*)\)?)?"
+_QUOTE = r"(?:(?P<quoted>10*) ?)?(?P<quote>[A-Z]{3})"
+PAIR_PATTERNS = (
+    r"(?P<quote>[A-Z]{3})",
+    r"DEX(?P<quote>[A-Z]{2})(?P<base>[A-Z]{2})",  # the Federal Reserve's, by country
+    r"(?:FX)?(?P<base>[A-Z]{3})(?P<quote>[A-Z]{3})(?:=X?| Curncy| BGN Curncy)?",
+    rf"{_BASE}(?: ?[/_=-] ?| in | to | ){_QUOTE}(?:=X)?",
+    rf"(?P<quote>[A-Z]{{3}}) (?:per|pro|pour|for) {_BASE}",
+    r"(?P<base>[A-Z]{3})/?(?P<quote>[A-Z]{3}) \(?(?:per |x)(?P<units>10*)\)?",
+    r"(?P<base>[A-Z]{3}) \(?(?:per |x)(?P<units>10*)\)?",
+    _BASE,
+    r".*\b(?:EXR|BBEX3)\.D\.(?P<quote>[A-Z]{3})\.(?P<base>EUR)\..*",  # the ECB, the Bundesbank
+)
+COUNTRY_CURRENCIES = {
+    "US": "USD", "EU": "EUR", "UK": "GBP", "JP": "JPY", "SZ": "CHF", "CA": "CAD", "AL": "AUD",
+    "NZ": "NZD", "NO": "NOK", "SD": "SEK", "DN": "DKK", "CH": "CNY", "HK": "HKD", "SI": "SGD",
+    "KO": "KRW", "IN": "INR", "MX": "MXN", "BZ": "BRL", "SF": "ZAR",
+}  # fmt: skip
+PAIR_CODES = {"XUDLUSS": "GBPUSD", "XUDLERS": "GBPEUR", "XUDLJYS": "GBPJPY"}  # Bank of England
+
+TENOR_UNITS = {
+    word: unit
+    for unit, words in {
+        "days": "d day days giorno giorni jour jours tag tage día días dag dagen",
+        "weeks": "w wk wks week weeks settimana settimane semaine semaines woche wochen semana",
+        "months": "m mo mos month months mese mesi mois monat monate mes meses maand maanden",
+        "years": "y yr yrs year years anno anni an ans jahr jahre año años jaar år",
+    }.items()
+    for word in _words(words)
+}
 
 TRUE = _words("true t yes y 1 vero si vrai oui wahr ja verdadero verdadeiro sim waar sann")
 FALSE = _words("false f no n 0 falso faux non falsch nein nao onwaar nee usann nei")
@@ -55,7 +200,23 @@ SYNONYMS = {
 # What exports write for an empty cell. In an identifier they are text like any other.
 EMPTY_MARKS = ("", "na", "n/a", "null", "none", "-", "--", "\\n", "nat")
 # What downloads write on a day without a value.
-GAP_MARKS = (*EMPTY_MARKS, "nan", "#n/a", ".", "nd", "n.a.", "n.d.")
+GAP_MARKS: tuple[str, ...] = (*EMPTY_MARKS, "nan", "#n/a", ".", "nd", "n.a.", "n.d.")
+GAP_MARKS += ("#n/a n/a", "#n/a field not applicable", "#na", "#nv", "#n/d", "#n/b", "n/d", "n.v.")
+GAP_MARKS += (
+    "n.a",
+    "n.c.",
+    "nc",
+    "k.a.",
+    "s.o.",
+    "..",
+    "...",
+    ":",
+    "---",
+    "\u2013",
+    "\u2014",
+    "nil",
+)
+GAP_MARKS += ("<na>", "missing", "no data", "bank holiday", "inf", "-inf", "-nan")
 
 _MONTH_NAMES = (
     "january gennaio janvier januar enero janeiro januari",

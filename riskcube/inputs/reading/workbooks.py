@@ -4,13 +4,13 @@ openpyxl is used for what it tells of formats and errors: a cell showing 2.5% ho
 showing 007 may hold 7, and #REF! must not pass for an empty cell.
 """
 
+import io
 import itertools
 import re
 import warnings
 import zipfile
 from datetime import date
 from decimal import Decimal
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from riskcube.inputs.reading.decoding import UnreadableError, check_expansion
@@ -28,19 +28,19 @@ class Figure(NamedTuple):
     format: str
 
 
-def read_rows(path: Path, matcher: Matcher) -> tuple[Header | None, list[list[Any]]]:
+def read_rows(content: bytes, matcher: Matcher) -> tuple[Header | None, list[list[Any]]]:
     """The sheet named after the table, or else the only one that has its header."""
     import openpyxl
 
-    with zipfile.ZipFile(path) as archive:
-        check_expansion(path, sum(member.file_size for member in archive.infolist()))
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        check_expansion(len(content), sum(member.file_size for member in archive.infolist()))
         for name in archive.namelist():
             if "worksheets/" in name and (found := _UNCALCULATED.search(archive.read(name))):
                 raise UnreadableError(
                     f"the formula in cell {found[1].decode()} has never been calculated; open the"
                     " workbook in a spreadsheet program and save it"
                 )
-    with warnings.catch_warnings(action="ignore"), path.open("rb") as stream:
+    with warnings.catch_warnings(action="ignore"), io.BytesIO(content) as stream:
         try:
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
             named = [s for s in book.worksheets if fold(s.title) == fold(matcher.table.name)]
@@ -85,7 +85,7 @@ def _rows(sheet: Any) -> list[list[Any]]:
 def as_text(cell: Any, column: Column) -> str | None:
     """A cell as text that can be read only one way."""
     if isinstance(cell, date):
-        return cell.isoformat()[:10]
+        return cell.isoformat()[: None if column.type in ("date", "month") else 10]
     if not isinstance(cell, Figure):
         return None if cell is None else str(cell)
     figure = Decimal(repr(cell.value))

@@ -1,0 +1,72 @@
+"""Option chains: one underlying on one day, often with a call and a put in each row."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from riskcube.inputs.reading.dates import read_dates
+from riskcube.inputs.reading.decoding import UnreadableError
+from riskcube.inputs.reading.layouts.blocks import Block, Labels, Layout, Top
+from riskcube.inputs.reading.vocabulary import fold
+
+_VOL = "implied_vol_pct"
+_SIDE = re.compile(r"^(calls?|puts?|c|p)[\s_.:-]+(?=\w)|(?<=\w)[\s_.(-]+(call|put)s?\)?$", re.I)
+_DATE = re.compile(
+    r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|[^\W\d]{3,}\.? \d\d?,? \d{4}|\d\d?[ -][^\W\d]{3,}\.?[ -]\d{4}"
+)
+_STEM = re.compile(r"(?P<name>.*?)(?P<cboe>_quotedata)?(?:[ _-]*(?P<day>\d{4}-\d\d-\d\d|\d{8}))?")
+
+
+def chain(top: Top) -> Layout | None:
+    if top.table.name != "option_quotes":
+        return None
+    sideless = [_SIDE.sub("", name) for name in top.names]
+    found = top.matcher.match(sideless)
+    if len(found.get(_VOL, ())) != 2:
+        found, sideless = top.found, top.names
+    if len(found.get(_VOL, ())) == 2:
+        sides = [p for p, name in enumerate(top.names) if fold(name) in ("calls", "puts")]
+        found = (
+            found if len(found.get("option", ())) == 2 or not sides else found | {"option": sides}
+        )
+        if len(found.get("option", ())) == 1 or any(len(own) > 2 for own in found.values()):
+            return None
+        places = [{name: own[side] for name, own in found.items()} for side in (0, -1)]
+    elif _VOL in found:
+        places = [top.places()]
+    else:
+        return None
+    heading = sideless[found[_VOL][0]]
+    in_percent = "pct" in fold(heading) or top.matcher.is_ours(_VOL, heading)
+    layout = Layout([Block(own, _labels(top, set(found))) for own in places])
+    return layout if in_percent else replace(layout, unitless=(_VOL,))
+
+
+def _labels(top: Top, found: set[str]) -> Labels:
+    """The date and the underlying where they have no column: from the titles or the file's name."""
+    labels: Labels = {}
+    stem = _STEM.fullmatch(top.stem)
+    assert stem
+    cells = [cell.strip() for row in top.header.titles for cell in row if cell.strip()]
+    if "underlying" not in found:
+        if stem["name"]:
+            labels["underlying"] = stem["name"].upper() if stem["cboe"] else stem["name"]
+        elif cells and re.fullmatch(r"[A-Z][A-Z\d.]{0,11}", cells[0]):
+            labels["underlying"] = cells[0]
+    if "date" not in found:
+        titles = [", ".join(filter(None, map(str.strip, row))) for row in top.header.titles]
+        words = [
+            word for title in titles if "expir" not in fold(title) for word in _DATE.findall(title)
+        ]
+        readings = read_dates([stem["day"]] if stem["day"] else words, months=False)
+        orders = [top.options.dates] if top.options.dates else list(readings)
+        days = {day for order in orders for day in readings[order] if not np.isnan(day)}
+        if len(days) > 1:
+            raise UnreadableError(
+                f"its date could be more than one day ({', '.join(words)}); add a date column, or"
+                " pass --dates"
+            )
+        if days:
+            labels["date"] = np.datetime64(int(days.pop()) * 86400, "s")
+    return labels

@@ -1,0 +1,89 @@
+"""Trades with one quantity, whose sign or side says which way they go."""
+
+import numpy as np
+import pandas as pd
+
+from riskcube.inputs.reading import vocabulary
+from riskcube.inputs.reading.layouts.blocks import Block, Layout, Top
+from riskcube.inputs.reading.qualifiers import Cells, Rows, Rule, by_word, is_repo
+from riskcube.inputs.reading.vocabulary import fold
+from riskcube.inputs.schema import Column, number, text
+
+
+def signed_quantity(top: Top) -> Layout | None:
+    """Positions with a quantity that is negative for a short, or that has a side beside it."""
+    if "quantity" not in top.found or top.found.keys() & {"long", "short"}:
+        return None
+    places = top.places() | {"quantity": top.place("quantity")}
+    quantity = number("quantity", required=True, quantity=True)
+    if "side" not in top.found:
+        return _signed(top, places, quantity, _long_and_short, ("long", "short"))
+    return Layout(
+        [Block(places | {"side": top.place("side")})],
+        (quantity, text("side", required=True)),
+        ((_by_side, ("quantity", "side")),),
+        derived=("long", "short"),
+    )
+
+
+def signed_nominal(top: Top) -> Layout | None:
+    """Bond trades without a side, whose nominal is negative for a sale."""
+    if top.table.name != "bond_trades" or "side" in top.found or "nominal" not in top.found:
+        return None
+    return _signed(top, top.places(), top.column("nominal", above=None), _sides, ("side",))
+
+
+def _signed(
+    top: Top, places: dict[str, int], size: Column, rule: Rule, derived: tuple[str, ...]
+) -> Layout:
+    """Every other column is searched too, since one may hold the sides under any heading."""
+    others = {f"other {p}": p for p, name in enumerate(top.names) if p not in places.values()}
+
+    def no_unread_side(rows: Rows, columns: Cells) -> None:
+        positive = columns.pop(rows.headings[size.name]).to_numpy() > 0
+        message = f"{{cell!r}} may be the side; if so, pass --column {top.table.name}.side=HEADER"
+        for heading, cells in columns.items():
+            sold = by_word(cells, lambda cell: _sign(cell) < 0 and len(fold(cell)) > 1, False)
+            rows.reject(sold & positive, heading, message, cells)
+
+    return Layout(
+        [Block(places | others)],
+        (size, *map(text, others)),
+        ((no_unread_side, (size.name, *others)), (rule, (size.name,))),
+        derived,
+    )
+
+
+def _sign(word: str) -> float:
+    return 1 if fold(word) in vocabulary.BOUGHT else -1 if fold(word) in vocabulary.SOLD else np.nan
+
+
+def _hold(rows: Rows, quantity: np.ndarray) -> None:
+    rows.frame["long"] = np.maximum(quantity, 0) + 0.0  # never -0.0
+    rows.frame["short"] = np.maximum(-quantity, 0) + 0.0
+
+
+def _long_and_short(rows: Rows, columns: Cells) -> None:
+    (quantity,) = columns.values()
+    _hold(rows, quantity.to_numpy())
+
+
+def _by_side(rows: Rows, columns: Cells) -> None:
+    (_, quantity), (heading, sides) = columns.items()
+    sign = by_word(sides, _sign, np.nan)
+    unknown = np.isnan(sign) & sides.notna()
+    rows.reject(unknown, heading, "{cell!r} is not one of long, short, buy, sell", sides)
+    contrary = (sign > 0) & (quantity < 0)
+    rows.reject(contrary, heading, "{cell!r} contradicts the negative quantity", sides)
+    _hold(rows, np.where(contrary, np.nan, sign * quantity.abs()))
+
+
+def _sides(rows: Rows, columns: Cells) -> None:
+    ((heading, nominal),) = columns.items()
+    message = "{cell} has no side, and on a repo a sign does not give one; add a side column"
+    rows.reject(is_repo(rows.frame) & nominal.notna(), heading, message, nominal)
+    rows.reject((nominal == 0) & ~is_repo(rows.frame), heading, "must not be 0", nominal)
+    sides = rows.frame["side"].cat.categories
+    codes = np.where(nominal < 0, sides.get_loc("short"), sides.get_loc("long"))
+    rows.frame["side"] = pd.Categorical.from_codes(codes, sides)
+    rows.frame["nominal"] = nominal.abs().where(nominal != 0)

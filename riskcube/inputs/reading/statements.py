@@ -1,0 +1,62 @@
+"""Holding what a file's other columns say of an instrument against our own tables."""
+
+from collections import defaultdict
+from collections.abc import Callable
+
+import pandas as pd
+
+from riskcube.columns import days_of, labels
+from riskcube.findings import Findings
+from riskcube.inputs import tables
+from riskcube.inputs.reading import vocabulary
+from riskcube.inputs.reading.survey import Survey
+from riskcube.inputs.schema import Table
+
+Consult = Callable[[Table], pd.DataFrame]
+
+
+def check_statements(survey: Survey, consult: Consult, findings: Findings) -> None:
+    whats = {statement.what for statement in survey.statements}
+    if "split" in whats:
+        _check_splits(survey, consult(tables.SPLITS), findings)
+    if "currency" in whats:
+        _check_currencies(survey, consult, findings)
+
+
+def _check_splits(survey: Survey, splits: pd.DataFrame, findings: Findings) -> None:
+    listed = set(
+        zip(labels(splits["instrument"]), map(str, days_of(splits["ex_date"])), strict=True)
+    )
+    unlisted = defaultdict(list)
+    for what, instrument, ratio, date in sorted(survey.statements, key=lambda s: (s.date, s)):
+        if what == "split" and (instrument, date) not in listed:
+            unlisted[instrument].append((date, ratio))
+    for instrument, events in unlisted.items():
+        shown = ", ".join(f"{ratio} on {date}" for date, ratio in events)
+        findings.warn(
+            "unlisted_split",
+            instrument,
+            f"{{}} has a split in {survey.name} ({shown}) that the splits table lacks, so it was"
+            " not applied; list it there, whether or not the closes are adjusted",
+            events[-1][0],
+        )
+
+
+def _check_currencies(survey: Survey, consult: Consult, findings: Findings) -> None:
+    stated = defaultdict(set)
+    for what, instrument, currency, _ in survey.statements:
+        if what == "currency":
+            stated[instrument].add(currency)
+    listed: dict[str, str] = {}
+    for frame in (consult(tables.BONDS), consult(tables.INSTRUMENTS)):
+        listed.update(frame[frame["instrument"].isin(stated)][["instrument", "currency"]].values)
+    for instrument, currencies in sorted(stated.items()):
+        own = {listed[instrument]} if isinstance(listed.get(instrument), str) else set()
+        if len({vocabulary.SAME_CURRENCY.get(code, code) for code in currencies | own}) > 1:
+            taken = f"all of it was read as {own.pop()}" if own else "nothing was converted"
+            findings.warn(
+                "other_currency",
+                instrument,
+                f"{{}} is in {' and '.join(sorted(currencies))} in {survey.name}, but {taken};"
+                " convert the figures, or correct the instrument's currency",
+            )

@@ -1,0 +1,115 @@
+"""What a file shows besides its rows. The surveys of its parts add up to that of the whole."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from riskcube.findings import MAX_LISTED, Findings, Problem
+from riskcube.inputs.reading.forms import Evidence, Form, Judge, Source
+from riskcube.inputs.reading.options import ReadOptions
+from riskcube.inputs.schema import Table
+
+
+class Statement(NamedTuple):
+    """What a column that is not ours says of an instrument: its "currency", or a "split"."""
+
+    what: str
+    instrument: str
+    value: str
+    date: str = ""
+
+
+@dataclass
+class Survey:
+    """`unreadable` says why the file as a whole cannot be read, if so."""
+
+    name: str
+    unreadable: str | None = None
+    findings: Findings = field(default_factory=Findings)  # flags only
+    problems: list[Problem] = field(default_factory=list)  # the first few of each fault
+    count: int = 0
+    rows: int = 0
+    evidence: dict[Source, Evidence] = field(default_factory=dict)
+    forms: dict[Source, Form] = field(default_factory=dict)  # as the cells were read
+    bare: bool = True  # numbers stand unquoted between commas
+    short_rows: int = 0
+    first_short_row: int = 0
+    cut_off: bool = False  # the last row is short, and has no line end
+    largest: dict[str, float] = field(default_factory=dict)  # in each column of percentages
+    statements: set[Statement] = field(default_factory=set)
+
+    @classmethod
+    def joined(cls, parts: Sequence["Survey"]) -> "Survey":
+        whole = cls(parts[0].name, cut_off=parts[-1].cut_off)
+        whole.findings.extend(*(part.findings for part in parts))
+        for part in parts:
+            whole.unreadable = whole.unreadable or part.unreadable
+            whole.problems += part.problems
+            whole.count += part.count
+            whole.rows += part.rows
+            whole.bare &= part.bare
+            whole.short_rows += part.short_rows
+            whole.first_short_row = whole.first_short_row or part.first_short_row
+            whole.statements |= part.statements
+            for source, evidence in part.evidence.items():
+                earlier = whole.evidence.get(source)
+                whole.evidence[source] = earlier + evidence if earlier else evidence
+            for column, size in part.largest.items():
+                whole.largest[column] = max(size, whole.largest.get(column, 0))
+        return whole
+
+    def reject(
+        self, rows: np.ndarray, heading: str | None, message: str, cells: Sequence[Any] = ()
+    ) -> None:
+        """A problem in each of `rows`, which are in order. `{cell}` in `message` is its cell."""
+        self.count += len(rows)
+        for place, row in enumerate(rows[:MAX_LISTED].tolist()):
+            text = message.format(cell=cells[place]) if len(cells) else message
+            self.problems.append(Problem(text, self.name, row, heading))
+
+    def settle(self, options: ReadOptions) -> dict[Source, Form]:
+        """The forms that the evidence so far points to."""
+        return Judge(self.name, self.evidence, self.bare, options, Findings()).forms()
+
+    def was_read_as(self, forms: dict[Source, Form]) -> bool:
+        return all(own.reads_alike(self.forms[s], forms[s]) for s, own in self.evidence.items())
+
+    def report(self, table: Table, options: ReadOptions, findings: Findings) -> None:
+        """Record all that is wrong with the whole file, from its top down."""
+        own = Findings(flags=list(self.findings.flags))
+        judge = Judge(self.name, self.evidence, self.bare, options, own)
+        judge.forms()
+        problems = judge.problems
+        if self.cut_off and self.short_rows == 1:
+            message = "ends in the middle of this row; it may have been cut off"
+            problems.append(Problem(message, self.name, self.first_short_row))
+        elif self.short_rows:
+            own.warn(
+                "short_rows",
+                self.name,
+                f"{{}}: {self.short_rows:,} rows (first: row {self.first_short_row}) are shorter"
+                " than the header; their last cells were read as empty",
+                scope="all",
+            )
+        if not self.rows:
+            text = "{} has a header and no rows"
+            own.note("empty_table", self.name, text, scope="all", listed=True)
+        for column in table.columns:
+            if column.suspect_below and 0 < self.largest[column.name] < column.suspect_below:
+                own.warn(
+                    "fractions",
+                    table.name,
+                    f"{self.name}: every {column.name} is under {column.suspect_below:g}; the"
+                    " column is in percent (2.5 means 2.5%), so check that it does not hold"
+                    " fractions",
+                    scope="all",
+                )
+        own.count = self.count + len(problems)
+        problems = sorted(problems + self.problems, key=lambda p: (p.row or 0, p.column or ""))
+        own.problems = problems[:MAX_LISTED]
+        if own.count:
+            findings.extend(own)
+        else:  # a folder may hold thousands of files
+            findings.flags += [f for f in dict.fromkeys(own.flags) if f not in findings.flags]
