@@ -8,18 +8,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from distributed import Client
 
 import riskcube
 from riskcube.findings import Findings, InputError
 from riskcube.inputs import tables
-from riskcube.inputs.folder import Reference, read_history, read_reference, read_table
+from riskcube.inputs.folder import Reference, read_reference, read_table
 from riskcube.inputs.model import Model, load_model
 from riskcube.inputs.reading import Reader, ReadOptions
 from riskcube.pricing.bonds import check_bonds
-from riskcube.store.appending import append
 from riskcube.store.folder import Folder, Location
 from riskcube.store.history import History, open_version
 from riskcube.store.manifests import fingerprint
+from tasks.graph.history import has_large_history, history_from_files
+from tasks.workers import check_cluster
 
 Date = str | datetime.date | np.datetime64
 FilePath = str | os.PathLike[str]
@@ -61,15 +63,23 @@ class Inputs:
     reader: Reader
     findings: Findings
     until: np.datetime64
-    market_data: History | dict[str, pd.DataFrame]
+    market_data: History | None  # None until the files have been read
     store: dict[str, Any] | None
     origins: dict[tuple[str, str], tuple[str, int]]
     sound: bool  # the model and every table could be read
 
-    def history(self, folder: Folder) -> History:
-        """The store's history; or else that of the files, written to `folder` for the workers."""
-        if not isinstance(self.market_data, History):
-            self.market_data = append(History(folder, ()), self.market_data, "files")[0]
+    def history(self, folder: Folder, client: Client | None = None) -> History:
+        """The store's history; or else that of the files, written to `folder` for the workers.
+
+        The files are read only now, so this adds to `findings`, and may leave the input unsound.
+        """
+        if self.market_data is None:
+            if client and has_large_history(self.reader):
+                check_cluster(client, folder)
+            self.market_data, self.origins = history_from_files(
+                self.reader, self.until, folder, folder, client
+            )
+            self.sound &= not self.reader.broken
         return self.market_data.up_to(self.until)
 
     @property
@@ -114,8 +124,8 @@ def read_inputs(source: Source, until: np.datetime64, *, with_positions: bool = 
             scope="all",
         )
 
-    store, origins = None, {}
-    market_data: History | dict[str, pd.DataFrame]
+    store = None
+    market_data: History | None = None
     if source.store is not None:
         market_data, version = open_version(source.store, source.store_version)
         store = {"location": str(market_data.folder), "version": version["version"]}
@@ -125,12 +135,8 @@ def read_inputs(source: Source, until: np.datetime64, *, with_positions: bool = 
     else:
         if not reader.has(tables.PRICES):
             reader.read(tables.PRICES, required=True)
-        market_data = read_history(reader, until)
-        unusable = market_data["prices"][market_data["prices"]["close"] <= 0]
-        origins = {
-            (row.instrument, str(row.date)[:10]): (row.file, row.row)
-            for row in unusable.head(100_000).itertuples()
-        }
+        for table in tables.HISTORY_TABLES:
+            reader.take_checksums(table)
     if reader.broken & {"instruments", "bonds"}:
         findings.raise_problems()
     sound = model is not None and not reader.broken
@@ -144,6 +150,6 @@ def read_inputs(source: Source, until: np.datetime64, *, with_positions: bool = 
         until,
         market_data,
         store,
-        origins,
+        {},
         sound,
     )

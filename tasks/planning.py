@@ -78,9 +78,9 @@ class Day:
         positions = live_positions(inputs.positions, date, findings)
         trades = check_trades(positions, reference, date, findings)
         bond_trades = live_trades(inputs.bond_trades, reference.bonds, date, findings)
+        history = inputs.history(history_folder)
         if not inputs.sound:
             findings.raise_problems()
-        history = inputs.history(history_folder)
         calendar = BusinessDays.of(history, reference)
         market = Market(date, calendar.days, history, reference, inputs.model, inputs.origins)
         if not is_equity(trades, market).any():

@@ -58,10 +58,10 @@ def read_in_pieces(
         ]
         return graph.run(client, f"Reading {table.name}", *wanted)[1]
 
-    with _scratch(work) as folder:
+    with scratch(work) as folder:
         with ThreadPoolExecutor(1) as thread:
             hashing = thread.map(reader.take_checksum, files)
-            pieces = cutting.cut(reader, table, files, PIECE_BYTES, partial(_keep, folder))
+            pieces = cutting.cut(reader, table, files, PIECE_BYTES, partial(keep, folder))
             list(hashing)
         for file in files:
             reader.check_unchanged(file)
@@ -69,7 +69,8 @@ def read_in_pieces(
 
 
 @contextmanager
-def _scratch(work: Folder) -> Iterator[Folder]:
+def scratch(work: Folder) -> Iterator[Folder]:
+    """A folder of its own in `work`, which is deleted afterwards."""
     folder = work / f"reading-{uuid.uuid4().hex}"
     try:
         yield folder
@@ -78,6 +79,7 @@ def _scratch(work: Folder) -> Iterator[Folder]:
             folder.clear()
 
 
-def _keep(folder: Folder, content: bytes) -> Content:
+def keep(folder: Folder, content: bytes) -> Content:
+    """Leave bytes where any worker can fetch them, checked."""
     name = uuid.uuid4().hex
     return partial(Sealed(folder, folder.write(name, content)).read, name)

@@ -71,6 +71,7 @@ def backtest(
         findings.raise_problems()
         stage = place.stage(inputs.fingerprint("backtest", str(first)))
         history = inputs.history(stage.work / HISTORY)
+        findings.raise_problems()
         calendar = BusinessDays.of(history, inputs.reference).days
         days = calendar[(first <= calendar) & (calendar <= last)]
         if not len(days):

@@ -1,16 +1,18 @@
 """Adding market data to a history store, and withdrawing it."""
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from riskcube.findings import Findings, InputError
-from riskcube.inputs.folder import Reference, read_history, read_reference
+from riskcube.inputs.folder import Reference, read_reference
 from riskcube.inputs.model import Model, load_model
 from riskcube.inputs.reading import Reader, ReadOptions
 from riskcube.inputs.tables import HISTORY_TABLES
@@ -19,13 +21,14 @@ from riskcube.market.pivot_returns import PIVOT, pivot_returns
 from riskcube.market.pivots import pivots
 from riskcube.market.view import Market
 from riskcube.store import locks
-from riskcube.store.appending import QUOTE_DIGEST, Changes, append, append_panel, consolidate
+from riskcube.store.appending import QUOTE_DIGEST, Changes, append_panel, consolidate
 from riskcube.store.folder import Folder, Location
-from riskcube.store.history import History
+from riskcube.store.history import History, quarter
 from riskcube.store.manifests import Manifest
 from riskcube.store.replacing import HIDDEN, NOT_DATA
 from riskcube.store.versions import SEGMENTS, Attempt, Survey
 from riskcube.store.withdrawing import check_held, key_table, withdraw
+from tasks.graph.history import read_quarters
 from tasks.inputs import FilePath
 
 _COUNTS = ("added", "corrected", "removed", "pivot_returns")
@@ -48,14 +51,21 @@ def ingest(
     of `pivot_returns` computed and any `warnings`. If nothing changes, no version is made.
     """
     target, findings = Folder.at(store), Findings()
-    with locks.exclusive(target / HIDDEN, target) as confirm:
+    with locks.exclusive(target / HIDDEN, target) as confirm, ExitStack() as stack:
         latest, resumed = _recover(target, confirm, must_exist=remove)
         history = History.listed(target, latest["segments"])
         reader = Reader(Path(folder), options, findings)
-        edit = _removal(reader, history, latest) if remove else _addition(reader, history, model)
+        edit = (
+            _removal(reader, history, latest)
+            if remove
+            else _addition(reader, history, model, stack)
+        )
 
         attempt = Attempt.begin(target, latest["version"] + 1)
         edited, counts = edit(attempt.tag)
+        if findings.count:  # rows that conflict
+            attempt.abandon()
+            findings.raise_problems()
         version = dict.fromkeys(_COUNTS, 0) | counts | {"version": attempt.number}
         if any(counts.values()):
             fresh = replace(edited, segments=tuple(set(edited.segments) - set(history.segments)))
@@ -84,19 +94,22 @@ def _recover(store: Folder, confirm: Callable[[], None], must_exist: bool) -> tu
     return latest, latest in resumed
 
 
-def _addition(reader: Reader, history: History, model: Model | FilePath | None) -> Edit:
+def _addition(
+    reader: Reader, history: History, model: Model | FilePath | None, stack: ExitStack
+) -> Edit:
     findings = reader.findings
     settings = load_model(reader.folder, model, findings, reader.checksums)
-    reference, tables = read_reference(reader), read_history(reader, None)
-    _require_rows(reader, tables, "ingest")
+    reference = read_reference(reader)
+    work = Folder.at(stack.enter_context(TemporaryDirectory(prefix="riskcube-")))
+    quarters = stack.enter_context(read_quarters(reader, None, work, None))
+    _require_rows(reader, bool(quarters.rows), "ingest")
 
     def add(tag: str) -> tuple[History, dict[str, int]]:
         assert settings is not None
-        edited, changes = append(history, tables, tag)
-        tables.clear()  # the pivots need the memory
+        edited, changes, _ = quarters.append_to(history, tag)
         _flag_resent(changes, findings)
         counts = {"added": changes.added, "corrected": changes.corrected}
-        if not any(counts.values()):
+        if findings.count or not any(counts.values()):
             return history, counts
         edited, counts["pivot_returns"] = _add_pivots(
             edited, reference, settings, changes.since, tag
@@ -111,7 +124,7 @@ def _removal(reader: Reader, history: History, latest: Manifest) -> Edit:
         table.name: reader.read(key_table(table)).drop_duplicates(list(table.key))
         for table in HISTORY_TABLES
     }
-    _require_rows(reader, keys, "remove")
+    _require_rows(reader, any(map(len, keys.values())), "remove")
     if latest.get("removed") and latest["inputs"] == reader.checksums:  # the command was repeated
         return lambda tag: (history, {})
     check_held(history, keys, reader.findings)
@@ -119,8 +132,8 @@ def _removal(reader: Reader, history: History, latest: Manifest) -> Edit:
     return lambda tag: (withdraw(history, keys, tag), {"removed": sum(map(len, keys.values()))})
 
 
-def _require_rows(reader: Reader, tables: dict[str, pd.DataFrame], verb: str) -> None:
-    if not reader.broken and all(frame.empty for frame in tables.values()):
+def _require_rows(reader: Reader, has_rows: bool, verb: str) -> None:
+    if not (has_rows or reader.findings.count):
         message = f"holds no prices, option_quotes, rates or fx to {verb}"
         reader.findings.error(message, str(reader.folder))
     reader.findings.raise_problems()
@@ -157,8 +170,9 @@ def _add_pivots(
     for period in periods:
         if len(ends := np.flatnonzero(days >= first)) and len(ends := ends[ends >= period]):
             market = Market(days[-1], days, recent, reference, model)
-            news = pivot_returns(market, quoted, ends, period, Findings()).news
-            history = append_panel(history, PIVOT, news, f"{tag}-pivots{period}")
-            points = len(pivots(model))
-            count += int((~np.isnan(news.values)).sum()) // (points + 1) * points
+            quarters, points = quarter(days[ends]), len(pivots(model))
+            for some in (ends[quarters == number] for number in np.unique(quarters)):
+                news = pivot_returns(market, quoted, some, period, Findings()).news
+                history = append_panel(history, PIVOT, news, f"{tag}-pivots{period}")
+                count += int((~np.isnan(news.values)).sum()) // (points + 1) * points
     return history, count

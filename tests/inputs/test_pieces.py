@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from riskcube.findings import Findings
+import tasks
+from riskcube.demo.sizes import DATE
+from riskcube.findings import Findings, InputError
 from riskcube.inputs.reading import Reader, ReadOptions, concatenate
 from riskcube.inputs.tables import POSITIONS, PRICES
 from riskcube.store.folder import Folder
 from tasks.graph import reading
+from tasks.graph.history import has_large_history, history_from_files
 from tests.inputs.files import workbook, write
 
 HEAD = "account,instrument,long,short,trade_price,trade_date,note"
@@ -145,3 +148,42 @@ def test_a_file_that_changes_after_its_checksum_is_refused(tmp_path):
     write(tmp_path, POSITIONS, positions(r1="A,S,1000,0,,,"))
     reader.read(POSITIONS)
     assert "changed while it was being read" in str(reader.findings.problems[0])
+
+
+def history_of(folder, target, client=None):
+    reader, work = Reader(folder, None, Findings()), Folder.at(target)
+    history, origins = history_from_files(reader, DATE, work / "history", work / "work", client)
+    assert (work / "work").names() == []
+    return history, origins, reader.findings
+
+
+def test_history_in_pieces_has_the_very_same_segments(simulated, client, tmp_path, monkeypatch):
+    whole = history_of(simulated, tmp_path / "whole")[0]
+    monkeypatch.setattr(reading, "PIECE_BYTES", 2**20)
+    assert has_large_history(Reader(simulated, None, Findings()))
+    assert history_of(simulated, tmp_path / "cut", client)[0].segments == whole.segments
+    assert len(whole.segments) > 4
+
+
+def test_repeats_and_conflicts_are_found_across_pieces(tmp_path, monkeypatch):
+    monkeypatch.setattr(reading, "PIECE_BYTES", 1000)
+    rows = [f"{day:%F},A,5" for day in pd.bdate_range("2025-01-01", "2025-07-31")]
+    more = [
+        "2025-01-01,A,5",
+        "2025-04-01,A,5",
+        "2025-01-02,A,6",
+        "2025-07-01,A,6",
+        "2025-01-02,B,0",
+    ]
+    folder = write(tmp_path / "input", PRICES, "\n".join(["date,instrument,close", *rows, *more]))
+    history, origins, findings = history_of(folder, tmp_path)
+    assert [str(problem).split(", which")[0] for problem in findings.problems] == [
+        f"prices.csv, row {len(rows) + 4}, column close: conflicts with prices.csv, row 3"
+    ]
+    assert findings.warnings == ["prices: 2 rows repeat another exactly, and count once"]
+    assert origins == {("B", "2025-01-02"): ("prices.csv", len(rows) + 6)}
+    assert history.panel("close").dates[-1] == DATE
+
+    with pytest.raises(InputError, match="2 problems"):
+        tasks.ingest(folder, store=tmp_path / "store")
+    assert Folder.at(tmp_path / "store/segments").names() == []

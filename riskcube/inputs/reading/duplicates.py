@@ -9,8 +9,23 @@ from riskcube.inputs.schema import Table
 
 def drop_duplicates(frame: pd.DataFrame, table: Table, findings: Findings) -> pd.DataFrame:
     """Keep one of each repeated row. Rows that share a key and differ are an error."""
+    frame, copies = distinct_rows(frame, table, findings)
+    note_copies(table, copies, findings)
+    return frame
+
+
+def note_copies(table: Table, copies: int, findings: Findings) -> None:
+    if copies:
+        text = f"{{}}: {copies:,} rows repeat another exactly, and count once"
+        findings.note("repeated_rows", table.name, text, scope="all", listed=True)
+
+
+def distinct_rows(
+    frame: pd.DataFrame, table: Table, findings: Findings
+) -> tuple[pd.DataFrame, int]:
+    """The first row with each key, and how many others were exact copies of theirs."""
     if not table.key or len(frame) < 2 or not _may_repeat(frame, table.key):
-        return frame
+        return frame, 0
     key = list(table.key)
     keyed = frame.dropna(subset=[c.name for c in table.columns if c.required and c.name in key])
     repeated = keyed[keyed.duplicated(key, keep=False)]
@@ -27,15 +42,7 @@ def drop_duplicates(frame: pd.DataFrame, table: Table, findings: Findings) -> pd
             f" {', '.join(key)}; {table.remedy}",
         )
         reported |= differs
-    if copies := int((~reported).sum()):
-        findings.note(
-            "repeated_rows",
-            table.name,
-            f"{{}}: {copies:,} rows repeat another exactly, and count once",
-            scope="all",
-            listed=True,
-        )
-    return frame.drop(repeated.index[later])
+    return frame.drop(repeated.index[later]), int((~reported).sum())
 
 
 def _may_repeat(frame: pd.DataFrame, key: tuple[str, ...]) -> bool:
