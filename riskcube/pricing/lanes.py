@@ -9,13 +9,15 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 WIDTH = 8
 Lanes: TypeAlias = Any
+Table: TypeAlias = Any  # rows of lanes: a contiguous array, or a pointer into one
 _intrinsic: Callable[[Any], Any] = intrinsic  # callers leave out the first parameter
 
 
@@ -37,6 +39,7 @@ class _VectorModel(models.PrimitiveModel):
 _LANES = _Vector("_LANES", ir.DoubleType())
 _MASK = _Vector("_MASK", ir.IntType(1))
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
+_DOUBLES = ir.DoubleType().as_pointer()
 _INDEX = ir.IntType(32)
 
 
@@ -47,9 +50,7 @@ def _spread(builder: Any, scalars: list[Any]) -> Any:
     return vector
 
 
-def _operation(result: Any, arity: int, emit: Callable[..., Any]) -> Any:
-    """A function of `arity` vectors whose LLVM is `emit(builder, *vectors)`."""
-
+def _lowering(emit: Callable[..., Any]) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vectors = [
             value
@@ -59,6 +60,12 @@ def _operation(result: Any, arity: int, emit: Callable[..., Any]) -> Any:
         ]
         return emit(builder, *vectors)
 
+    return generate
+
+
+def _operation(result: Any, arity: int, emit: Callable[..., Any]) -> Any:
+    """A function of `arity` vectors whose LLVM is `emit(builder, *vectors)`."""
+    generate = _lowering(emit)
     typers = {
         1: lambda _, a: (result(a), generate),
         2: lambda _, a, b: (result(a, b), generate),
@@ -77,15 +84,13 @@ def _llvm(name: str) -> Callable[..., Any]:
 
 
 def _operator(symbols: list[Any], result: Any, emit: Callable[..., Any]) -> None:
-    operation = _operation(result, 2, emit)
-
-    def choose(a, b):  # type: ignore[no-untyped-def]  # numba wants the lambda's very signature
-        if isinstance(a, _Vector) or isinstance(b, _Vector):
-            return lambda a, b: operation(a, b)
-        return None
+    def typer(a: Any, b: Any) -> Any:
+        return result if isinstance(a, _Vector) or isinstance(b, _Vector) else None
 
     for symbol in symbols:
-        overload(symbol)(choose)
+        type_callable(symbol)(lambda _: typer)
+        for operands in ((_Vector, _Vector), (_Vector, types.Number), (types.Number, _Vector)):
+            lower_builtin(symbol, *operands)(_lowering(emit))
 
 
 _operator([operator.add, operator.iadd], _LANES, lambda build, a, b: build.fadd(a, b))
@@ -95,6 +100,7 @@ _operator([operator.truediv], _LANES, lambda build, a, b: build.fdiv(a, b))
 _operator([operator.gt], _MASK, lambda build, a, b: build.fcmp_ordered(">", a, b))
 _operator([operator.ge], _MASK, lambda build, a, b: build.fcmp_ordered(">=", a, b))
 _operator([operator.and_], _MASK, lambda build, a, b: build.and_(a, b))
+_operator([operator.or_, operator.ior], _MASK, lambda build, a, b: build.or_(a, b))
 _operator([operator.xor], _MASK, lambda build, a, b: build.xor(a, b))
 
 
@@ -165,15 +171,48 @@ def polynomial(coefficients: Sequence[float]) -> Any:
     return _operation(_LANES, 1, emit)
 
 
+def work_table(rows: int) -> np.ndarray:
+    """An empty table in which no row straddles two cache lines."""
+    memory = np.empty((rows + 1) * WIDTH)
+    return memory[-(memory.ctypes.data // memory.itemsize) % WIDTH :]
+
+
+def scratch(rows: int) -> Any:
+    """A function that gives a table of `rows` on the stack, for `load` and `store`.
+
+    If loops of a fixed length pick its rows, the compiler keeps them in registers.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        table = cgutils.alloca_once(builder, ir.ArrayType(_LANES.llvm, rows))
+        return builder.bitcast(table, _DOUBLES)
+
+    return _intrinsic(lambda _: (types.CPointer(types.float64)(), generate))
+
+
+@_intrinsic
+def rows_from(_: Any, table: Any, row: Any) -> Any:
+    """A table that starts at `row` of an array. Unlike a slice, it costs no reference counting.
+
+    So it does not keep the array alive, which must be an argument of the kernel.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(_slot(context, builder, table, *values), _DOUBLES)
+
+    return types.CPointer(types.float64)(table, types.intp), generate
+
+
 def _slot(context: Any, builder: Any, kind: Any, table: Any, row: Any) -> Any:
-    data = context.make_array(kind)(context, builder, table).data
-    address = builder.gep(data, [builder.mul(row, row.type(WIDTH))])
+    if isinstance(kind, types.Array):
+        table = context.make_array(kind)(context, builder, table).data
+    address = builder.gep(table, [builder.mul(row, row.type(WIDTH))])
     return builder.bitcast(address, _LANES.llvm.as_pointer())
 
 
 @_intrinsic
 def load(_: Any, table: Any, row: Any) -> Any:
-    """Row `row` of a contiguous array, taken as WIDTH wide."""
+    """Row `row` of a table, taken as WIDTH wide. Nothing checks its bounds."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load(_slot(context, builder, table, *values), align=8, typ=_LANES.llvm)

@@ -1,14 +1,21 @@
 """The peers' valuation loops: objects built once, and quotes bumped."""
 
-import json
 import os
 import subprocess
+import tarfile
+from contextlib import contextmanager
+from io import BytesIO
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import QuantLib as ql
 from scipy.special import ndtr
 
+from tests.benchmarks.harness import WORK
+from tests.support import ROOT
+
+RELEASED = "fefa02c"
 TODAY = ql.Date(20, 6, 2025)
 
 
@@ -63,16 +70,39 @@ def numpy_european(carry, strike, sign, vol):
     return side * (stock * ndtr(side * d1) - cash * ndtr(side * (d1 - deviation)))
 
 
-def financepy_seconds(carry, strike, vol, scenarios):
-    """The time of one put valuation, measured in FinancePy's own environment; None without one."""
-    if not (python := os.environ.get("FINANCEPY_PYTHON")):
-        return None
-    columns = np.broadcast_arrays(
-        carry.net_spot, carry.rate, vol, carry.days[:, None] / 365, strike[:, None]
-    )
-    cases = np.stack(columns, axis=2)[:, :scenarios].reshape(-1, 5).tolist()
-    script = Path(__file__).with_name("financepy_loop.py")
-    done = subprocess.run(
-        [python, script], input=json.dumps(cases), capture_output=True, text=True, check=True
-    )
-    return float(done.stdout.split()[-1])
+def released_source():
+    """A folder with the released package, taken from git; None if this clone lacks it."""
+    folder = WORK / RELEASED
+    if not (folder / "riskcube").exists():
+        done = subprocess.run(
+            ["git", "archive", RELEASED, "riskcube"], cwd=ROOT, capture_output=True
+        )
+        if done.returncode:
+            return None
+        with tarfile.open(fileobj=BytesIO(done.stdout)) as archive:
+            archive.extractall(folder, filter="data")
+    return folder
+
+
+@contextmanager
+def peer_tree(name, python, options, source=""):
+    """One of `peer_trees`, waiting in its own Python: a function that times it, and its values."""
+    carry, strike, sign, vol = options
+    arrays = {field: getattr(carry, field) for field in ("days", "spot", "rate", "borrow")}
+    arrays |= {f"dividend_{field}": cells for field, cells in carry.dividends._asdict().items()}
+    environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": str(source)}
+    with TemporaryDirectory() as folder:
+        np.savez(f"{folder}/options.npz", strike=strike, sign=sign, vol=vol, **arrays)
+        words = [python, Path(__file__).with_name("peer_trees.py"), name, folder]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        with subprocess.Popen(words, env=environment, text=True, **pipes) as process:
+
+            def seconds():
+                print(file=process.stdin, flush=True)
+                for line in process.stdout:  # FinancePy prints a banner
+                    if line.startswith("seconds "):
+                        return float(line.split()[1])
+                raise RuntimeError(f"{name} stopped")
+
+            seconds()
+            yield seconds, np.load(f"{folder}/values.npy").reshape(vol.shape)

@@ -79,7 +79,7 @@ rates = st.one_of(st.just(0.0), st.floats(-0.1, 0.2))
     rate=rates,
     borrow=rates,
     paid=st.lists(st.tuples(st.floats(0, 1), st.sampled_from([0.5, 4, 70]), rates), max_size=3),
-    steps=st.sampled_from([1, 2, 3, 25, 100, 100, 257]),
+    steps=st.sampled_from([1, 2, 3, 5, 25, 100, 100, 257]),
     scatter=st.sampled_from([0, 0.02, 0.5]),
 )
 def test_the_kernel_equals_the_plain_tree(
@@ -100,6 +100,36 @@ def test_the_kernel_equals_the_plain_tree(
             sign, spots[lane], 100, days, vols[lane], own_rates[lane], borrow, dividends, steps
         )
         assert found[lane] == pytest.approx(expected, abs=1e-9 * 100)
+
+
+@pytest.mark.parametrize(
+    ("terms", "steps"),
+    [
+        # Deep nodes so large that the dividend is lost in their rounding.
+        ((CALL, 100, 100, 2500, 3.0, 0.01, 0, [(1250, 30, 0.01)]), 100),
+        ((CALL, 100, 100, 1500, 1.5, 0.0, 0, [(700, 20, 0.0)]), 1000),
+        ((PUT, 100, 100, 2500, 16.0, 0.05), 100),  # a ladder whose square overflows
+        ((PUT, 60, 100, 900, 0.1, -0.01, -0.03), 100),  # exercised only between two boundaries
+        ((CALL, 160, 100, 900, 0.1, -0.03, -0.01), 100),
+        ((PUT, 70, 100, 700, 0.2, 0.04, 0, [(300, 3, 0.04), (650, 3, 0.04)]), 101),
+    ],
+)
+def test_the_shortcuts_hold_at_their_edges(terms, steps):
+    assert tree(*terms, steps=steps) == pytest.approx(plain_tree(*terms, steps=steps), abs=1e-9)
+
+
+@pytest.mark.parametrize("sign", [CALL, PUT])
+@pytest.mark.parametrize("borrow", [0, 0.02, -0.02])
+def test_a_value_does_not_depend_on_the_scenarios_beside_it(sign, borrow):
+    random = np.random.default_rng(3)
+    market = np.array([random.uniform(*span, 203) for span in ((40, 250), (0, 0.9), (-0.03, 0.08))])
+
+    def values(spot, vol, rate):
+        terms = contract(sign, spot, 100, 500, vol, rate, borrow, [(200, 2.0, 0.01)])
+        return american(*terms, 100)[0]
+
+    alone = values(*np.repeat(market, WIDTH, axis=1))[::WIDTH]
+    np.testing.assert_allclose(values(*market), alone, rtol=0, atol=1e-10)
 
 
 def quantlib_value(sign, spot, strike, days, vol, rate, borrow, steps=None):
