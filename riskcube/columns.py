@@ -5,6 +5,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+DAYS_PER_YEAR = 365.0
+DAY = np.timedelta64(1, "D")
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
 
@@ -13,8 +15,8 @@ def take(columns: Record, rows: Any) -> Record:
     return type(columns)(*(column[rows] for column in columns))
 
 
-def stack(first: Record, second: Record) -> Record:
-    return type(first)(*map(np.concatenate, zip(first, second, strict=True)))
+def stack(first: Record, *others: Record) -> Record:
+    return type(first)(*map(np.concatenate, zip(first, *others, strict=True)))
 
 
 def labels(values: Any) -> np.ndarray:

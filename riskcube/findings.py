@@ -85,14 +85,22 @@ class Substitution:
         dates = tuple(f"{run[0]}/{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
         return cls(what, subject, source, len(days), dates)
 
+    def days(self) -> np.ndarray:
+        import numpy as np
+
+        first, last = (
+            np.array([span[part] for span in self.dates], "datetime64[D]")
+            for part in (slice(10), slice(-10, None))
+        )
+        length = (last - first).astype(int) + 1
+        within = np.arange(length.sum()) - np.repeat(np.cumsum(length) - length, length)
+        every = np.repeat(first, length) + within.astype("timedelta64[D]")
+        return np.asarray(every[np.is_busday(every) | np.repeat(length == 1, length)])
+
     @classmethod
     def merged(cls, substitutions: Iterable[Substitution]) -> list[Substitution]:
         """In order, with one entry for each thing and source, in which no day counts twice."""
         import numpy as np
-
-        def days(span: str) -> np.ndarray:
-            every = np.arange(np.datetime64(span[:10]), np.datetime64(span[-10:]) + 1)
-            return every[np.is_busday(every) | (len(every) == 1)]
 
         result = []
         for key, group in groupby(
@@ -100,8 +108,7 @@ class Substitution:
         ):
             first, *more = group
             if more:
-                spans = {span for one in (first, *more) for span in one.dates}
-                first = cls.on(*key, np.unique(np.concatenate([days(span) for span in spans])))
+                first = cls.on(*key, np.unique(np.concatenate([s.days() for s in (first, *more)])))
             result.append(first)
         return result
 
@@ -288,6 +295,10 @@ class Findings:
             substitutions=[Substitution(**fields(record)) for record in noted["substitutions"]],
         )
 
+    def excuse(self) -> None:
+        """Forget the problems, once the accounts that they touch have been left out."""
+        self.problems, self.count, self.blamed, self.unusable = [], 0, 0, {}
+
     def raise_problems(self) -> None:
         if not self.count:
             return
@@ -298,6 +309,13 @@ class Findings:
         if self.blamed >= self.count:
             error.unusable = dict(self.unusable)
         raise error
+
+
+class Vetted(Findings):
+    """For input that has been accepted already, perhaps by a release that asked less of it."""
+
+    def raise_problems(self) -> None:
+        pass
 
 
 def _plain(value: Any) -> Any:

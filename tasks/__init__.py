@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from tasks.jobs.sweep import sweep
     from tasks.jobs.verify import verify
     from tasks.jobs.whatif import whatif
-    from tasks.results import Output, open_output
+    from tasks.results import Output, open_output, open_runs
 
 __all__ = [
     "Model",
@@ -36,6 +36,7 @@ __all__ = [
     "ingest",
     "mars",
     "open_output",
+    "open_runs",
     "report",
     "run",
     "sweep",
@@ -49,6 +50,7 @@ _HOMES = {
     "StorageError": "riskcube.store.folder",
     "check": "tasks.jobs.end_of_day",
     "open_output": "tasks.results",
+    "open_runs": "tasks.results",
     "run": "tasks.jobs.end_of_day",
 }
 

@@ -17,6 +17,7 @@ from riskcube.inputs.folder import Reference, read_reference, read_table
 from riskcube.inputs.model import Model, load_model
 from riskcube.inputs.reading import Reader, ReadOptions
 from riskcube.pricing.bonds import check_bonds
+from riskcube.products import registry
 from riskcube.store.folder import Folder, Location
 from riskcube.store.history import History, open_version
 from riskcube.store.manifests import fingerprint
@@ -58,7 +59,6 @@ class Inputs:
 
     model: Model
     reference: Reference
-    positions: pd.DataFrame
     bond_trades: pd.DataFrame
     reader: Reader
     findings: Findings
@@ -96,33 +96,22 @@ class Inputs:
         return fingerprint([riskcube.__version__, str(self.until), self.record, *job])
 
 
-def read_inputs(source: Source, until: np.datetime64, *, with_positions: bool = True) -> Inputs:
+def read_inputs(source: Source, until: np.datetime64) -> Inputs:
     """Raises at once only if a problem leaves nothing further to check."""
     findings = Findings()
     reader = Reader(Path(source.folder), source.options, findings)
     model = load_model(reader.folder, source.model, findings, reader.checksums)
-    reference = read_reference(reader)
+    reference = read_reference(reader, registry.kinds())
     check_bonds(reference.bonds, findings)
-    has_bond_trades = reader.has(tables.BOND_TRADES)
-    positions = read_table(
-        reader, tables.POSITIONS, required=with_positions and not has_bond_trades
-    )
     bond_trades = read_table(reader, tables.BOND_TRADES)
-    for table, needed in ((tables.INSTRUMENTS, len(positions)), (tables.BONDS, len(bond_trades))):
-        if needed and not reader.has(table):
-            reader.read(table, required=True)
-    if with_positions and not (len(positions) or len(bond_trades) or reader.broken):
-        findings.error(
-            "holds no rows, and nor does bond_trades; there is nothing to margin", "positions"
-        )
-
-    if has_bond_trades and len(reference.instruments) and not reader.has(tables.POSITIONS):
-        findings.warn(
-            "no_positions",
-            "positions",
-            "there are instruments but no positions table: only bond trades are margined",
-            scope="all",
-        )
+    has_positions = reader.has(tables.POSITIONS)
+    if len(bond_trades) and not reader.has(tables.BONDS):
+        reader.read(tables.BONDS, required=True)
+    if has_positions and not (reader.has(tables.INSTRUMENTS) or len(bond_trades)):
+        reader.read(tables.INSTRUMENTS, required=True)
+    if len(bond_trades) and len(reference.instruments) and not has_positions:
+        text = "there are instruments but no {} table: only bond trades are margined"
+        findings.warn("no_positions", "positions", text, scope="all")
 
     store = None
     market_data: History | None = None
@@ -143,7 +132,6 @@ def read_inputs(source: Source, until: np.datetime64, *, with_positions: bool = 
     return Inputs(
         model or Model(),
         reference,
-        positions,
         bond_trades,
         reader,
         findings,

@@ -1,35 +1,108 @@
 """A finished run, opened again for what-if and explanations. No cluster is needed."""
 
-from itertools import pairwise
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from riskcube.columns import labels, lookup, starts, take
-from riskcube.findings import Findings
+from riskcube.analysis.contributions import contributions
+from riskcube.checks.substitutions import cause_of, fallbacks
+from riskcube.checks.table import CheckRows
+from riskcube.columns import labels, lookup, take
+from riskcube.cubes import PNL, PRICES, RETURNS, Variable
+from riskcube.findings import Findings, InputError, Substitution, Vetted, some_of
 from riskcube.inputs import tables
 from riskcube.inputs.model import Model
-from riskcube.margin.aggregation import Holdings, scenario_fx
-from riskcube.margin.book import Book
-from riskcube.margin.catalogue import Catalogue
-from riskcube.margin.contributions import contributions, group_measures, tail_weights
-from riskcube.margin.measures import MEASURES, Tails
-from riskcube.margin.totals import AMOUNTS, Risk
-from riskcube.margin.trades import Trades, check_trades
-from riskcube.market.business_days import BusinessDays
+from riskcube.margin.measures import Tail
+from riskcube.margin.plan import Plan, SectionPlan
+from riskcube.margin.pnl import PriceSource, fx_factors, scenario_fx
+from riskcube.margin.ranking import margin_by_account
+from riskcube.margin.statements import Statement, statements
+from riskcube.margin.totals import AMOUNTS
 from riskcube.market.view import Market
-from riskcube.pricing.revaluation import Moves, revalue
+from riskcube.portfolios.bond_trades import live_trades
+from riskcube.portfolios.book import Book
+from riskcube.portfolios.held import Held
+from riskcube.portfolios.holders import Holders, Reach
+from riskcube.portfolios.trades import Trades, check_trades
+from riskcube.products import registry
+from riskcube.products.contracts import Listing
+from riskcube.products.revaluation import scenario_prices
 from riskcube.report.tables import read_table
 from riskcube.scenarios.returns import scenario_returns
 from riskcube.store.arrays import Array, read_array
-from riskcube.store.cubes import CUBES, PNL, PRICES, RETURNS, Variable
+from riskcube.store.cubes import cubes_path
+from riskcube.store.folder import Sealed
 from riskcube.store.history import History
-from riskcube.store.kept import kept_reference, kept_table
+from riskcube.store.kept import kept_flags, kept_positions, kept_reference, kept_table
 from riskcube.store.publishing import HISTORY, Published
-from tasks.planning import is_equity, make_plan
 
-CONTRACTS_AT_ONCE = 2048
+
+class StoredSection:
+    """A section's cubes in a run. What they lack is computed from the history that the run
+    keeps."""
+
+    def __init__(self, files: Sealed | None, portfolios: pd.DataFrame) -> None:
+        self._files = files
+        variables = (RETURNS, PRICES, PNL) if files else ()
+        self._arrays = {v: Array.open(files, v.name) for v in variables if files}
+        self._labels = {
+            v: pd.Index(read_array(files, v.dims[0]), dtype=object) for v in variables if files
+        }
+        columns = (["ordinary", "stressed"], ["ordinary_groups", "stressed_groups"])
+        self._risk = [np.vstack([portfolios[pair].to_numpy(), np.zeros(2)]) for pair in columns]
+
+    def _rows(self, variable: Variable, names: np.ndarray) -> np.ndarray:
+        return lookup(self._labels[variable], names) if self._files else np.full(len(names), -1)
+
+    def _read(
+        self, variable: Variable, names: np.ndarray, plan: SectionPlan
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The rows named, with zeros for those that the run lacks; and which those are."""
+        rows, values = self._rows(variable, names), np.zeros((len(names), len(plan.scenarios)))
+        if len(order := np.argsort(rows)[np.count_nonzero(rows < 0) :]):
+            assert self._files is not None
+            values[order] = self._arrays[variable].read(self._files, rows[order])[0]
+        return values, rows < 0
+
+    def losses(self, plan: SectionPlan, portfolios: np.ndarray) -> np.ndarray:
+        """By portfolio and scenario. One that the run did not have lost nothing."""
+        return 0.0 - self._read(PNL, portfolios, plan)[0]
+
+    def risk(self, portfolios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The portfolios' measures and their groups', the Ordinary first."""
+        rows = self._rows(PNL, portfolios)
+        return self._risk[0][rows], self._risk[1][rows]
+
+    def returns(self, plan: SectionPlan, factors: np.ndarray, findings: Findings) -> xr.Dataset:
+        names = plan.pricing.factor_labels[factors]
+        values, new = self._read(RETURNS, names, plan)
+        if new.any():
+            rows = plan.pricing.factors.iloc[factors[new]]
+            values[new] = scenario_returns(plan.market, rows, plan.scenarios, findings)[
+                RETURNS.name
+            ]
+            findings.raise_problems()
+        return RETURNS.dataset(values, {"date": plan.market.date, "factor": names})
+
+    def fx(self, plan: SectionPlan, findings: Findings) -> xr.Dataset:
+        return scenario_fx(plan.catalogue, self.returns(plan, fx_factors(plan.catalogue), findings))
+
+    def prices(self, plan: SectionPlan, findings: Findings) -> PriceSource:
+        def read(contracts: np.ndarray) -> xr.Dataset:
+            values, new = self._read(PRICES, plan.pricing.names[contracts], plan)
+            if new.any():
+                returns = self.returns(plan, plan.pricing.factors_of(contracts[new]), findings)
+                values[new] = scenario_prices(plan.pricing, contracts[new], returns, findings)[
+                    PRICES.name
+                ]
+                findings.raise_problems()
+            return PRICES.dataset(values, {})
+
+        return read
 
 
 class OpenedRun:
@@ -37,163 +110,167 @@ class OpenedRun:
 
     def __init__(self, published: Published) -> None:
         self.manifest, self.files = published.manifest, published.files
-        reference, date = kept_reference(self.files), np.datetime64(self.manifest["date"], "D")
+        reference, date = (
+            kept_reference(self.files, registry.kinds()),
+            np.datetime64(self.manifest["date"], "D"),
+        )
         history = History.listed(self.files.folder / HISTORY, self.manifest["history"]).up_to(date)
-        days = BusinessDays.of(history, reference).days
-        self.market = Market(
-            date, days, history, reference, Model.model_validate(self.manifest["model"])
+        self.market = Market.of(
+            date, history, reference, Model.model_validate(self.manifest["model"]), Vetted()
         )
-        self.positions = kept_table(self.files, tables.POSITIONS)
-        self.trades = check_trades(self.positions, reference, date, Findings())
-        self._rows = pd.Series(self.trades.account).groupby(self.trades.account).indices
-        self._has_cubes = bool(is_equity(self.trades, self.market).any())
-        self.plan = make_plan(self.market, self.trades, [(self.market.model, None)], Findings())
-        self.tails = [self.plan.tails[measure] for measure in self.plan.choice[0]]
-        self.dates = self.plan.scenarios.dates(date)
-        self.packed_tails = Tails.of(self.tails)
+        self.listing, self.home = Listing.of(reference, date), self.market.model.clearing_currency
+        self.is_current = "checks.parquet" in self.files.checksums  # made under rulings 28 to 36
+        left_out = (
+            read_table(self.files, "unmargined")["account"]
+            if self.manifest.get("unmargined")
+            else ()
+        )
+        self.unmargined = frozenset(left_out)
 
-        cubes = self.files.below(CUBES)
-        self._cubes = {v: (Array.open(cubes, v.name), cubes) for v in (RETURNS, PRICES, PNL)}
-        self._labels = {
-            v: pd.Index(read_array(cubes, v.rows), dtype=object) for v in (RETURNS, PRICES)
-        }
-        portfolios = read_table(self.files, "portfolios")
-        self._portfolios = _keys(
-            {name: labels(portfolios[name]) for name in ("account", "book", "portfolio")}
+        self.positions = kept_positions(self.files)
+        if self.unmargined:
+            self.positions = self.positions[~self.positions["account"].isin(self.unmargined)]
+        self.trades = check_trades(self.positions, self.listing, Vetted())
+        self.bond_trades = live_trades(
+            kept_table(self.files, tables.BOND_TRADES), reference.bonds, date, Vetted()
         )
-        columns = (["ordinary", "stressed"], ["ordinary_groups", "stressed_groups"])
-        self._risk = Risk(*(portfolios[pair].to_numpy() for pair in columns))
+        self._rows = pd.Series(self.trades.net).groupby(self.trades.account).indices
+        self._bond_rows = self.bond_trades.groupby(labels(self.bond_trades["account"])).indices
+        self._no_bond_trades = self.bond_trades[:0]
+        self._held = Held.of(self.trades, self.listing, self.home)
+        self.plan = self._plan(self._held, self.bond_trades, Vetted())
 
-        self.margins = read_table(self.files, "margins")
-        self._sections = pd.Index(
-            labels(self.margins["account"]) + " " + labels(self.margins["section"]), dtype=object
+        self.margins, self.portfolios = (
+            read_table(self.files, name) for name in ("margins", "portfolios")
         )
+        if "section" not in self.portfolios:
+            self.portfolios = self.portfolios.assign(section="equity")
+        self.stored = {name: self._stored(name) for name in self.market.model.margined_sections}
+        keys = labels(self.margins["account"]) + " " + labels(self.margins["section"])
+        self._sections = pd.Index(keys, dtype=object)
         self._amounts = np.vstack([self.margins[list(AMOUNTS)], np.full(len(AMOUNTS), np.nan)])
+
+    def _stored(self, section: str) -> StoredSection:
+        portfolios = self.portfolios[self.portfolios["section"] == section]
+        return StoredSection(
+            self.files.below(cubes_path(section)) if len(portfolios) else None, portfolios
+        )
+
+    def _plan(self, held: Held, bond_trades: pd.DataFrame, findings: Findings) -> Plan:
+        plan = Plan.of(
+            self.market, self.listing, held, bond_trades, [(self.market.model, None)], findings
+        )
+        sections = {
+            name: replace(own, converts_trades=self.is_current)
+            for name, own in plan.sections.items()
+        }
+        return replace(plan, sections=sections)
+
+    def plan_for(
+        self,
+        trades: Trades,
+        bond_trades: pd.DataFrame,
+        findings: Findings,
+        *,
+        new_bonds: bool = False,
+    ) -> Plan:
+        """The run's own, if it covers these trades."""
+        held = Held.of(trades, self.listing, self.home)
+        return (
+            self.plan
+            if self._held.covers(held) and not new_bonds
+            else self._plan(held, bond_trades, findings)
+        )
 
     def margins_of(self, accounts: np.ndarray, sections: np.ndarray) -> np.ndarray:
         """The run's amounts for each account and section; NaN where it had none."""
         return self._amounts[lookup(self._sections, accounts + " " + sections)]
 
-    def trades_of(self, accounts: np.ndarray) -> Trades:
-        rows = [self._rows[name] for name in accounts if name in self._rows]
-        return take(self.trades, np.concatenate([np.empty(0, int), *rows]))
-
-    def book(self, trades: Trades, findings: Findings) -> Book:
-        book = Book.of(trades, self.market, findings, known=self.plan.book.catalogue)
-        if not self._has_cubes and len(book.portfolios.account):
-            findings.error("the run has no equity section, and so no scenarios; make a new run")
-        findings.raise_problems()
-        return book
-
-    def stored(self, book: Book) -> tuple[np.ndarray, Risk]:
-        """Each portfolio's row in the run, or -1, and its risk there, which is then 0."""
-        rows = self._portfolios.get_indexer(_keys(book.portfolio_labels()))
-        return rows, Risk(*(np.vstack([figures, np.zeros(2)])[rows] for figures in self._risk))
-
-    def losses(self, rows: np.ndarray) -> np.ndarray:
-        return 0.0 - self._read(PNL, rows)
-
-    def _read(self, variable: Variable, rows: np.ndarray) -> np.ndarray:
-        """Rows of a cube in any order, with zeros for row -1."""
-        array, files = self._cubes[variable]
-        values = np.zeros((len(rows), array.shape[2]))
-        order = np.argsort(rows)[np.count_nonzero(rows < 0) :]
-        values[order] = array.read(files, rows[order])[0]
-        return values
-
-    def returns(self, catalogue: Catalogue, factors: np.ndarray, findings: Findings) -> np.ndarray:
-        """From the cube; for a factor that the run did not need, from the history that it keeps."""
-        rows = lookup(self._labels[RETURNS], catalogue.factors["factor"].array[factors])
-        returns = self._read(RETURNS, rows)
-        if (rows < 0).any():
-            new = catalogue.factors.iloc[factors[rows < 0]]
-            returns[rows < 0] = scenario_returns(self.market, new, self.plan.scenarios, findings)
-            findings.raise_problems()
-        return returns
-
-    def priced(
-        self, book: Book, holdings: Holdings, findings: Findings
-    ) -> tuple[Holdings, np.ndarray, np.ndarray]:
-        """What `aggregate` takes. A contract that nobody held is priced now."""
-        catalogue = book.catalogue
-        contracts, place = np.unique(holdings.contract, return_inverse=True)
-        rows = lookup(self._labels[PRICES], catalogue.names[contracts])
-        prices = self._read(PRICES, rows)
-        if (rows < 0).any():
-            terms = take(catalogue.terms, contracts[rows < 0])
-            factors = catalogue.pricing.factors_of(terms)
-            moves = Moves(
-                factors, self.returns(catalogue, factors, findings), catalogue.pricing, findings
-            )
-            prices[rows < 0] = revalue(terms, moves)
-            findings.raise_problems()
-        fx = scenario_fx(
-            catalogue.fx_now, self.returns(catalogue, np.arange(len(catalogue.fx_now)), findings)
+    def trades_of(self, accounts: np.ndarray) -> tuple[Trades, pd.DataFrame]:
+        """The accounts' trades and bond trades."""
+        if left_out := sorted(self.unmargined.intersection(accounts)):
+            raise InputError(f"the run left {some_of(left_out)} unmargined; see its unmargined.csv")
+        rows, bonds = (
+            np.concatenate([np.empty(0, int), *(index[name] for name in accounts if name in index)])
+            for index in (self._rows, self._bond_rows)
         )
-        return holdings._replace(contract=place.astype(np.int32)), prices, fx
+        return take(self.trades, rows), self.bond_trades.iloc[bonds] if len(
+            bonds
+        ) else self._no_bond_trades
 
-    def contributions(self, book: Book, losses: np.ndarray, *, alone: bool = False) -> pd.DataFrame:
-        """Each equity position's share of its portfolio's measures, some whole groups at a time.
+    def books_of(self, accounts: np.ndarray) -> dict[str, Book]:
+        """In the sections that have Initial Margin."""
+        trades, bond_trades = self.trades_of(accounts)
+        plan = replace(self.plan, sections=self.plan.margined)
+        found: dict[str, Statement] = statements(plan, trades, bond_trades, Vetted())
+        return {name: own.book for name, own in found.items()}
 
-        With `alone`, each group's own measures stand against the first of its positions.
-        """
-        holdings, weights = book.holdings(), tail_weights(losses, self.tails)
-        order = np.argsort(holdings.contract, kind="stable")
-        edges = starts(holdings.group[order])
-        seen = np.cumsum(np.diff(holdings.contract[order], prepend=-1) > 0)
-        shares, own = np.zeros((2, len(order), len(MEASURES)))
-        for first, last in pairwise(edges[starts(seen[edges[:-1]] // CONTRACTS_AT_ONCE)]):
-            rows = order[first:last]
-            held, prices, fx = self.priced(book, take(holdings, rows), Findings())
-            shares[rows] = contributions(held, prices, fx, *weights)
-            if alone:
-                own[rows] = group_measures(held, prices, fx, self.packed_tails)
-        columns = {
-            "portfolio": holdings.portfolio,
-            "group": book.catalogue.groups[holdings.contract],
-            "instrument": book.catalogue.names[holdings.contract],
-            "net": book.positions.net[book.portfolio >= 0],
-        }
-        columns |= dict(zip(MEASURES, shares.T, strict=True))
-        if alone:
-            columns |= {
-                f"{name}_alone": figures for name, figures in zip(MEASURES, own.T, strict=True)
-            }
-        return pd.DataFrame(columns)
+    def tails(self, section: str) -> list[Tail]:
+        """The Ordinary and the Stressed."""
+        plan = self.plan.sections[section]
+        return [plan.tails[measure] for measure in plan.choice[0]]
+
+    def dates(self, section: str) -> np.ndarray:
+        return self.plan.sections[section].scenarios.dates(self.market.date)
+
+    def losses(self, section: str, book: Book) -> np.ndarray:
+        return self.stored[section].losses(self.plan.sections[section], book.portfolio_ids())
+
+    def contributions(
+        self, section: str, book: Book, losses: np.ndarray, *, alone: bool = False
+    ) -> pd.DataFrame:
+        plan, stored, quiet = self.plan.sections[section], self.stored[section], Findings()
+        prices, fx = stored.prices(plan, quiet), stored.fx(plan, quiet)
+        return contributions(
+            book, plan.catalogue, losses, self.tails(section), prices, fx, alone=alone
+        )
+
+    def holders(self, accounts: np.ndarray) -> Holders:
+        return Holders.of(*self.trades_of(accounts), self.market.reference)
 
     def substitutions(self, accounts: np.ndarray) -> list[dict[str, Any]]:
         """Those of the run's substitutions that bear on these accounts."""
-        book = self.book(self.trades_of(accounts), Findings())
-        catalogue, contracts = book.catalogue, np.unique(book.positions.contract)
-        terms = take(catalogue.terms, contracts[contracts < len(catalogue.terms.name)])
-        factors = catalogue.factors.iloc[catalogue.pricing.factors_of(terms)]
-        joint = factors["kind"].map(
-            {"price": "", "rate": " ", "nearby": " nearby ", "vol": " pivot "}
+        entries = self.manifest["substitutions"]
+        reach = Reach(
+            [cause_of(e["what"], e["subject"]) for e in entries], self.market.reference, self.home
         )
-        trades = read_table(self.files, "bond_trades")
-        trades = trades[trades["account"].isin(accounts)]
-        repos = trades[trades["category"] != "cash"]
-        subjects = {
-            *(labels(factors["name"]) + labels(joint) + labels(factors["detail"])),
-            *labels(catalogue.contracts["instrument"].iloc[contracts]),
-            *(f"{base}/{quote}" for _, base, quote in book.pairs),
-            *trades["instrument"],
-            *(trades["bond_currency"] + "/" + trades["currency"]),
-        }
-        curves = {
-            *(repos["bond_currency"] + "-OIS"),
-            *self.market.reference.describe(terms.name, "benchmark"),
-        }
         return [
-            entry
-            for entry in self.manifest["substitutions"]
-            if entry["subject"] in subjects
-            or (entry["what"] == "rate" and entry["subject"].rpartition(" ")[0] in curves)
+            entries[row] for row in np.unique(reach.accounts(self.holders(accounts)).nonzero()[0])
         ]
 
+    @cached_property
+    def _checks(self) -> tuple[CheckRows, Reach]:
+        findings = kept_flags(self.files)
+        findings.substitutions = [
+            Substitution(**e | {"dates": tuple(e["dates"])}) for e in self.manifest["substitutions"]
+        ]
+        if not self.is_current:
+            fallbacks(findings.substitutions, self.plan.scenario_days(), findings)
+        rows = CheckRows.of(findings)
+        return rows, Reach(rows.causes, self.market.reference, self.home)
 
-def _keys(portfolios: dict[str, np.ndarray]) -> pd.Index:
-    return pd.Index(
-        portfolios["account"] + " " + portfolios["book"] + " " + portfolios["portfolio"],
-        dtype=object,
-    )
+    def checks(
+        self, holders: Holders, margins: pd.DataFrame, more: Findings | None = None
+    ) -> pd.DataFrame:
+        """The run's checks, and any `more`, as they touch these accounts alone."""
+        rows, reach = self._checks
+        amounts = margin_by_account(holders.accounts, margins, self.market)
+        table = rows.table(reach.accounts(holders), *amounts, held_only=True)
+        if more is None or not (more.flags or more.substitutions):
+            return table
+        new, known = Findings(), set(zip(table["check"], table["subject"], strict=True))
+        new.extend(more)
+        fallbacks(Substitution.merged(more.substitutions), self.plan.scenario_days(), new)
+        new.flags = [
+            f for f in new.flags if any((f.check, subject) not in known for subject in f.subjects)
+        ]
+        if not new.flags:
+            return table
+        rows = CheckRows.of(new)
+        touched = Reach(rows.causes, self.market.reference, self.home).accounts(holders)
+        table = pd.concat([table, rows.table(touched, *amounts, held_only=True)]).drop_duplicates(
+            ["check", "subject"]
+        )
+        return table.sort_values(
+            "initial_margin", ascending=False, kind="stable", ignore_index=True
+        )

@@ -1,7 +1,9 @@
 """Publishing a job's output, and opening it again."""
 
+from collections.abc import Iterable
 from datetime import UTC, datetime
 from importlib import metadata
+from itertools import pairwise
 from platform import python_version
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +12,7 @@ import pandas as pd
 import riskcube
 from riskcube.findings import Findings, InputError
 from riskcube.report.tables import read_table
-from riskcube.store.cubes import CUBES
+from riskcube.store.cubes import cubes_path
 from riskcube.store.folder import Checksums, Location
 from riskcube.store.publishing import Destination, Published
 
@@ -69,19 +71,43 @@ class Output:
             raise InputError(f"{self.location} has no table {name!r}; it has {', '.join(known)}")
         return read_table(files, name)
 
-    def cubes(self) -> "xr.Dataset":
-        """The folder's cubes, lazily. A lost or damaged chunk raises an error when it is read."""
+    def cubes(self, section: str = "equity") -> "xr.Dataset":
+        """A section's cubes, lazily. A lost or damaged chunk raises an error when it is read."""
         from riskcube.store.datasets import open_checked
 
-        files = self._published.files.below(CUBES)
+        files = self._published.files.below(cubes_path(section))
         if not files.checksums:
-            raise InputError(f"{self.location} has no cubes")
+            raise InputError(f"{self.location} has no cubes of the {section} section")
         return open_checked(files)
 
 
 def open_output(location: Location) -> Output:
     """Open what any riskcube job has published."""
     return Output(Published.open(location))
+
+
+def open_runs(runs: Iterable[Output | Location], section: str = "equity") -> "xr.Dataset":
+    """Daily runs' cubes of one section, joined along `date`, lazily.
+
+    Rows and scenarios are matched by label, and one that a date lacks is NaN there.
+    """
+    import xarray as xr
+
+    outputs = sorted(map(as_output, runs), key=lambda output: output.manifest.get("date", ""))
+    if not outputs:
+        raise InputError("open_runs needs at least one run")
+    for output in outputs:
+        output._published.require("run")
+    for first, second in pairwise(outputs):
+        if first.manifest["date"] == second.manifest["date"]:
+            raise InputError(
+                f"{first.location} and {second.location} are of the same date; give one"
+            )
+    cubes = [output.cubes(section) for output in outputs]
+    joined: xr.Dataset = xr.concat(
+        cubes, "date", data_vars="all", coords="different", compat="equals", join="outer"
+    )
+    return joined
 
 
 def as_output(output: Output | Location) -> Output:

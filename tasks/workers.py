@@ -14,12 +14,15 @@ import riskcube
 from cluster import ClusterError, connect
 from cluster.running import check_workers
 from cluster.watching import ask_scheduler
+from riskcube.cubes import PRICES, SCENARIO_FX
 from riskcube.findings import InputError
-from riskcube.margin.aggregation import Holdings, add, aggregate
 from riskcube.margin.measures import Tail, Tails, measure
+from riskcube.margin.pnl import portfolio_pnl
 from riskcube.market.pivots import Chains
+from riskcube.portfolios.book import Holdings
 from riskcube.pricing.black_scholes import european
 from riskcube.pricing.carry import Carry, Dividends
+from riskcube.pricing.discounting import Flows, present_values
 from riskcube.pricing.tree import american
 from riskcube.scenarios.scaling import ewma_variance
 from riskcube.store.folder import Folder
@@ -35,8 +38,13 @@ def warm_kernels() -> None:
     european(carry, one, one, cell)
     american(carry, one, one, cell, 1)
     tails = Tails.of([Tail(zero, 1, False, False, 1.0)])
-    losses = aggregate(Holdings(zero, zero, zero, one, zero, np.ones(1, bool)), cell, cell, tails)
-    measure(add(losses).loss, tails)
+    holdings, fx = (
+        Holdings(zero, zero, zero, one, zero, np.ones(1, bool)),
+        SCENARIO_FX.dataset(cell, {"date": 0}),
+    )
+    portfolio_pnl(holdings, zero, lambda contracts: PRICES.dataset(cell, {}), fx, tails)
+    measure(cell, tails)
+    present_values(Flows(one, one), np.ones(1, int), cell, np.arange(1), np.arange(1), one)
     ewma_variance(cell, one, 0.5)
     Chains(np.arange(2), np.arange(1), one, one, one, one).nearest_vols(0, np.ones((1, 2)))
 

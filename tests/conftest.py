@@ -1,4 +1,6 @@
+import logging
 import shutil
+from contextlib import nullcontext
 from dataclasses import replace
 
 import pytest
@@ -60,6 +62,12 @@ def simulated_run(simulated, client):
     return tasks.run(simulated, date=DATE, out=simulated.parent / "run", client=client)
 
 
+@pytest.fixture(scope="session")
+def simulated_store(simulated):
+    tasks.ingest(simulated, store=simulated.parent / "store")
+    return simulated.parent / "store"
+
+
 @pytest.fixture
 def editable(simulated, tmp_path):
     return shutil.copytree(simulated, tmp_path / "input")
@@ -87,3 +95,24 @@ def assert_identical(simulated_run, tmp_path):
         assert tasks.verify(run) == len(simulated_run.manifest["outputs"])
 
     return check
+
+
+@pytest.fixture
+def command(client, monkeypatch):
+    """Runs a command line in this process, on the shared cluster. It returns the exit status."""
+    from tasks.cli import analysis, app, margins, screen  # noqa: F401
+
+    monkeypatch.setattr("cluster.connection.connect", lambda **options: nullcontext(client))
+    monkeypatch.setattr(app, "adopt_dask_logs", lambda level: None)
+    monkeypatch.setattr(logging, "captureWarnings", lambda capture: None)
+    for name in ("handlers", "propagate", "level"):
+        monkeypatch.setattr(screen.log, name, getattr(screen.log, name))
+
+    def run(*words):
+        try:
+            app.app(list(map(str, words)), standalone_mode=False)
+        except SystemExit as end:
+            return end.code
+        return 0
+
+    return run

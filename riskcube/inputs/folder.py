@@ -25,11 +25,16 @@ class Reference:
     holidays: pd.DataFrame
     bonds: pd.DataFrame
     inflation: pd.DataFrame
+    overrides: pd.DataFrame
 
     @cached_property
     def ids(self) -> pd.Index:
         """The instruments' ids, in the table's order."""
         return pd.Index(labels(self.instruments["instrument"]), dtype=object)
+
+    @cached_property
+    def account_ids(self) -> pd.Index:
+        return pd.Index(labels(self.accounts["account"]), dtype=object)
 
     def describe(self, names: np.ndarray, column: str) -> np.ndarray:
         """A text column of the named instruments; "" where it is empty or they are not listed."""
@@ -60,8 +65,8 @@ def read_history(reader: Reader, until: np.datetime64 | None) -> dict[str, pd.Da
     return history
 
 
-def read_reference(reader: Reader) -> Reference:
-    frames = {table.name: read_table(reader, table) for table in tables.REFERENCE_TABLES}
+def read_reference(reader: Reader, kinds: tuple[str, ...] = ()) -> Reference:
+    frames = {table.name: read_table(reader, table) for table in tables.reference_tables(kinds)}
     instruments = frames["instruments"]
     unsized = instruments["multiplier"].isna()
     derivative = ~instruments["kind"].isin(tables.CASH_KINDS)
@@ -77,6 +82,7 @@ def read_reference(reader: Reader) -> Reference:
     instruments["multiplier"] = instruments["multiplier"].fillna(default)
     reference = Reference(**frames)
     _check_instruments(reference, reader.findings)
+    _check_overrides(reference, reader.findings)
     for name, column in (
         ("dividends", "underlying"),
         ("borrow", "underlying"),
@@ -127,3 +133,20 @@ def _check_instruments(reference: Reference, findings: Findings) -> None:
         "period_start",
         "{period_start} must be before the expiry, {expiry}",
     )
+
+
+def _check_overrides(reference: Reference, findings: Findings) -> None:
+    """A decision that takes no effect must not pass for one that did."""
+    rows = reference.overrides
+    names = labels(rows["instrument"])
+    known = (lookup(reference.ids, names) >= 0) | np.isin(
+        names, labels(reference.bonds["instrument"])
+    )
+    message = (
+        "unknown instrument {instrument!r}; list it in instruments or bonds, or remove the row"
+    )
+    findings.reject(rows[~known], "instrument", message)
+    empty = rows[["close", "implied_vol_pct", "margin_pct"]].isna().all(axis=1)
+    findings.reject(rows[empty], "close", "give a close, an implied_vol_pct or a margin_pct")
+    misplaced = rows["implied_vol_pct"].notna() & (reference.describe(names, "kind") != "option")
+    findings.reject(rows[known & misplaced], "implied_vol_pct", "{instrument} is not an option")

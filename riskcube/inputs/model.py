@@ -3,13 +3,22 @@
 import hashlib
 import os
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import date
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar, get_args
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    ConfigDict,
+    Field,
+    SerializationInfo,
+    ValidationError,
+    field_serializer,
+    model_validator,
+)
 
 from riskcube.findings import Findings
 from riskcube.inputs import limits
@@ -70,8 +79,24 @@ class Total(Settings):
     decorrelation: Share = 0.8
 
 
-class Commodity(Settings):
+class Section(Settings):
+    """Initial Margin outside equities. A key that a table leaves out is the top-level table's."""
+
+    initial_margin: Annotated[bool, Field(strict=True)] = False
+    ordinary: Ordinary = Ordinary()
+    stressed: Stressed = Stressed()
+    total: Total = Total()
+
+    @field_serializer("ordinary", "stressed", "total")
+    def _only_what_is_given(self, table: Settings, info: SerializationInfo) -> dict[str, Any]:
+        """Written in full, a table would no longer inherit when it is read again."""
+        return table.model_dump(mode=info.mode, exclude_unset=True)
+
+
+class Commodity(Section):
     sub_days: Annotated[Whole, Field(ge=0, le=250)] | None = None
+    absolute_returns: tuple[str, ...] = ()
+    delivery_floor_pct: Annotated[Real, Field(ge=0, le=1000)] = 0.0
 
 
 class Model(Settings):
@@ -82,22 +107,59 @@ class Model(Settings):
     pivot_moneyness: Axis = (0.9, 1.0, 1.1)
     pivot_years: Axis = (0.1, 0.5, 1.0)
     max_stale_days: Annotated[Whole, Field(ge=0, le=250)] = 5
+    gap_move_pct: Annotated[Real, Field(gt=0)] = 15.0
     missing_vol_returns: Literal["error", "zero"] = "error"
     ordinary: Ordinary = Ordinary()
     stressed: Stressed = Stressed()
     total: Total = Total()
     commodity: Commodity = Commodity()
+    fixed_income: Section = Section()
 
     @model_validator(mode="after")
     def _var_has_an_observation(self) -> Self:
-        if self.ordinary.measure == "var" and self.ordinary.lookback < 2:
-            raise ValueError("VaR needs an ordinary.lookback of 2 or more")
+        for section in self.margined_sections:
+            ordinary = self.for_section(section).ordinary
+            if ordinary.measure == "var" and ordinary.lookback < 2:
+                raise ValueError("VaR needs an ordinary.lookback of 2 or more")
         return self
 
-    def with_periods(self, periods: tuple[tuple[date, date], ...]) -> Self:
-        """The same model with other stress periods."""
-        stressed = self.stressed.model_copy(update={"periods": periods})
-        return self.model_copy(update={"stressed": stressed})
+    @property
+    def margined_sections(self) -> tuple[str, ...]:
+        """The sections that have Initial Margin."""
+        optional = ("commodity", "fixed_income")
+        return ("equity", *(name for name in optional if getattr(self, name).initial_margin))
+
+    def for_section(self, section: str) -> Self:
+        """The model with the section's own parameters at the top level."""
+        if section == "equity":
+            return self
+        tables = {}
+        for name in ("ordinary", "stressed", "total"):
+            own = getattr(getattr(self, section), name)
+            given = {key: getattr(own, key) for key in own.model_fields_set}
+            tables[name] = getattr(self, name).model_copy(update=given)
+        return self.model_copy(update=tables)
+
+    def in_force(self, section: str) -> dict[str, Any]:
+        """The parameters of one section's Initial Margin, with what it inherits."""
+        tables = self.for_section(section).model_dump(mode="json")
+        own = tables[section] if section != "equity" else {}
+        general = {k: v for k, v in (tables | own).items() if not isinstance(v, dict)}
+        return general | {name: tables[name] for name in ("ordinary", "stressed", "total")}
+
+    def with_periods(
+        self, periods: tuple[tuple[date, date], ...], sections: Sequence[str] | None = None
+    ) -> Self:
+        """The same model with other stress periods in some sections; by default, in all."""
+
+        def changed(owner: Model | Section) -> dict[str, Any]:
+            return {"stressed": owner.stressed.model_copy(update={"periods": periods})}
+
+        update: dict[str, Any] = {}
+        for name in sections or self.margined_sections:
+            own = self if name == "equity" else getattr(self, name)
+            update |= changed(own) if own is self else {name: own.model_copy(update=changed(own))}
+        return self.model_copy(update=update)
 
 
 S = TypeVar("S", bound=Settings)

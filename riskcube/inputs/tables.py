@@ -1,5 +1,7 @@
 """The tables of an input folder."""
 
+from dataclasses import replace
+
 from riskcube.inputs.schema import Table, choice, date, flag, month, number, quantity, text
 
 CASH_KINDS = (
@@ -61,7 +63,13 @@ POSITIONS = Table(
 DATED_POSITIONS = Table("positions", (date("date", required=True), *POSITIONS.columns))
 ACCOUNTS = Table(
     "accounts",
-    (text("account", required=True), text("member"), text("clearing_currency"), flag("separate")),
+    (
+        text("account", required=True),
+        text("member"),
+        text("parent"),
+        text("clearing_currency"),
+        flag("separate"),
+    ),
     key=("account",),
 )
 PRICES = Table(
@@ -162,6 +170,7 @@ BONDS = Table(
         date("maturity", required=True),
         date("first_coupon"),
         choice("day_count", *DAY_COUNTS, default="ACT/ACT-ICMA"),
+        text("curve"),
         text("inflation_index"),
         choice("inflation_base", "issue", "last_coupon", default="issue"),
         number("base_index", above=0),
@@ -201,5 +210,34 @@ INFLATION = Table(
     key=("index", "month"),
 )
 
+OVERRIDES = Table(
+    "overrides",
+    (
+        text("instrument", required=True),
+        number("close"),
+        number("implied_vol_pct", minimum=1, maximum=998),
+        number("margin_pct", minimum=0, suspect_below=1),
+        text("reason", required=True),
+    ),
+    key=("instrument",),
+)
+
 HISTORY_TABLES = (PRICES, OPTION_QUOTES, RATES, FX)
-REFERENCE_TABLES = (INSTRUMENTS, ACCOUNTS, DIVIDENDS, BORROW, SPLITS, HOLIDAYS, BONDS, INFLATION)
+REFERENCE_TABLES = (
+    INSTRUMENTS,
+    ACCOUNTS,
+    DIVIDENDS,
+    BORROW,
+    SPLITS,
+    HOLIDAYS,
+    BONDS,
+    INFLATION,
+    OVERRIDES,
+)
+
+
+def reference_tables(kinds: tuple[str, ...]) -> tuple[Table, ...]:
+    """REFERENCE_TABLES, for instruments that may also be of other products' `kinds`."""
+    kind = choice("kind", *dict.fromkeys([*KINDS, *kinds]), required=True)
+    columns = tuple(kind if column.name == "kind" else column for column in INSTRUMENTS.columns)
+    return (replace(INSTRUMENTS, columns=columns), *REFERENCE_TABLES[1:])

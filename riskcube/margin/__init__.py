@@ -1,1 +1,1 @@
-"""Netting, mark-to-market, risk measures and totals."""
+"""Mark-to-market, portfolio P&L, risk measures and totals."""

@@ -1,15 +1,17 @@
 """Mark-to-market of cash bond trades, repos and forward repos: formulas 1 to 8 of their text."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from riskcube.checks import bonds as checks
 from riskcube.columns import days_of, labels, take
 from riskcube.findings import Findings
-from riskcube.margin.bond_trades import CASH, FORWARD_REPO, REPO
 from riskcube.margin.sell_buy_backs import implied_rates
 from riskcube.market.calendar import closed_days
 from riskcube.market.view import Market
+from riskcube.portfolios.bond_trades import CASH, FORWARD_REPO, REPO
 from riskcube.pricing.bonds import Bonds
 from riskcube.pricing.linkers import Inflation, index_ratios
 
@@ -49,6 +51,17 @@ def mark_bond_trades(trades: pd.DataFrame, market: Market, findings: Findings) -
     )
     figures["local_margin"] = np.where(trades["side"] == "long", -gain, gain)
     return pd.DataFrame(figures, index=trades.index, copy=False)
+
+
+def market_amounts(trades: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
+    """All that Initial Margin needs of the marks.
+
+    What the trades were struck at does not matter.
+    """
+    found = Findings()
+    amounts = _amounts(trades, trades["category"].cat.codes.to_numpy(), market, found)
+    findings.extend(replace(found, flags=[]))
+    return amounts["market_amount"]
 
 
 def _amounts(

@@ -5,8 +5,10 @@ from decimal import ROUND_HALF_DOWN, Decimal
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from riskcube.columns import starts
+from riskcube.cubes import GROUP_MEASURES, MEASURE, PNL, dataset
 from riskcube.jit import kernel, routine
 from riskcube.pricing.lanes import WIDTH, bits, larger, load, lowest_bit
 
@@ -118,3 +120,11 @@ def measure(losses: np.ndarray, tails: Tails) -> np.ndarray:
     if not np.isfinite(losses).all():  # the comparisons would pass over it
         raise FloatingPointError("a scenario loss is not finite")
     return _measure(np.ascontiguousarray(losses), tails)
+
+
+def risk_measures(pnl: xr.Dataset, tails: Tails) -> xr.Dataset:
+    """`risk` from `portfolio_pnl`, beside the `group_risk` that came with it."""
+    risk = measure(0.0 - pnl.variables[PNL.name].values, tails)
+    return dataset(
+        {MEASURE: risk, GROUP_MEASURES: pnl.variables[GROUP_MEASURES.name].values}, pnl.coords
+    )

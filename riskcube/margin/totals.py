@@ -1,166 +1,189 @@
 """From measures and marks to what each account owes (rulings 16, 17 and 23)."""
 
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from riskcube.columns import labels, sums, take
+from riskcube.checks import trades as checks
+from riskcube.columns import sums
+from riskcube.cubes import GROUP_MEASURES, MEASURE
 from riskcube.findings import Findings
 from riskcube.inputs.model import Total
-from riskcube.inputs.tables import SECTIONS
-from riskcube.margin.accounts import BOOKS, Accounts
-from riskcube.margin.book import Book
-from riskcube.margin.fixed_income import SECTION, mark_bond_trades
-from riskcube.margin.mark_to_market import Marked
-from riskcube.margin.marks import LABELS
-from riskcube.market.view import Market
+from riskcube.margin.measures import MEASURES
+from riskcube.margin.plan import Plan, SectionPlan
+from riskcube.margin.statements import Statement
+from riskcube.portfolios.book import Book
+from riskcube.products.catalogue import Catalogue
+from riskcube.products.product import Marking
 
 Columns = dict[str, Any]
 AMOUNTS = ("variation_margin", "mtm_margin", "initial_margin", "fail_margin", "total_margin")
+_MARGINS = dict.fromkeys(["member", "account", "section", "currency"], object) | dict.fromkeys(
+    AMOUNTS, float
+)
+_PORTFOLIOS = {
+    **dict.fromkeys(["account", "book", "portfolio"], object),
+    **dict.fromkeys(
+        ["ordinary", "stressed", "ordinary_decorrelation", "stressed_decorrelation"], float
+    ),
+    "initial_margin": float,
+    "mtm_margin": float,
+    "currency": object,
+    "ordinary_groups": float,
+    "stressed_groups": float,
+    "section": object,
+    "override_margin": float,
+    "delivery_floor": float,
+}
 
 
-class Risk(NamedTuple):
-    """By portfolio and measure: the portfolio's own figure, and the sum of its groups'."""
-
-    whole: np.ndarray
-    grouped: np.ndarray
-
-    def of(self, measures: np.ndarray) -> "Risk":
-        return Risk(self.whole[:, measures], self.grouped[:, measures])
-
-
-def initial_margins(risk: Risk, total: Total) -> Columns:
-    """Ruling 16, for a risk whose two measures are the Ordinary and the Stressed."""
-    add_on = (1 - total.decorrelation) * np.maximum(risk.grouped - risk.whole, 0)
-    ordinary, stressed = (risk.whole + add_on).T
+def initial_margins(whole: np.ndarray, grouped: np.ndarray, total: Total) -> Columns:
+    """Ruling 16. The portfolios' own measures and their groups' have the Ordinary first."""
+    add_on = (1 - total.decorrelation) * np.maximum(grouped - whole, 0)
+    ordinary, stressed = (whole + add_on).T
     blend = total.ordinary_weight * ordinary + total.stressed_weight * stressed
     return {
-        "ordinary": risk.whole[:, 0],
-        "stressed": risk.whole[:, 1],
+        "ordinary": whole[:, 0],
+        "stressed": whole[:, 1],
         "ordinary_decorrelation": add_on[:, 0],
         "stressed_decorrelation": add_on[:, 1],
+        "ordinary_groups": grouped[:, 0],
+        "stressed_groups": grouped[:, 1],
         "initial_margin": np.maximum(blend, ordinary),
     }
 
 
-def binding(portfolios: pd.DataFrame) -> np.ndarray:
-    """Which sets each margin: the Ordinary figure alone, or its blend with the Stressed."""
-    ordinary = portfolios["ordinary"] + portfolios["ordinary_decorrelation"]
-    return np.where(portfolios["initial_margin"] > ordinary * (1 + 1e-12), "stressed", "ordinary")
-
-
-def _applying(margins: np.ndarray) -> np.ndarray:
-    """For summing: `mark` leaves NaN only where a margin does not apply."""
-    return np.where(np.isnan(margins), 0.0, margins)
-
-
-def portfolio_columns(book: Book, marked: Marked, risk: Risk, total: Total) -> Columns:
-    equity = book.portfolio >= 0
-    mtm = sums(book.portfolio[equity], _applying(marked.mark_to_market[equity]), len(risk.whole))
-    names = book.portfolio_labels()
-    currency = names.pop("currency")
-    groups = {"ordinary_groups": risk.grouped[:, 0], "stressed_groups": risk.grouped[:, 1]}
-    return names | initial_margins(risk, total) | {"mtm_margin": mtm, "currency": currency} | groups
-
-
-def _by_book(
-    account: np.ndarray, fail: np.ndarray, amounts: np.ndarray, accounts: int
-) -> np.ndarray:
-    """The standard books' totals, and then the fail books'."""
-    return sums(account * 2 + fail, amounts, 2 * accounts).reshape(accounts, 2).T
-
-
-def _section(
-    section: str,
-    accounts: Accounts,
-    holders: np.ndarray,
-    variation: np.ndarray | None,
-    mtm: np.ndarray,
-    initial: np.ndarray | None,
+def portfolio_margins(
+    plan: SectionPlan, statement: Statement, risk: xr.Dataset, case: int = 0
 ) -> Columns:
-    """One section's rows of the margins table. Each book's requirement is floored on its own."""
-    nothing = np.full(len(accounts.name), np.nan)
-    standard, fail = np.maximum(mtm if initial is None else mtm + initial, 0)
-    amounts = (
-        nothing if variation is None else variation,
-        mtm[0],
-        nothing if initial is None else initial[0],
-        fail,
-        nothing if initial is None else standard + fail,
+    """The section's rows of the portfolios table, with delivery floors and the overrides'
+    charges."""
+    book, catalogue = statement.book, plan.catalogue
+    whole, grouped = (
+        risk.variables[v.name].values[:, plan.choice[case]] for v in (MEASURE, GROUP_MEASURES)
     )
-    rows = np.flatnonzero(np.bincount(holders))
-    owners = take(accounts, rows)
-    names = {"member": owners.member, "account": owners.name}
-    names |= {"section": np.full(len(rows), section, object), "currency": owners.currency}
-    return names | {name: values[rows] for name, values in zip(AMOUNTS, amounts, strict=True)}
+    figures = initial_margins(whole, grouped, plan.models[case].total)
+    charge, floor = (
+        _on_value(book, catalogue, each) for each in (catalogue.charge, catalogue.floor)
+    )
+    return (
+        book.portfolio_labels()
+        | figures
+        | {
+            "initial_margin": np.maximum(figures["initial_margin"] + charge, floor),
+            "mtm_margin": statement.mark_to_market,
+            "section": np.full(len(charge), catalogue.section, object),
+            "override_margin": charge,
+            "delivery_floor": floor,
+        }
+    )
 
 
-def book_sections(book: Book, marked: Marked, initial_margin: np.ndarray) -> list[Columns]:
-    """The equity and the commodity rows. `initial_margin` is by portfolio."""
-    count, sections = len(book.accounts.name), []
-    initial = _by_book(book.portfolios.account, book.portfolios.fail, initial_margin, count)
-    for section, rows in zip(SECTIONS, (book.portfolio >= 0, book.portfolio < 0), strict=False):
-        account, fail = book.positions.account[rows], book.positions.fail[rows]
-        variation = sums(account, _applying(marked.variation[rows]), count)
-        mtm = _by_book(account, fail, _applying(marked.mark_to_market[rows]), count)
-        own = initial if section == SECTIONS[0] else None
-        sections.append(_section(section, book.accounts, account, variation, mtm, own))
-    return sections
+def _on_value(book: Book, catalogue: Catalogue, per_unit: np.ndarray) -> np.ndarray:
+    """By portfolio, so much for each unit held long or short, with no offsets."""
+    held, count = book.holdings, len(book.portfolios.account)
+    if not per_unit.any():
+        return np.zeros(count)
+    rate = np.array(list(catalogue.rates.values()))[held.pair]
+    return sums(held.portfolio, np.abs(held.exposure) * per_unit[held.contract] * rate, count)
 
 
-def margins_table(sections: list[Columns]) -> pd.DataFrame:
-    columns = {name: np.concatenate([rows[name] for rows in sections]) for name in sections[0]}
+def check_zero_margins(
+    plan: SectionPlan, book: Book, initial_margin: np.ndarray, findings: Findings
+) -> None:
+    """A long option that is worth next to nothing has nothing to lose."""
+    if not (free := initial_margin < 0.005).any():
+        return
+    catalogue, held = plan.catalogue, book.holdings
+    risky = (
+        free[held.portfolio]
+        & (np.abs(book.positions.net) > 1e-9)
+        & catalogue.at_risk[held.contract]
+    )
+    if (marks := catalogue.marks) is not None:
+        worthless = (marks.marking == Marking.PREMIUM) & (marks.close[:, 0] <= 0.01)
+        risky &= ~(worthless[held.contract] & (held.exposure < 0))
+    accounts = book.accounts.name[book.positions.account[risky]]
+    checks.zero_margin(catalogue.ids[held.contract[risky]], accounts, findings)
+
+
+def binding(portfolios: pd.DataFrame) -> np.ndarray:
+    """Which sets each margin: the Ordinary figure alone, its blend with the Stressed, or a
+    floor."""
+    margin = portfolios["initial_margin"]
+    ordinary = (
+        portfolios["ordinary"]
+        + portfolios["ordinary_decorrelation"]
+        + portfolios.get("override_margin", 0)
+    )
+    floored = (margin > 0) & (margin == portfolios.get("delivery_floor", 0))
+    return np.select([floored, margin > ordinary * (1 + 1e-12)], ["floor", "stressed"], "ordinary")
+
+
+def account_margins(
+    section: str, statement: Statement, initial_margin: np.ndarray | None
+) -> Columns:
+    """The section's rows of the margins table. Each book's requirement is floored on its own."""
+    accounts, portfolios = statement.book.accounts, statement.book.portfolios
+    count = len(accounts.name)
+
+    def by_book(amounts: np.ndarray) -> np.ndarray:
+        books = (~portfolios.fail, portfolios.fail)
+        return np.array([sums(portfolios.account[own], amounts[own], count) for own in books])
+
+    mtm = by_book(statement.mark_to_market)
+    initial = np.full(mtm.shape, np.nan) if initial_margin is None else by_book(initial_margin)
+    standard, fail = np.maximum(mtm if initial_margin is None else mtm + initial, 0)
+    return {
+        "member": accounts.member,
+        "account": accounts.name,
+        "section": np.full(count, section, object),
+        "currency": accounts.currency,
+        "variation_margin": sums(portfolios.account, statement.variation, count),
+        "mtm_margin": mtm[0],
+        "initial_margin": initial[0],
+        "fail_margin": fail,
+        "total_margin": np.full(count, np.nan) if initial_margin is None else standard + fail,
+    }
+
+
+def tabulate(
+    plan: Plan,
+    statements: Mapping[str, Statement],
+    risks: Mapping[str, xr.Dataset],
+    findings: Findings,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The margins of each `case`, with the measures summed by account; and the first case's
+    portfolios.
+
+    `risks` has `risk` and `group_risk` of each section with Initial Margin.
+    """
+    margins, portfolios = [], []
+    for name, statement in statements.items():
+        own, owner = plan.sections[name], statement.book.portfolios.account
+        for case in range(len(own.models)):
+            figures = portfolio_margins(own, statement, risks[name], case) if name in risks else {}
+            rows = account_margins(name, statement, figures.get("initial_margin"))
+            rows |= {m: sums(owner, figures.get(m, np.full(len(owner), np.nan))) for m in MEASURES}
+            margins.append(rows | {"case": np.full(len(rows["account"]), case)})
+            if figures and not case:
+                portfolios.append(figures)
+                check_zero_margins(own, statement.book, figures["initial_margin"], findings)
+    types = _MARGINS | dict.fromkeys(MEASURES, float) | {"case": int}
+    return _by_account(margins, types), _by_account(portfolios, _PORTFOLIOS)
+
+
+def _by_account(parts: Sequence[Columns], types: dict[str, Any]) -> pd.DataFrame:
+    columns = {
+        name: np.concatenate([np.empty(0, kind), *(rows[name] for rows in parts)])
+        for name, kind in types.items()
+    }
     order = np.argsort(columns["account"], kind="stable")
     return pd.DataFrame({name: values[order] for name, values in columns.items()})
 
 
-def positions_table(book: Book, marked: Marked) -> pd.DataFrame:
-    positions, contracts, marks = book.positions, book.catalogue.contracts, book.catalogue.marks
-    assert marks is not None
-    coded, contract = pd.Categorical.from_codes, positions.contract
-    columns = {
-        "account": coded(positions.account, book.accounts.name, validate=False),
-        "book": coded(positions.fail * 1, BOOKS),
-        "instrument": contracts["instrument"].array[contract],
-        "status": coded(contracts["exercised"].to_numpy()[contract] * 1, ["open", "exercised"]),
-        "net": positions.net,
-        "label": coded(marks.label[contract], LABELS),
-        "variation_margin": marked.variation,
-        "mtm_margin": marked.mark_to_market,
-        "section": contracts["section"].array[contract],
-    }
-    return pd.DataFrame(columns, copy=False)
-
-
-def fixed_income(
-    trades: pd.DataFrame, market: Market, findings: Findings
-) -> tuple[pd.DataFrame, Columns]:
-    """The table of bond trades, in the order of their accounts and ids, and the section's rows."""
-    trades = trades.iloc[np.lexsort((trades["trade"].array.codes, trades["account"].array.codes))]
-    figures = mark_bond_trades(trades, market, findings)
-    account, names = pd.factorize(trades["account"], sort=True)
-    accounts = Accounts.named(labels(names), market, findings)
-    currency = market.reference.bonds["currency"].array[trades["bond"].to_numpy()]
-    clearing = pd.Categorical(accounts.currency)[account]
-    width = len(clearing.categories)
-    pair, pairs = pd.factorize(currency.codes.astype(int) * width + clearing.codes, sort=True)
-    rates = [
-        market.exchange_rate_now(
-            currency.categories[p // width], clearing.categories[p % width], SECTION, findings
-        )
-        for p in pairs
-    ]
-    rate, fail = np.array(rates)[pair], trades["fail"].to_numpy()
-    margin = figures["local_margin"].to_numpy() * rate
-    table = trades[["trade", "account", "category"]].assign(
-        mtm_margin=margin,
-        currency=clearing,
-        book=pd.Categorical.from_codes(fail * 1, BOOKS),
-        **{name: trades[name] for name in ("instrument", "side", "nominal")},
-        bond_currency=currency,
-        **figures,
-        exchange_rate=rate,
-    )
-    mtm = _by_book(account, fail, margin, len(names))
-    return table.reset_index(drop=True), _section(SECTION, accounts, account, None, mtm, None)
+def margins_table(parts: Sequence[Columns]) -> pd.DataFrame:
+    return _by_account(parts, _MARGINS)

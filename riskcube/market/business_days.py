@@ -1,29 +1,37 @@
-"""The equity section's business days: those on which its instruments have closes (ruling 1)."""
+"""A section's business days: those on which its market has data (ruling 1)."""
 
-import re
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from riskcube.columns import labels, lookup
-from riskcube.findings import Findings, some_of
 from riskcube.inputs.folder import Reference
 from riskcube.market.calendar import section_holidays
 from riskcube.store.history import History
+from riskcube.store.panels import Panel
 
 
 @dataclass(frozen=True)
 class BusinessDays:
+    section: str
     days: np.ndarray
-    closes: np.ndarray  # how many instruments have one, each day
+    closes: np.ndarray  # how many instruments, or points of curves, have a value each day
     unlisted: np.ndarray  # what has closes but no row in `instruments`
 
+    @property
+    def table(self) -> str:
+        """The input table that the days come from."""
+        return "rates" if self.section == "fixed_income" else "prices"
+
     @classmethod
-    def of(cls, history: History, reference: Reference) -> "BusinessDays":
-        """With no instruments listed, as when only prices are ingested, every close counts."""
-        equity = (reference.instruments["section"] == "equity").to_numpy()
-        counts = np.append(equity, not len(equity))
+    def of(cls, history: History, reference: Reference, section: str = "equity") -> "BusinessDays":
+        """The days with a close of an equity-section instrument, or of a commodity future.
+
+        With no instruments listed, as when only prices are ingested, every close counts.
+        """
+        rows = reference.instruments
+        own = (rows["section"] == section) & ((section == "equity") | (rows["kind"] == "future"))
+        counts = np.append(own.to_numpy(), not len(rows))
         days, closes = [np.empty(0, "datetime64[D]")], [np.empty(0, int)]
         unlisted: set[str] = set()
         for part in history.by_quarter().values():
@@ -32,33 +40,23 @@ class BusinessDays:
             days.append(panel.dates)
             closes.append((~np.isnan(panel.values) & counts[listed]).sum(axis=1))
             unlisted.update(panel.names[listed < 0])
-        every, number = np.concatenate(days), np.concatenate(closes)
-        kept = (number > 0) & ~np.isin(every, section_holidays(reference.holidays, "equity"))
-        return cls(every[kept], number[kept], np.array(sorted(unlisted), object))
+        return cls._open(section, np.concatenate(days), np.concatenate(closes), unlisted, reference)
 
-    def warn_of_thin_days(self, used: np.ndarray, findings: Findings) -> None:
-        usual = pd.Series(self.closes).rolling(21, center=True, min_periods=1).median().to_numpy()
-        if len(thin := self.days[used][(self.closes < usual / 4)[used]]):
-            findings.note(
-                "thin_days",
-                "prices",
-                f"very few instruments have a close on {some_of(thin)}; each counts as a"
-                " business day unless the holidays table lists it",
-                thin[-1],
-                scope="all",
-                listed=True,
-            )
+    @classmethod
+    def of_curves(cls, rates: Panel, reference: Reference) -> "BusinessDays":
+        """Fixed income's: the days on which a curve that `bonds` names has a point."""
+        named = np.isin(rates.names, labels(reference.bonds["curve"].dropna()))
+        points = (~np.isnan(rates.values[:, named])).sum(axis=1)
+        return cls._open("fixed_income", rates.dates, points, set(), reference)
 
-    def warn_of_unlisted_dividend_futures(self, reference: Reference, findings: Findings) -> None:
-        """They shift the nearbys. An id like a listed one but for its digits is suspect."""
-        rows = reference.instruments
-        listed = labels(rows["instrument"][rows["kind"] == "dividend_future"])
-        shapes = {re.sub(r"\d", "0", name) for name in listed}
-        suspects = [name for name in self.unlisted if shapes and re.sub(r"\d", "0", name) in shapes]
-        if suspects:
-            findings.warn(
-                "unlisted_contract",
-                suspects,
-                "prices has {}, named like dividend futures but not in instruments;"
-                " list expired contracts too, or the nearbys' history is wrong",
-            )
+    @classmethod
+    def _open(
+        cls,
+        section: str,
+        days: np.ndarray,
+        values: np.ndarray,
+        unlisted: set[str],
+        reference: Reference,
+    ) -> "BusinessDays":
+        kept = (values > 0) & ~np.isin(days, section_holidays(reference.holidays, section))
+        return cls(section, days[kept], values[kept], np.array(sorted(unlisted), object))

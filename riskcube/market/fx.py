@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from riskcube.market.currencies import major, unit
 from riskcube.market.curves import carry_forward
-from riskcube.market.panels import Panel
+from riskcube.store.panels import Panel
 
 
 def exchange_rates(
@@ -13,8 +14,12 @@ def exchange_rates(
 
     Each day takes the first route whose rates are all of that day, or else the first that has any.
     """
+    if major(base) == major(quote):
+        return np.full(len(days), unit(base) / unit(quote)), np.zeros(len(days), bool)
     values, carried = carry_forward(panel.dates, panel.values, days, max_stale_days)
-    pairs = list(zip(panel.names, panel.details, strict=True))
+    pairs = [(major(b), major(q)) for b, q in zip(panel.names, panel.details, strict=True)]
+    values = values * [unit(q) / unit(b) for b, q in zip(panel.names, panel.details, strict=True)]
+    scale, base, quote = unit(base) / unit(quote), major(base), major(quote)
 
     def legs(source: str, target: str) -> list[tuple[np.ndarray, np.ndarray]]:
         ways = (((source, target), 1.0), ((target, source), -1.0))
@@ -23,7 +28,7 @@ def exchange_rates(
 
     routes = legs(base, quote) + [
         (first * second, first_carried | second_carried)
-        for via in sorted({*panel.names, *panel.details} - {base, quote})
+        for via in sorted({code for pair in pairs for code in pair} - {base, quote})
         for first, first_carried in legs(base, via)
         for second, second_carried in legs(via, quote)
     ]
@@ -31,4 +36,4 @@ def exchange_rates(
     for offered, offered_stale in routes:
         better = ~np.isnan(offered) & (np.isnan(rate) | (stale & ~offered_stale))
         rate[better], stale[better] = offered[better], offered_stale[better]
-    return rate, stale
+    return rate * scale, stale

@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from riskcube.findings import Findings
-from riskcube.market.panels import Panel, series_keys
 from riskcube.market.pivots import Chains, pivots
 from riskcube.market.view import Market
 from riskcube.store.appending import NO_VALUE, QUOTE_DIGEST
+from riskcube.store.panels import Panel, series_keys
 
 PIVOT = "pivot"
+RULES = 2  # goes up when the same quotes would give other returns
 _CHAINS_AT_ONCE = 30_000
 
 
@@ -52,7 +53,9 @@ def pivot_returns(
     digests = market.history.panel(QUOTE_DIGEST, underlyings, days[0]).at(days, underlyings, "")
     digests[~(closes > 0)] = np.nan
     quoted = ~np.isnan(digests[first] + digests[last])
-    stamps = _mixed(digests[first], digests[last], closes[first], _mixed(*points.reshape(-1, 1)))
+    as_quoted = closes * market.splits.divisors(underlyings, days, "strikes")
+    rules = _mixed(np.array([RULES]), *points.reshape(-1, 1))
+    stamps = _mixed(digests[first], digests[last], as_quoted[first], rules)
 
     series = [f"{holding_period}d {m:.10g} {t:.10g}" for m, t in points] + [
         f"{holding_period}d stamp"
@@ -68,7 +71,7 @@ def pivot_returns(
     for some in (pending[i : i + at_once] for i in range(0, len(pending), at_once)):
         period, owner = np.nonzero(outdated[:, some])
         needed = days[np.union1d(first[period], last[period])]
-        quotes = market.history.quotes(underlyings[some], needed)
+        quotes = market.quotes(underlyings[some], needed)
         chains = Chains.of(quotes, underlyings[some], days, closes[:, some])
         offset = owner * len(days)
         before, after = chains.reference_vols(offset + first[period], offset + last[period], points)

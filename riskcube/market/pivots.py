@@ -6,10 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import days_of, lookup
+from riskcube.columns import DAYS_PER_YEAR, days_of, lookup
 from riskcube.inputs.model import Model
 from riskcube.jit import kernel, routine
-from riskcube.pricing.carry import DAYS_PER_YEAR
 
 TIE = 1e-12
 
@@ -45,14 +44,21 @@ class Chains(NamedTuple):
     ) -> "Chains":
         """From quotes that all fall on `days`; `closes` is by day and underlying."""
         owner, dates = lookup(underlyings, quotes["underlying"]), days_of(quotes["date"])
+        return cls.of_spots(quotes, underlyings, days, closes[np.searchsorted(days, dates), owner])
+
+    @classmethod
+    def of_spots(
+        cls, quotes: pd.DataFrame, underlyings: np.ndarray, days: np.ndarray, spot: np.ndarray
+    ) -> "Chains":
+        """`spot` is the price of what each quote is written on."""
+        owner, dates = lookup(underlyings, quotes["underlying"]), days_of(quotes["date"])
         day = np.searchsorted(days, dates)
         years = (days_of(quotes["expiry"]) - dates).astype(float) / DAYS_PER_YEAR
         vol, strike = quotes["implied_vol_pct"].to_numpy() / 100, quotes["strike"].to_numpy()
-        spot = closes[day, owner]
         rows = np.flatnonzero((owner >= 0) & (vol > 0) & (years > 0) & (spot > 0))
         chain = owner[rows] * len(days) + day[rows]
         rows = rows[np.argsort(chain, kind="stable")]
-        start = np.append(0, np.cumsum(np.bincount(chain, minlength=closes.size)))
+        start = np.append(0, np.cumsum(np.bincount(chain, minlength=len(days) * len(underlyings))))
         option = quotes["option"].cat.codes.to_numpy(np.int64)[rows]
         return cls(start, option, spot[rows] / strike[rows], years[rows], strike[rows], vol[rows])
 

@@ -7,15 +7,18 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import days_of, labels, lookup, pick
+from riskcube.columns import labels, lookup, pick
 from riskcube.findings import Findings, some_of
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.model import Model
+from riskcube.inputs.tables import SECTIONS
+from riskcube.market.business_days import BusinessDays
 from riskcube.market.calendar import closed_days, section_holidays
 from riskcube.market.curves import Curve, carry_forward, fill_tenors
 from riskcube.market.fx import exchange_rates
-from riskcube.market.panels import Panel
+from riskcube.market.splits import Splits
 from riskcube.store.history import History
+from riskcube.store.panels import Panel
 
 
 def own_market(
@@ -39,52 +42,155 @@ def own_market(
     np.add.at(total.T, owner, np.nan_to_num(offered.T))
     for name in names[(np.isnan(values) & (count > 1)).any(axis=0)]:
         message = f"{name} has closes on several markets; name its own in this column"
-        findings.error(message, "instruments", column="market")
+        findings.error(message, "instruments", column="market", cause=("instrument", name))
     return np.where(np.isnan(values) & (count == 1), total, values)
+
+
+def is_placeholder(vol_pct: np.ndarray) -> np.ndarray:
+    """What vendors write for no volatility: 0, 0.001, -1, 999 and the like."""
+    return np.asarray(~((vol_pct >= 1) & (vol_pct < 999)))
 
 
 @dataclass(frozen=True)
 class Market:
-    """History and reference data on `date`. `days` are the equity section's business days."""
+    """History and reference data on `date`, as one section sees them.
+
+    All closes and quotes are read through it, so that they come in today's shares, with the risk
+    desk's overrides, and without placeholders. `model` holds the section's own parameters.
+    """
 
     date: np.datetime64
-    days: np.ndarray
+    calendars: Mapping[str, BusinessDays]  # of the sections that have Initial Margin
     history: History
     reference: Reference
     model: Model
+    rates: Panel
+    fx: Panel
+    splits: Splits
+    overridden: Panel  # closes that stand in place of history's
+    decided_on: np.datetime64  # the date that `overrides` is for
     # The file and row of each close that is not above 0, by instrument and date.
     origins: Mapping[tuple[str, str], tuple[str, int]] = field(default_factory=dict)
+    section: str = "equity"
+
+    @classmethod
+    def of(
+        cls,
+        date: np.datetime64,
+        history: History,
+        reference: Reference,
+        model: Model,
+        findings: Findings,
+        origins: Mapping[tuple[str, str], tuple[str, int]] | None = None,
+    ) -> "Market":
+        """`history` may run past `date`, as in a backtest; its prices are in the shares of
+        `date`."""
+        splits, rates = Splits.of(history, reference, date, findings), history.panel("rate")
+        calendars = {
+            section: BusinessDays.of_curves(rates, reference)
+            if section == "fixed_income"
+            else BusinessDays.of(history, reference, section)
+            for section in model.margined_sections
+        }
+        return cls(
+            date,
+            calendars,
+            history,
+            replace(reference, dividends=splits.dividends(reference.dividends)),
+            model,
+            rates,
+            history.panel("fx"),
+            splits,
+            _overridden_closes(reference, date),
+            date,
+            origins or {},
+        )
+
+    @classmethod
+    def as_quoted(
+        cls, calendar: BusinessDays, history: History, reference: Reference, model: Model
+    ) -> "Market":
+        """Closes and quotes alone, with nothing adjusted: what a store's pivot returns rest on."""
+        date, nothing = calendar.days[-1], Panel.overlay([])
+        return cls(
+            date,
+            {"equity": calendar},
+            history,
+            reference,
+            model,
+            nothing,
+            nothing,
+            Splits.none(),
+            nothing,
+            date,
+        )
+
+    def for_section(self, section: str) -> "Market":
+        return replace(self, section=section, model=self.model.for_section(section))
+
+    def on(self, date: np.datetime64) -> "Market":
+        """The market as it was known on another date."""
+        rates, fx = (
+            p.select(p.dates <= date, slice(None)).trimmed() for p in (self.rates, self.fx)
+        )
+        return replace(self, date=date, history=self.history.up_to(date), rates=rates, fx=fx)
 
     @cached_property
-    def rates(self) -> Panel:
-        return self.history.panel("rate")
+    def days(self) -> np.ndarray:
+        """The section's business days up to the margin date."""
+        return self._days(self.section)
 
-    @cached_property
-    def fx(self) -> Panel:
-        return self.history.panel("fx")
+    def _days(self, section: str) -> np.ndarray:
+        days = self.calendars[section].days
+        return days[days <= self.date]
 
     @cached_property
     def recent_closes(self) -> Panel:
-        sections = ("equity", "commodity", "fixed_income")
-        return self.history.panel("close", since=min(self.recent_days(s)[0] for s in sections))
-
-    def loaded(self) -> "Market":
-        """Read the rates and FX now, so that every copy of this market has them."""
-        _ = self.rates, self.fx
-        return self
-
-    def on(self, date: np.datetime64) -> "Market":
-        """The market as it was known on an earlier date."""
-        market = replace(
-            self, date=date, days=self.days[self.days <= date], history=self.history.up_to(date)
-        )
-        for name, panel in (("rates", self.rates), ("fx", self.fx)):  # spares reading them again
-            vars(market)[name] = panel.select(panel.dates <= date, slice(None)).trimmed()
-        return market
+        return self.close_panel(None, min(self.recent_days(section)[0] for section in SECTIONS))
 
     def __getstate__(self) -> dict[str, object]:
-        """Workers get the rates and FX with the market. The recent closes are large, and ours."""
+        """The recent closes are large, and quickly read again."""
         return {name: value for name, value in vars(self).items() if name != "recent_closes"}
+
+    def close_panel(self, names: np.ndarray | None, since: np.datetime64) -> Panel:
+        panel, given = (
+            self.splits.closes(self.history.panel("close", names, since)),
+            self.overridden,
+        )
+        if len(given.names):
+            wanted = slice(None) if names is None else pd.Index(given.names).isin(names)
+            given = given.select(
+                (since <= given.dates) & (given.dates <= self.history.until), wanted
+            )
+        if not given.values.size:
+            return panel
+        panel = Panel.overlay([panel, given])
+        decided = given.on(panel.dates, lookup(given.names, panel.names))  # on every market alike
+        return replace(panel, values=np.where(np.isnan(decided), panel.values, decided))
+
+    def quotes(self, underlyings: np.ndarray, days: np.ndarray) -> pd.DataFrame:
+        """Option quotes. A placeholder is a missing quote."""
+        return self.usable_quotes(self.history.quotes(underlyings, days))
+
+    def usable_quotes(self, quotes: pd.DataFrame) -> pd.DataFrame:
+        if (missing := is_placeholder(quotes["implied_vol_pct"].to_numpy())).any():
+            quotes = quotes[~missing]
+        divisors = self.splits.by_row(quotes["underlying"], quotes["date"], "strikes")
+        return quotes.assign(strike=quotes["strike"] / divisors)
+
+    def override(self, names: np.ndarray, column: str) -> np.ndarray:
+        """A column of `overrides` for the named instruments; NaN where there is none.
+
+        A charge in place of the simulation holds on every day of a backtest, and the rest on one.
+        """
+        table = self.reference.overrides
+        if table.empty or (column != "margin_pct" and self.date != self.decided_on):
+            return np.full(len(names), np.nan)
+        return pick(table[column].to_numpy(), lookup(labels(table["instrument"]), names))
+
+    def origin(self, name: str, day: np.datetime64) -> tuple[str, int | None]:
+        """The file and row of a close that is not above 0, as far as they are known."""
+        return self.origins.get((name, str(day)), ("prices", None))
 
     @property
     def stale_advice(self) -> str:
@@ -93,8 +199,8 @@ class Market:
     def recent_days(self, section: str, since: np.datetime64 | None = None) -> np.ndarray:
         """A section's business days up to the margin date, with enough before to carry from."""
         reach = self.model.max_stale_days + 2
-        if section == "equity" and len(self.days):
-            return self.days[-reach:]
+        if section == "equity" and self.date in (days := self._days(section))[1:][-1:]:
+            return days[-reach:]
         closed = closed_days(self.reference.holidays, section)
         first = np.busday_offset(since or self.date, -reach, "backward", holidays=closed)
         earlier = np.arange(first, self.date)
@@ -118,21 +224,9 @@ class Market:
     def closes(
         self, names: np.ndarray, days: np.ndarray, findings: Findings, panel: Panel | None = None
     ) -> np.ndarray:
-        """Closes as quoted, by day and (distinct) instrument, NaN where there is none."""
-        panel = panel or self.history.panel("close", names, days[0])
+        """Closes by day and (distinct) instrument, NaN where there is none."""
+        panel = panel or self.close_panel(names, days[0])
         return own_market(panel, names, self.reference.describe(names, "market"), days, findings)
-
-    def undo_splits(self, closes: np.ndarray, names: np.ndarray, days: np.ndarray) -> np.ndarray:
-        """Closes in the shares of the last of `days` (ruling 4)."""
-        splits = self.reference.splits
-        column, ex_date = lookup(names, splits["instrument"]), days_of(splits["ex_date"])
-        matters = (column >= 0) & (ex_date > days[0]) & (ex_date <= days[-1])
-        if not matters.any():
-            return closes
-        ratios = np.ones(closes.shape)
-        last_before = np.searchsorted(days, ex_date[matters]) - 1
-        np.multiply.at(ratios, (last_before, column[matters]), splits["ratio"].to_numpy()[matters])
-        return closes / np.cumprod(ratios[::-1], axis=0)[::-1]
 
     def latest_closes(
         self, names: np.ndarray, section: str, findings: Findings, *, previous: bool = False
@@ -142,9 +236,7 @@ class Market:
         if not len(names):
             return np.empty(0)
         days = self.closing_days(section)[: -1 if previous else None]
-        closes = self.undo_splits(
-            self.closes(distinct, days, findings, self.recent_closes), distinct, days
-        )
+        closes = self.closes(distinct, days, findings, self.recent_closes)
         values, carried = carry_forward(days, closes, days, self.model.max_stale_days)
         if len(stale := distinct[carried[-1]]):
             findings.warn(
@@ -185,21 +277,12 @@ class Market:
             return np.ones(len(used))
         rate, carried = exchange_rates(self.fx, base, quote, days, self.model.max_stale_days)
         findings.substitute("fx", f"{base}/{quote}", "carried forward", days[used][carried[used]])
-        jumps = np.append(False, np.abs(np.diff(np.log(rate))) > np.log(1.15))
-        if len(odd := days[used][jumps[used]]):
-            findings.warn(
-                "fx_jump",
-                base,
-                f"{base}/{quote} moves by over 15% in a day on {some_of(odd)}; check fx",
-                odd[-1],
-                scope="pair",
-                touches=[f"{base}/{quote}"],
-            )
         if len(missing := days[used][np.isnan(rate[used])]):
             findings.error(
                 f"no {base}/{quote} rate, direct, inverted or crossed, on {some_of(missing)},"
                 f" {self.stale_advice}; add it",
                 "fx",
+                cause=("pair", f"{base}/{quote}"),
             )
         return rate[used]
 
@@ -223,3 +306,10 @@ class Market:
         )
         rates = np.interp(at, (owner * apart + tenors)[order], table["rate_pct"].to_numpy()[order])
         return np.where(which < 0, 0.0, rates / 100)
+
+
+def _overridden_closes(reference: Reference, date: np.datetime64) -> Panel:
+    table = reference.overrides.dropna(subset="close").sort_values("instrument")
+    names = labels(table["instrument"])
+    markets = reference.describe(names, "market")
+    return Panel(np.array([date]), names, markets, table["close"].to_numpy()[None])

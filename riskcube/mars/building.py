@@ -1,41 +1,45 @@
 """Building a MARS folder from an ordinary book, with our own pricers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import days_of, labels, lookup, take
+from riskcube.columns import days_of, labels, lookup
+from riskcube.cubes import PRICES, RETURNS
 from riskcube.findings import Findings
-from riskcube.margin.book import Book
-from riskcube.market.view import Market
+from riskcube.margin.plan import SectionPlan
 from riskcube.mars.resolving import STEPS
 from riskcube.mars.tables import POINTS
-from riskcube.pricing.revaluation import Moves, Pricing, Terms, Treatment, revalue
+from riskcube.portfolios.book import Book
+from riskcube.products.revaluation import scenario_prices
 
 _SHARED = ["offset_pct", "spot_spread_rate", "regular_spread_rate", "currency_haircut_pct"]
 
 
-def gains(terms: Terms, pricing: Pricing, interval: np.ndarray, findings: Findings) -> np.ndarray:
-    """Each contract's gain at the ten points. Only its underlying moves, by `interval`."""
-    rates = np.unique(
-        np.concatenate([np.empty(0, int), *(c.factors for c in pricing.curves.values())])
+def gains(
+    plan: SectionPlan, contracts: np.ndarray, interval: np.ndarray, findings: Findings
+) -> np.ndarray:
+    """Some contracts' gains at the ten points.
+
+    Only each one's underlying moves, by its `interval`.
+    """
+    pricing, change = plan.pricing, interval[:, None] * np.append(0, STEPS)
+    on_nearby = plan.catalogue.trait("name", contracts) == "dividend_future"
+    moves = np.log(np.maximum(1 + change, 1e-300))
+    moves[on_nearby] = (change * pricing.term("spot")[contracts, None])[on_nearby]
+    # Each contract gets a factor of its own, and the others stay where they are.
+    still, own = pricing.factor_labels[pricing.factors_of(contracts)], "own " + pricing.names
+    returns = np.vstack([np.zeros((len(still), change.shape[1])), moves])
+    cube = RETURNS.dataset(
+        returns, {"date": plan.market.date, "factor": np.append(still, own[contracts])}
     )
-    first = rates.max(initial=-1) + 1  # a factor that stays put, and then one for each contract
-    change = interval[:, None] * np.append(0, STEPS)
-    on_nearby = (terms.treatment == Treatment.DIVIDEND_FUTURE)[:, None]
-    returns = np.where(
-        on_nearby, change * terms.spot[:, None], np.log(np.maximum(1 + change, 1e-300))
-    )
-    factors = np.append(rates, first + np.arange(len(interval) + 1))
-    moves = Moves(
-        factors,
-        np.vstack([np.zeros((len(rates) + 1, change.shape[1])), returns]),
-        pricing,
-        findings,
-    )
-    own = terms._replace(factor=factors[len(rates) + 1 :], vol_factor=np.full(len(interval), first))
-    prices = revalue(own, moves)
+    terms = {
+        n: t.assign(factor=("instrument", own[t.contract.values])) for n, t in pricing.terms.items()
+    }
+    prices = scenario_prices(replace(pricing, terms=terms), contracts, cube, findings)[
+        PRICES.name
+    ].values
     return np.asarray(prices[:, 1:] - prices[:, :1])
 
 
@@ -48,12 +52,10 @@ class Translation:
 
     @classmethod
     def of(
-        cls, book: Book, market: Market, parameters: pd.DataFrame, findings: Findings
+        cls, book: Book, plan: SectionPlan, parameters: pd.DataFrame, findings: Findings
     ) -> "Translation":
-        series = _series(book, market, parameters, findings)
-        marks, equity = book.catalogue.marks, book.portfolio >= 0
-        assert marks is not None
-        held = take(book.positions, equity)
+        series = _series(book, plan, parameters, findings)
+        held, market = book.positions, plan.market
         own = series.iloc[held.contract].reset_index(drop=True)
         size = own["multiplier"] / np.where(own["class_type"] == "V", 100, 1)
         positions = own[["class_type", "symbol", "expiry", "strike", "right"]].assign(
@@ -92,15 +94,20 @@ class Translation:
 
 
 def _series(
-    book: Book, market: Market, parameters: pd.DataFrame, findings: Findings
+    book: Book, plan: SectionPlan, parameters: pd.DataFrame, findings: Findings
 ) -> pd.DataFrame:
-    catalogue, terms = book.catalogue, book.catalogue.terms
+    catalogue, market = plan.catalogue, plan.market
     assert catalogue.marks is not None
-    contracts = catalogue.contracts.iloc[: len(terms.name)]
-    treatment, kind = terms.treatment, labels(contracts["kind"])
-    option, derivative = kind == "option", contracts["is_derivative"].to_numpy()
-    future, settling = derivative & ~option, treatment == Treatment.SETTLING
-    underlying = np.where(treatment == Treatment.CASH, terms.name, labels(contracts["underlying"]))
+    contracts = catalogue.contracts
+    names, currencies, spot = (
+        catalogue.ids,
+        labels(contracts["currency"]),
+        plan.pricing.term("spot"),
+    )
+    treatment, kind = catalogue.trait("name"), labels(contracts["kind"])
+    option, derivative = kind == "option", catalogue.trait("derivative")
+    future, settling = derivative & ~option, treatment == "settling"
+    underlying = np.where(treatment == "cash", names, labels(contracts["underlying"]))
     group = np.where(kind == "dividend_future", underlying + " dividends", underlying)
     place = lookup(labels(parameters["underlying"]), group)
     findings.reject(
@@ -108,9 +115,11 @@ def _series(
         "instrument",
         "MARS cannot margin {instrument}: the --classes file has no row for {needed!r}; add one",
     )
+    message = "MARS cannot margin {instrument}: overrides gives it a margin_pct, and no risk array"
+    findings.reject(contracts[catalogue.charged], "instrument", message)
     linkers = market.reference.bonds.dropna(subset="inflation_index")
     findings.reject(
-        contracts[lookup(labels(linkers["instrument"]), terms.name) >= 0],
+        contracts[lookup(labels(linkers["instrument"]), names) >= 0],
         "instrument",
         "MARS cannot represent {instrument}: it has no class for an inflation-linked bond",
     )
@@ -129,7 +138,7 @@ def _series(
         + " "
         + kind
         + " "
-        + terms.currency
+        + currencies
         + " x"
         + np.char.mod("%.10g", multiplier).astype(object)
     )
@@ -138,12 +147,12 @@ def _series(
         symbol + " " + labels(contracts["style"]) + " " + expiry.astype(str).astype(object),
         symbol,
     )
-    close = catalogue.marks.close[: len(kind), 0]
+    close = catalogue.marks.close[:, 0]
     rates = {
         currency: market.exchange_rate_now(
             currency, market.model.clearing_currency, "equity", findings
         )
-        for currency in sorted(set(terms.currency))
+        for currency in sorted(set(currencies))
     }
     # A fail interval is a share of one price for the whole class, which these do not have.
     own_arrays = kind == "dividend_future"
@@ -160,16 +169,16 @@ def _series(
     series = pd.DataFrame(
         {
             "class_type": class_type,
-            "symbol": np.where(derivative & ~settling, symbol, terms.name),
+            "symbol": np.where(derivative & ~settling, symbol, names),
             "expiry": month,
-            "strike": np.where(option, terms.strike, np.nan),
+            "strike": np.where(option, contracts["strike"].to_numpy(), np.nan),
             "right": np.where(option, labels(contracts["right"]), ""),
             "close": close,
             # A future that settles today has no risk left, and must not net against live ones.
-            "class_group": np.where(settling, terms.name, group),
+            "class_group": np.where(settling, names, group),
             "product_group": np.where(
                 settling,
-                terms.name,
+                names,
                 np.where(own["product_group"].isna(), group, labels(own["product_group"])),
             ),
             "product_type": np.where(
@@ -179,20 +188,20 @@ def _series(
             ),
             "multiplier": multiplier,
             "settles_today": settling,
-            "underlying_price": terms.spot,
-            "array_type": np.where(treatment == Treatment.CASH, "price", "change"),
+            "underlying_price": spot,
+            "array_type": np.where(treatment == "cash", "price", "change"),
             "minimum_rate": np.select([settling, option, future], [0.0, *minimum[:2]], minimum[2]),
             "margin_interval_pct": own["margin_interval_pct"],
             "fail_interval_pct": own["fail_interval_pct"].where(~settling & ~own_arrays),
-            "currency": terms.currency,
-            "exchange_rate": pd.Series(terms.currency).map(rates),
+            "currency": currencies,
+            "exchange_rate": pd.Series(currencies).map(rates),
             "short_option_adjustment": (
-                own["short_option_pct"] / 100 * own["margin_interval_pct"] / 100 * terms.spot
+                own["short_option_pct"] / 100 * own["margin_interval_pct"] / 100 * spot
             ).where(option),
-            "delivered": (treatment == Treatment.DELIVERY) | (treatment == Treatment.EXERCISED),
+            "delivered": (treatment == "delivery") | (treatment == "exercised"),
             "delivery_price": np.where(
-                treatment == Treatment.DELIVERY,
-                terms.spot - catalogue.marks.delivery_gain[: len(kind)],
+                treatment == "delivery",
+                spot - catalogue.marks.delivery_gain,
                 np.nan,
             ),
         }

@@ -6,10 +6,10 @@ import pandas as pd
 from riskcube.checks import mars as checks
 from riskcube.columns import pick, starts, sums
 from riskcube.findings import Findings
-from riskcube.margin.accounts import BOOKS
 from riskcube.mars.netting import BOOK, cover, is_type, mark_price, net_series, of_class
 from riskcube.mars.resolving import STEPS, Portfolio, RiskData
 from riskcube.mars.tables import POINTS
+from riskcube.portfolios.accounts import BOOKS
 
 _PARTS = ["spread_margin", "premium_margin", "mtm_margin"]
 _OFFSET_POINTS = [f"offset_{point}" for point in POINTS]

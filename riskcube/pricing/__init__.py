@@ -1,1 +1,1 @@
-"""Futures, Black-Scholes, the binomial tree and bonds."""
+"""Numerics only: Black-Scholes, the binomial tree, discounting and accrual."""

@@ -12,7 +12,10 @@ from riskcube.pricing.lanes import WIDTH, larger, load, read, store, write
 
 def european(carry: Carry, strike: np.ndarray, sign: np.ndarray, vol: np.ndarray) -> np.ndarray:
     """Black-Scholes values by contract and scenario. `sign` is 1 for a call and -1 for a put."""
-    return _european(carry.net_spot, carry.rate, vol, carry.days, carry.borrow, strike, sign)
+    spot = carry.net_spot
+    if not carry.financed:  # Black's formula
+        spot = spot * np.exp(-carry.rate * carry.days[:, None] / DAYS_PER_YEAR)
+    return _european(spot, carry.rate, vol, carry.days, carry.borrow, strike, sign)
 
 
 @kernel

@@ -32,6 +32,13 @@ class Carry:
     rate: np.ndarray  # risk-free, at expiry
     borrow: np.ndarray  # at expiry, by contract
     dividends: Dividends
+    financed: bool = True  # whether the underlying grows at `rate`
+
+    @classmethod
+    def of_futures(cls, days: np.ndarray, price: np.ndarray, rate: np.ndarray) -> "Carry":
+        """For options on futures, which cost nothing to hold: `rate` only discounts."""
+        none = Dividends(np.zeros(len(days) + 1, int), np.empty(0), np.empty(0), rate[:0])
+        return cls(days, price, rate, np.zeros(len(days)), none, financed=False)
 
     @cached_property
     def net_spot(self) -> np.ndarray:

@@ -1,6 +1,9 @@
 """Output tables: a CSV for people, and its unrounded Parquet twin for programs."""
 
 import io
+from collections.abc import Iterator
+from itertools import chain
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
@@ -26,7 +29,7 @@ def _as_text(cells: pa.Array) -> pa.Array:
     return pc.if_else(pc.equal(guarded, ""), None, guarded)
 
 
-def to_csv(frame: pd.DataFrame) -> bytes:
+def to_csv(frame: pd.DataFrame, *, header: bool = True) -> bytes:
     """Amounts have two decimals, and what does not apply is empty."""
     columns, quoted = {}, False
     for name, series in frame.items():
@@ -45,7 +48,7 @@ def to_csv(frame: pd.DataFrame) -> bytes:
             cells = words.take(coded.indices)
         columns[name] = cells
     content = io.BytesIO()
-    content.write(",".join(frame.columns).encode() + b"\n")
+    content.write((",".join(frame.columns).encode() + b"\n") * header)
     options = pyarrow.csv.WriteOptions(
         include_header=False, quoting_style="needed" if quoted else "none"
     )
@@ -53,16 +56,47 @@ def to_csv(frame: pd.DataFrame) -> bytes:
     return content.getvalue()
 
 
-def to_parquet(frame: pd.DataFrame) -> bytes:
+def to_arrow(frame: pd.DataFrame) -> pa.Table:
     """Text is stored as plain strings: a dictionary would carry names that no row uses."""
     table = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1).replace_schema_metadata()
     words = [
         f.name for f in table.schema if not (pa.types.is_primitive(f.type) and f.type != pa.null())
     ]
     schema = pa.schema([(f.name, pa.string() if f.name in words else f.type) for f in table.schema])
-    content = io.BytesIO()
-    pyarrow.parquet.write_table(table.cast(schema), content, use_dictionary=words)
-    return content.getvalue()
+    return table.cast(schema)
+
+
+def to_parquet(frame: pd.DataFrame) -> bytes:
+    return b"".join(parquet_chunks(iter([to_arrow(frame)])))
+
+
+class _Spout(io.RawIOBase):
+    """A file that hands on what has been written to it."""
+
+    def __init__(self) -> None:
+        self._parts: list[bytes] = []
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, content: Any) -> int:
+        self._parts.append(bytes(content))
+        return len(self._parts[-1])
+
+    def drain(self) -> bytes:
+        content, self._parts = b"".join(self._parts), []
+        return content
+
+
+def parquet_chunks(tables: Iterator[pa.Table]) -> Iterator[bytes]:
+    """One Parquet file of tables with the same columns, holding one of them at a time."""
+    first, spout = next(tables), _Spout()
+    words = [field.name for field in first.schema if field.type == pa.string()]
+    with pyarrow.parquet.ParquetWriter(spout, first.schema, use_dictionary=words) as writer:
+        for table in chain([first], tables):
+            writer.write_table(table)
+            yield spout.drain()
+    yield spout.drain()
 
 
 def write_table(

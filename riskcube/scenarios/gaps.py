@@ -1,11 +1,11 @@
 """Filling missing returns from one fallback after another (section 4, ruling 2)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from riskcube.findings import Findings, some_of
+from riskcube.findings import Cause, Findings, some_of
 
 
 @dataclass
@@ -32,10 +32,9 @@ class Gaps:
             source = label.replace("{}", sources[column])
             self.findings.substitute(self.what, self.subjects[column], source, self.dates[days])
 
-    def refuse_the_rest(self, file: str, advice: str) -> None:
+    def refuse_the_rest(self, file: str, advice: str, causes: Sequence[Cause]) -> None:
         missing = np.isnan(self.returns)
         for column in np.flatnonzero(missing.any(axis=0)):
             days = some_of(self.dates[missing[:, column]], 3)
-            self.findings.error(
-                f"{self.subjects[column]} has no {self.what} on {days}; {advice}", file
-            )
+            message = f"{self.subjects[column]} has no {self.what} on {days}; {advice}"
+            self.findings.error(message, file, cause=causes[int(column)])

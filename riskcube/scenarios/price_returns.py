@@ -1,16 +1,41 @@
-"""Price returns (formula 5), with splits undone and gaps filled (rulings 2, 4 and 9)."""
+"""Price returns (formula 5), with gaps filled (rulings 2, 9 and 30)."""
 
 import numpy as np
 import pandas as pd
 
+from riskcube.checks import prices as checks
 from riskcube.columns import labels, lookup, take
-from riskcube.findings import Findings, some_of
+from riskcube.findings import Findings
 from riskcube.market.calendar import closed_days
-from riskcube.market.curves import carry_forward
+from riskcube.market.curves import Curve, carry_forward
+from riskcube.market.suspensions import Suspensions, bridge, has_gaps
 from riskcube.market.view import Market
 from riskcube.pricing.bonds import Bonds, cash_flows
 from riskcube.pricing.carry import DAYS_PER_YEAR
 from riskcube.scenarios.gaps import Gaps
+
+FALLBACKS = ("benchmark", "market_index")
+
+
+def days_within(size: int, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    """A mask of the days whose move is part of some period from `first` to `last`."""
+    edges = np.bincount(first + 1, minlength=size + 1) - np.bincount(last + 1, minlength=size + 1)
+    return np.cumsum(edges)[:size] > 0
+
+
+def discounted_flows(rows: np.ndarray, market: Market, curve: Curve) -> np.ndarray:
+    """By row of `bonds` and column of the curve, the value of the flows to come. NaN if none."""
+    bonds, closed = (
+        Bonds.of(market.reference.bonds),
+        closed_days(market.reference.holidays, "fixed_income"),
+    )
+    owner, dates, amounts = cash_flows(take(bonds, rows), market.date, closed)
+    ahead = (dates - market.date).astype(float)
+    values = np.zeros((len(rows), curve.rates.shape[1]))
+    np.add.at(
+        values, owner, amounts[:, None] * np.exp(-curve.at(ahead) * ahead[:, None] / DAYS_PER_YEAR)
+    )
+    return np.where(values == 0, np.nan, values)
 
 
 class PriceReturns:
@@ -20,17 +45,20 @@ class PriceReturns:
         self, market: Market, ends: np.ndarray, holding_period: int, findings: Findings
     ) -> None:
         self.market, self.findings = market, findings
-        begin = max(ends[0] - holding_period - market.model.max_stale_days, 0)
-        self.days = market.days[begin : ends[-1] + 1]
+        begin = max(ends[0] - holding_period - max(market.model.max_stale_days, 260), 0)
+        self.days = market.days[begin:]  # on both sides, since a gap may reach past the periods
         self.last, self.first = ends - begin, ends - begin - holding_period
+        self.used = days_within(len(self.days), self.first, self.last)
 
     def of(self, names: np.ndarray) -> np.ndarray:
-        closes = self._closes(names)
+        closes = self.market.closes(names, self.days, self.findings)
+        checks.check_closes(closes, self.days, self.used, names, self.findings)
+        closes = self._bridged(closes, names)
         gaps = Gaps(
             self._log(closes, names), self.days[self.last], "price return", names, self.findings
         )
-        for fallback in ("benchmark", "market_index"):
-            self._fall_back(gaps, self.market.reference.describe(names, fallback), fallback)
+        for fallback in FALLBACKS:
+            self._fall_back(gaps, fallback)
 
         def carried(columns: np.ndarray) -> np.ndarray:
             stale = self.market.model.max_stale_days
@@ -38,92 +66,87 @@ class PriceReturns:
             return self._log(filled, names[columns], np.isnan(gaps.returns[:, columns]))
 
         gaps.fill(names, carried, "closes carried forward")
-        gaps.refuse_the_rest("prices", "add its closes, or give it a benchmark that has them")
+        advice = "add its closes, give it a benchmark that has them, or a margin_pct in overrides"
+        gaps.refuse_the_rest("prices", advice, [("instrument", name) for name in names])
         return gaps.returns
 
-    def _fall_back(self, gaps: Gaps, sources: np.ndarray, fallback: str) -> None:
+    def _bridged(self, closes: np.ndarray, names: np.ndarray) -> np.ndarray:
+        """Ruling 30."""
+        columns = np.flatnonzero(has_gaps(closes))
+        own, every, quiet = names[columns], np.arange(len(self.days)), Findings()
+        proxies = [self._proxy_levels(own, fallback, every, quiet) for fallback in FALLBACKS]
+        bridged, gaps = bridge(closes[:, columns], proxies, self.market.model.gap_move_pct)
+        inside = np.cumsum(self.used)
+        matter = Suspensions(*take(gaps, inside[gaps.resumed] > inside[gaps.last]))
+        checks.suspension(matter, self.days, own, self.findings)
+        for column, last, resumed, _ in zip(*matter, strict=True):
+            days = self.days[last + 1 : resumed]
+            self.findings.substitute("close", own[column], "carried along its proxy", days)
+        closes[:, columns] = bridged
+        return closes
+
+    def _fall_back(self, gaps: Gaps, fallback: str) -> None:
+        sources = self.market.reference.describe(gaps.subjects, fallback)
+
         def fetch(columns: np.ndarray) -> np.ndarray:
+            needed, names = np.isnan(gaps.returns[:, columns]), gaps.subjects[columns]
+            periods = needed.any(axis=1)
+            used = np.union1d(self.first[periods], self.last[periods])
+            levels = self._proxy_levels(names, fallback, used, self.findings)
             codes, distinct = pd.factorize(sources[columns])
-            returns = self._log(
-                self._closes(distinct)[:, codes],
-                sources[columns],
-                np.isnan(gaps.returns[:, columns]),
-            )
-            is_curve = (lookup(self.market.reference.ids, distinct) < 0) & np.isin(
-                distinct, self.market.rates.names
-            )
-            for code in np.flatnonzero(is_curve):
-                own = codes == code
-                returns[:, own] = self._on_curve(distinct[code], gaps, columns[own])
-            return returns
+            for code in np.flatnonzero(~self._is_curve(distinct)):
+                own, periods = levels[:, [np.argmax(codes == code)]], needed[:, codes == code]
+                ends = self.last[periods.any(axis=1)]
+                drawn = days_within(len(own), ends - (self.last[0] - self.first[0]), ends)
+                checks.check_closes(own, self.days, drawn, distinct[[code]], self.findings)
+            return self._log(levels, sources[columns], needed, names)
 
         gaps.fill(sources, fetch, fallback + " {}")
 
-    def _closes(self, names: np.ndarray) -> np.ndarray:
-        quoted = self.market.closes(names, self.days, self.findings)
-        closes = self.market.undo_splits(quoted, names, self.days)
-        before = (
-            pd.DataFrame(closes).ffill().to_numpy()[:-1] if np.isnan(closes).any() else closes[:-1]
-        )
-        jumps = (closes[1:] > 2 * before) | (2 * closes[1:] < before)
-        for column in np.flatnonzero(jumps.any(axis=0)):
-            self.findings.warn(
-                "price_jump",
-                names[column],
-                f"{{}} more than doubles or halves on {some_of(self.days[1:][jumps[:, column]])};"
-                " check for a split or a change of unit",
-            )
-        return closes
+    def _is_curve(self, sources: np.ndarray) -> np.ndarray:
+        unlisted = lookup(self.market.reference.ids, sources) < 0
+        return unlisted & np.isin(sources, self.market.rates.names)
+
+    def _proxy_levels(
+        self, names: np.ndarray, fallback: str, used: np.ndarray, findings: Findings
+    ) -> np.ndarray:
+        """By day, each one's fallback's close; or on the `used` days, its value on that curve."""
+        codes, sources = pd.factorize(self.market.reference.describe(names, fallback))
+        if not any(sources):
+            return np.full((len(self.days), len(names)), np.nan)
+        levels = self.market.closes(sources, self.days, findings)[:, codes]
+        table = self.market.reference.bonds
+        for code in np.flatnonzero(self._is_curve(sources)):
+            columns = np.flatnonzero(codes == code)
+            rows = lookup(labels(table["instrument"]), names[columns])
+            for bond in names[columns][rows < 0]:
+                message = f"{bond} falls back on the curve {sources[code]}, so it needs a row"
+                findings.error(message, "bonds", cause=("instrument", bond))
+            curve = self.market.curve(sources[code], self.days, used, findings)
+            values = discounted_flows(rows[rows >= 0], self.market, curve)
+            levels[np.ix_(used, columns[rows >= 0])] = values.T
+        return levels
 
     def _log(
-        self, closes: np.ndarray, names: np.ndarray, needed: np.ndarray | bool = True
+        self,
+        closes: np.ndarray,
+        names: np.ndarray,
+        needed: np.ndarray | bool = True,
+        needed_by: np.ndarray | None = None,
     ) -> np.ndarray:
         unusable = closes <= 0
-        cells = [(side, *np.nonzero(unusable[side] & needed)) for side in (self.first, self.last)]
-        for row, column in sorted(
-            {
-                cell
-                for side, rows, columns in cells
-                for cell in zip(side[rows], columns, strict=True)
-            }
-        ):
-            name, day = names[column], self.days[row]
-            file, line = self.market.origins.get((name, str(day)), ("prices", None))
-            self.findings.error(
-                f"the close of {name} on {day} is not above 0, and a log return needs it;"
-                " correct it",
-                file,
-                line,
-                "close",
-            )
-        closes = np.where(unusable, 1.0, closes)  # refused above; this spares a second message
+        if unusable.any():
+            met = np.zeros(closes.shape, bool)
+            for side in (self.first, self.last):
+                met[side] |= unusable[side] & needed
+            for row, column in np.argwhere(met):
+                name, day = names[column], self.days[row]
+                self.findings.error(
+                    f"the close of {name} on {day} is not above 0, and a log return needs it;"
+                    " correct it",
+                    *self.market.origin(name, day),
+                    "close",
+                    cause=("instrument", name if needed_by is None else needed_by[column]),
+                )
+            closes = np.where(unusable, 1.0, closes)  # refused above; this spares a second message
         return np.log(closes[self.last] / closes[self.first])
-
-    def _on_curve(self, name: str, gaps: Gaps, columns: np.ndarray) -> np.ndarray:
-        """The change in value of each bond's remaining cash flows on a sector curve."""
-        table = self.market.reference.bonds
-        rows = lookup(labels(table["instrument"]), gaps.subjects[columns])
-        for bond in gaps.subjects[columns][rows < 0]:
-            self.findings.error(
-                f"{bond} falls back on the curve {name}, so it needs a row", "bonds"
-            )
-        returns = np.full((len(self.last), len(columns)), np.nan)
-        periods = np.flatnonzero(np.isnan(gaps.returns[:, columns]).any(axis=1))
-        used = np.union1d(self.first[periods], self.last[periods])
-        curve = self.market.curve(name, self.days, used, self.findings)
-        closed = closed_days(self.market.reference.holidays, "fixed_income")
-        bonds = take(Bonds.of(table), rows[rows >= 0])
-        owner, dates, amounts = cash_flows(bonds, self.market.date, closed)
-        ahead = (dates - self.market.date).astype(float)
-        values = np.zeros(((rows >= 0).sum(), len(used)))
-        np.add.at(
-            values,
-            owner,
-            amounts[:, None] * np.exp(-curve.at(ahead) * ahead[:, None] / DAYS_PER_YEAR),
-        )
-        values[values == 0] = np.nan  # matured
-        after, before = (
-            values[:, np.searchsorted(used, side[periods])] for side in (self.last, self.first)
-        )
-        returns[np.ix_(periods, rows >= 0)] = np.log(after / before).T
-        return returns

@@ -4,16 +4,22 @@ from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from riskcube.columns import labels, lookup
+from riskcube.checks import rates as rate_checks
+from riskcube.checks import volatilities as vol_checks
+from riskcube.columns import labels
+from riskcube.cubes import FACTOR_VALUE, RETURNS, dataset
 from riskcube.findings import Findings, some_of
-from riskcube.market.nearbys import Strips
+from riskcube.market.futures_options import product_pivot_returns
 from riskcube.market.pivot_returns import pivot_returns
 from riskcube.market.view import Market
 from riskcube.scenarios.gaps import Gaps
+from riskcube.scenarios.nearby_returns import future_returns, nearby_returns
 from riskcube.scenarios.price_returns import PriceReturns
 from riskcube.scenarios.scaling import scale_returns
-from riskcube.scenarios.sets import Scenarios
+from riskcube.scenarios.sets import Scenarios, Window
+from riskcube.scenarios.shock_returns import shock_returns
 
 # Each takes the factors of its kind, and gives their unscaled returns by day and factor.
 Returns = Callable[[Market, pd.DataFrame, np.ndarray, int, Findings], np.ndarray]
@@ -26,32 +32,6 @@ def price_returns(
     return PriceReturns(market, ends, period, findings).of(labels(factors["name"]))
 
 
-def nearby_returns(
-    market: Market, factors: pd.DataFrame, ends: np.ndarray, period: int, findings: Findings
-) -> np.ndarray:
-    """Formula 7. A gap takes the market index's relative move, on today's price (ruling 8)."""
-    strips, names = Strips(market.reference), labels(factors["name"])
-    numbers = labels(factors["detail"]).astype(int)
-    prices = strips.prices(market, names, numbers, findings)
-    subjects = names + " nearby " + labels(factors["detail"])
-    gaps = Gaps(
-        prices[ends] - prices[ends - period], market.days[ends], "nearby return", subjects, findings
-    )
-    indices = market.reference.describe(names, "market_index")
-
-    def from_index(columns: np.ndarray) -> np.ndarray:
-        index = strips.prices(market, indices[columns], numbers[columns], findings)
-        before = np.where(index[ends - period] > 0, index[ends - period], np.nan)
-        return (index[ends] / before - 1) * factors["value"].to_numpy()[columns]
-
-    gaps.fill(indices, from_index, "market_index {}")
-    gaps.refuse_the_rest(
-        "prices",
-        "list and price its expired contracts too, or those of the underlying's market_index",
-    )
-    return gaps.returns
-
-
 def vol_returns(
     market: Market, factors: pd.DataFrame, ends: np.ndarray, period: int, findings: Findings
 ) -> np.ndarray:
@@ -60,6 +40,8 @@ def vol_returns(
 
     def fetch(underlyings: np.ndarray, pivot: np.ndarray) -> np.ndarray:
         codes, distinct = pd.factorize(underlyings)
+        if market.section == "commodity":
+            return product_pivot_returns(market, distinct, ends, period, findings)[:, codes, pivot]
         return pivot_returns(market, distinct, ends, period, findings).values[:, codes, pivot]
 
     subjects = names + " pivot " + labels(factors["detail"])
@@ -73,12 +55,15 @@ def vol_returns(
 
     fall_back("benchmark")
     fall_back("market_index")
+    vol_checks.vol_jump(gaps.returns, gaps.dates, names, findings)
+    vol_checks.flat_vols(gaps.returns, names, findings)
     if market.model.missing_vol_returns == "zero":
         gaps.fill(names, lambda columns: np.zeros((len(ends), len(columns))), "zero")
     gaps.refuse_the_rest(
         "option_quotes",
         "add quotes and the underlying's closes, give it a benchmark that has them, or set"
         ' missing_vol_returns = "zero"',
+        [("options", name) for name in names],
     )
     return gaps.returns
 
@@ -92,9 +77,11 @@ def rate_returns(
     for name in pd.unique(names):
         curve = market.curve(name, market.days, used, findings)
         if len(missing := market.days[used][np.isnan(curve.rates[0])]):
-            findings.error(
-                f"no {name} curve on {some_of(missing)}, {market.stale_advice}; add it", "rates"
-            )
+            message = f"no {name} curve on {some_of(missing)}, {market.stale_advice}; add it"
+            findings.error(message, "rates", cause=("curve", name))
+        rate_checks.rate_jump(curve, market.days, used, name, findings)
+        if market.section == "fixed_income" and not name.endswith("-OIS"):
+            rate_checks.flat_curve(curve, market.days[used], name, findings)
         levels[np.ix_(used, names == name)] = curve.at(factors["tenor"].to_numpy()[names == name]).T
     return levels[ends] - levels[ends - period]
 
@@ -107,43 +94,54 @@ def fx_returns(
     levels = np.empty((len(market.days), len(factors)))
     for column, (base, quote) in enumerate(zip(factors["name"], factors["detail"], strict=True)):
         levels[used, column] = market.exchange_rate(base, quote, market.days, used, findings)
+        rate_checks.check_exchange_rates(
+            levels[used, column], market.days, used, base, quote, findings
+        )
     return np.log(levels[ends] / levels[ends - period])
 
 
-RETURNS: dict[str, Returns] = {
+BY_KIND: dict[str, Returns] = {
     "fx": fx_returns,
     "rate": rate_returns,
     "price": price_returns,
     "nearby": nearby_returns,
+    "future": future_returns,
     "vol": vol_returns,
 }
 
 
 def scenario_returns(
     market: Market, factors: pd.DataFrame, scenarios: Scenarios, findings: Findings
-) -> np.ndarray:
-    """Returns by factor and scenario. They mean nothing if `findings` gained a problem."""
+) -> xr.Dataset:
+    """`returns` and `factor_value` of some factors. They mean nothing if `findings` gained a
+    problem.
+
+    The first scenario is the current market, in which every return is 0.
+    """
     returns = np.zeros((len(factors), len(scenarios)))
-    kinds = lookup(np.array(list(RETURNS), object), factors["kind"])
-    for number, (kind, compute) in enumerate(RETURNS.items()):
-        if not (rows := kinds == number).any():
-            continue
-        own, unscaled = factors[rows], {}
-        for period in {window.holding_period for window in scenarios.windows}:
-            ends = np.unique(
-                np.concatenate([w.reach for w in scenarios.windows if w.holding_period == period])
-            )
-            values = compute(market, own, ends, period, findings)
-            findings.missing_returns += map(str, market.days[ends][np.isnan(values).any(axis=1)])
-            unscaled[period] = ends, values
-        parts = []
-        for window in scenarios.windows:
-            ends, values = unscaled[window.holding_period]
-            part = values[np.searchsorted(ends, window.reach)]
-            parts.append(scale_returns(part, window.scaling) if window.scaling else part)
-        parts += [
-            shock.returns(kind, own, market.model.clearing_currency)[None]
-            for shock in scenarios.shocks
-        ]
-        returns[rows, 1:] = np.concatenate(parts).T
-    return returns
+    for kind in BY_KIND:
+        if (rows := labels(factors["kind"]) == kind).any():
+            own = factors[rows]
+            shocked = [shock_returns(s, kind, own, market, findings) for s in scenarios.shocks]
+            historical = _historical(kind, own, scenarios.windows, market, findings)
+            returns[rows, 1:] = np.vstack([np.empty((0, len(own))), *historical, *shocked]).T
+    values = {RETURNS: returns, FACTOR_VALUE: factors["value"].to_numpy(float)}
+    return dataset(values, {"date": market.date, "factor": labels(factors["factor"])})
+
+
+def _historical(
+    kind: str, factors: pd.DataFrame, windows: list[Window], market: Market, findings: Findings
+) -> list[np.ndarray]:
+    """Each window's returns by day and factor. Those of one holding period are found together."""
+    unscaled = {}
+    for period in {window.holding_period for window in windows}:
+        ends = np.unique(np.concatenate([w.reach for w in windows if w.holding_period == period]))
+        values = BY_KIND[kind](market, factors, ends, period, findings)
+        findings.missing_returns += map(str, market.days[ends][np.isnan(values).any(axis=1)])
+        unscaled[period] = ends, values
+    parts = []
+    for window in windows:
+        ends, values = unscaled[window.holding_period]
+        part = values[np.searchsorted(ends, window.reach)]
+        parts.append(scale_returns(part, window.scaling) if window.scaling else part)
+    return parts

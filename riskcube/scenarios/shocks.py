@@ -1,9 +1,9 @@
 """Hypothetical scenarios: moves given for a whole class of risk factor, or for named ones."""
 
+from collections.abc import Iterable, Mapping
 from typing import Annotated
 
 import numpy as np
-import pandas as pd
 from pydantic import Field, field_validator
 
 from riskcube.findings import Findings
@@ -27,37 +27,28 @@ class Shock(Settings):
     def _by_name(cls, moves: object) -> object:
         return moves if isinstance(moves, dict) else {ALL: moves}
 
-    def check(self, factors: pd.DataFrame, file: str, findings: Findings) -> None:
-        """A name that moves nothing is a slip, and would make the shock look milder than meant."""
-        kinds = {
-            "prices_pct": ["price", "nearby"],
-            "vols_pct": ["vol"],
-            "rates_bp": ["rate"],
-            "fx_pct": ["fx"],
-        }
-        for key, moved in kinds.items():
-            own = factors[factors["kind"].isin(moved)]
-            known = {ALL, *own["name"], *(own["detail"] if key == "fx_pct" else ())}
-            for name in sorted(getattr(self, key).keys() - known):
-                message = f"shock {self.name!r}: {key} names {name!r}, which no position depends on"
-                findings.error(message, file)
+    def check(
+        self, moved: Mapping[str, set[str]], held: set[str], file: str, findings: Findings
+    ) -> None:
+        """A name that moves nothing is a slip, and would make the shock look milder than meant.
 
-    def returns(self, kind: str, factors: pd.DataFrame, home: str) -> np.ndarray:
-        """The shock as returns of factors of one kind.
-
-        An FX move is a currency's rise against `home`, which "*" leaves where it is.
+        `moved` has, for each key, the names that some risk factor answers to.
         """
+        for key, known in moved.items():
+            for name in sorted(getattr(self, key).keys() - known - {ALL}):
+                if name in held:
+                    text = (
+                        f"shock {self.name!r} names {{}} in {key}, but cannot move it; name its"
+                        " underlying or its curve"
+                    )
+                    findings.warn("shock_unmoved", name, text)
+                else:
+                    message = f"{key} names {name!r}, which no position depends on"
+                    findings.error(f"shock {self.name!r}: {message}", file)
 
-        def moves(table: dict[str, float], column: str = "name") -> np.ndarray:
-            return (
-                np.array([table.get(name, table.get(ALL, 0.0)) for name in factors[column]]) / 100
-            )
 
-        if kind == "rate":
-            return moves(self.rates_bp) / 100
-        if kind == "nearby":
-            return moves(self.prices_pct) * factors["value"].to_numpy()
-        if kind == "fx":
-            table = {home: 0.0} | self.fx_pct
-            return np.log1p(moves(table)) - np.log1p(moves(table, "detail"))
-        return np.log1p(moves(self.vols_pct if kind == "vol" else self.prices_pct))
+def moves(table: Mapping[str, float], *names: Iterable[str]) -> np.ndarray:
+    """Each thing's move: that of the first of its `names` that the table has, else of the rest."""
+    rest = table.get(ALL, 0.0)
+    found = [next((table[n] for n in own if n in table), rest) for own in zip(*names, strict=True)]
+    return np.array(found, float)

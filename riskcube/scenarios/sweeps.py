@@ -57,6 +57,7 @@ class Variant:
 def variants(
     spec: Spec, model: Model, days: np.ndarray, file: str, findings: Findings
 ) -> list[Variant]:
+    """`days` are the business days that a rolling window may hold."""
     found = [Variant(BASE, BASE, model)]
     found += [Variant(s.name, "stress", model.with_periods(s.periods)) for s in spec.stress]
     found += _rolling(spec.rolling, model, days, file, findings) if spec.rolling else []
@@ -75,11 +76,7 @@ def variants(
 def _rolling(
     rolling: Rolling, model: Model, days: np.ndarray, file: str, findings: Findings
 ) -> list[Variant]:
-    usable = [
-        day
-        for day in days[model.stressed.holding_period :].tolist()
-        if (rolling.start or day) <= day <= (rolling.end or day)
-    ]
+    usable = [day for day in days.tolist() if (rolling.start or day) <= day <= (rolling.end or day)]
     if len(usable) < rolling.length:
         message = (
             f"rolling.length is {rolling.length:,}, and there are {len(usable):,} business days"
@@ -113,12 +110,15 @@ def _grid(grid: dict[str, Any], model: Model, file: str, findings: Findings) -> 
     for point in itertools.product(*axes.values()):
         values = model.model_dump()
         for key, value in zip(axes, point, strict=True):
-            section, _, name = key.partition(".")
-            if name and isinstance(values.get(section), dict):
-                values[section][name] = value
-            else:
-                values[key] = value
-        if changed := validate(Model, values, file, findings):
+            *tables, name = key.split(".")
+            table = values
+            while tables and isinstance(table.get(tables[0]), dict):
+                table = table[tables.pop(0)]
+            table[".".join([*tables, name])] = value
+        changed = validate(Model, values, file, findings)
+        if changed and changed.margined_sections != model.margined_sections:
+            findings.error("grid: initial_margin cannot vary; set it in model.toml", file)
+        elif changed:
             name = ", ".join(
                 f"{key}={_shown(value)}" for key, value in zip(axes, point, strict=True)
             )

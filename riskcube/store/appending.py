@@ -9,8 +9,8 @@ import pandas as pd
 
 from riskcube.columns import lookup
 from riskcube.inputs.reading import concatenate
-from riskcube.market.panels import Panel
 from riskcube.store.history import History, quarter
+from riskcube.store.panels import Panel
 from riskcube.store.segments import QUOTE_COLUMNS, QUOTES, Segment, write_segment
 
 QUOTE_DIGEST = "quote_digest"

@@ -1,84 +1,137 @@
-"""cubes.zarr: what each variable means, and how it is cut into chunks."""
+"""cubes.zarr: how the cubes are cut into chunks.
+
+The equity section's are at its root, and each other section's in a group of that name.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
+from riskcube.cubes import FACTOR_VALUE, PNL, PRICES, RETURNS, STORED, Variable
 from riskcube.store.arrays import Array, Fresh, write_array, write_group
 from riskcube.store.folder import Checksums, Folder, prefixed
 
 CUBES = "cubes.zarr"
+CHUNK_ROWS = {RETURNS: 32, PRICES: 64, PNL: 64}  # a chunk holds every scenario of so many rows
+
+Labels = Mapping[str, Mapping[str, np.ndarray]]  # for each dimension, its coordinates
 
 
-class Variable(NamedTuple):
-    """A cube over date, `rows` and scenario, in chunks of `chunk` whole rows."""
-
-    name: str
-    rows: str
-    chunk: int
-    meaning: str
-
-
-RETURNS = Variable(
-    "returns",
-    "factor",
-    32,
-    "log return; for rates and nearbys, the change. Ordinary ones are scaled",
-)
-PRICES = Variable(
-    "scenario_price", "instrument", 64, "price per unit, in the instrument's currency"
-)
-PNL = Variable(
-    "portfolio_pnl", "portfolio", 64, "profit (a loss is negative), in the clearing currency"
-)
+def cubes_path(section: str) -> str:
+    return CUBES if section == "equity" else f"{CUBES}/{section}"
 
 
 @dataclass(frozen=True)
 class Cubes:
-    """The cubes in a run's `folder`. Checksums are keyed by names below that folder."""
+    """One section's cubes in a job's `folder`. Checksums are keyed by names below that folder."""
 
     folder: Folder
+    section: str
+    date: np.datetime64
     scenarios: int
-    sizes: Mapping[str, int]
+
+    def _array(self, variable: Variable, rows: int) -> Array:
+        name, dims = f"{cubes_path(self.section)}/{variable.name}", ("date", *variable.dims)
+        return Array(name, dims, (1, rows, self.scenarios), "float64", 1, CHUNK_ROWS[variable])
+
+    def write(self, variable: Variable, first: int, values: np.ndarray) -> Checksums:
+        """Whole chunks, from row `first` on; the last may be short."""
+        return self._array(variable, first + len(values)).write(self.folder, first, values[None])
+
+    def write_inner(
+        self, variable: Variable, first: int, values: np.ndarray
+    ) -> tuple[Checksums, dict[int, np.ndarray]]:
+        """Write the chunks that these rows fill.
+
+        The others are returned, by number, for `write_edges`.
+        """
+        size = CHUNK_ROWS[variable]
+        start = min(-first % size, len(values))
+        stop = start + (len(values) - start) // size * size
+        edges = {
+            first + row: values[row].copy() for row in (*range(start), *range(stop, len(values)))
+        }
+        return self.write(
+            variable, first + start, values[start:stop]
+        ) if stop > start else {}, edges
+
+    def write_edges(self, variable: Variable, rows: Mapping[int, np.ndarray]) -> Checksums:
+        size = CHUNK_ROWS[variable]
+        checksums: Checksums = {}
+        for first in {row - row % size for row in rows}:
+            own = [rows[row] for row in range(first, first + size) if row in rows]
+            checksums |= self.write(variable, first, np.array(own))
+        return checksums
+
+    def read(self, variable: Variable, rows: np.ndarray, labels: np.ndarray) -> xr.Dataset:
+        """Some rows (in order) that this job wrote. `labels` are those of the whole dimension."""
+        values = self._array(variable, len(labels)).read(Fresh(self.folder), rows)[0]
+        return variable.dataset(values, {"date": self.date, variable.dims[0]: labels[rows]})
+
+    def describe(self, labels: Labels, factor_values: np.ndarray) -> Checksums:
+        """Write the metadata, each dimension's labels, and the factors' current values."""
+        store = self.folder / cubes_path(self.section)
+        files = write_labels(store, {"date": {"date": np.array([self.date])}, **labels})
+        about = _attributes(FACTOR_VALUE, labels)
+        files |= write_array(
+            store, FACTOR_VALUE.name, ("date", "factor"), factor_values[None], attributes=about
+        )
+        files = prefixed(cubes_path(self.section), files)
+        for variable in CHUNK_ROWS:
+            rows = len(labels[variable.dims[0]][variable.dims[0]])
+            files |= self._array(variable, rows).describe(
+                self.folder, _attributes(variable, labels)
+            )
+        return files
+
+
+def _attributes(variable: Variable, labels: Labels) -> dict[str, str]:
+    extra = [name for dim in variable.dims for name in labels[dim] if name != dim]
+    return {"long_name": variable.meaning, "coordinates": " ".join(extra)}
+
+
+def write_labels(store: Folder, labels: Labels) -> Checksums:
+    files = write_group(store, {})
+    for dim, columns in labels.items():
+        for name, cells in columns.items():
+            files |= write_array(store, name, (dim,), cells)
+    return files
+
+
+@dataclass(frozen=True)
+class DailyCubes:
+    """One section's cubes over several dates, a chunk for each. What a date lacks is NaN."""
+
+    folder: Folder
+    section: str
+    labels: Labels
 
     def _array(self, variable: Variable) -> Array:
-        dims = ("date", variable.rows, "scenario")
-        shape = (1, self.sizes[variable.rows], self.scenarios)
-        return Array(f"{CUBES}/{variable.name}", dims, shape, "float64", 1, variable.chunk)
-
-    def write(self, variable: Variable, first: int, rows: np.ndarray) -> Checksums:
-        return self._array(variable).write(self.folder, first, rows[None])
-
-    def read(self, variable: Variable, rows: np.ndarray) -> np.ndarray:
-        return self._array(variable).read(Fresh(self.folder), rows)[0]
-
-    def describe(
-        self,
-        date: np.datetime64,
-        coordinates: Mapping[str, Mapping[str, np.ndarray]],
-        values: np.ndarray,
-    ) -> Checksums:
-        """Write the metadata, each dimension's labels, and the factors' current `values`."""
-        store = self.folder / CUBES
-        files = write_group(store, {}) | write_array(store, "date", ("date",), np.array([date]))
-        for dim, columns in coordinates.items():
-            for name, cells in columns.items():
-                files |= write_array(store, name, (dim,), cells)
-
-        def attributes(meaning: str, *dims: str) -> dict[str, str]:
-            extra = [name for dim in dims for name in coordinates[dim] if name != dim]
-            return {"long_name": meaning, "coordinates": " ".join(extra)}
-
-        about = attributes("the risk factor's value on the margin date", "factor")
-        files |= write_array(
-            store, "factor_value", ("date", "factor"), values[None], attributes=about
+        dims = ("date", *variable.dims)
+        shape = tuple(len(self.labels[dim][dim]) for dim in dims)
+        return Array(
+            f"{cubes_path(self.section)}/{variable.name}", dims, shape, "float64", 0, 1, True
         )
-        files = prefixed(CUBES, files)
-        for variable in (RETURNS, PRICES, PNL):
-            about = attributes(variable.meaning, variable.rows, "scenario")
-            files |= self._array(variable).describe(self.folder, about)
+
+    def describe(self) -> Checksums:
+        path = cubes_path(self.section)
+        files = write_group(self.folder / CUBES, {}) if path != CUBES else {}
+        files = prefixed(CUBES, files) | prefixed(
+            path, write_labels(self.folder / path, self.labels)
+        )
+        for variable in STORED:
+            files |= self._array(variable).describe(self.folder, _attributes(variable, self.labels))
+        return files
+
+    def write(self, place: int, day: xr.Dataset) -> Checksums:
+        day = day.reindex({dim: own[dim] for dim, own in self.labels.items() if dim != "date"})
+        files: Checksums = {}
+        for variable in STORED:
+            files |= self._array(variable).write(
+                self.folder, place, day[variable.name].values[None]
+            )
         return files
 
 
@@ -87,9 +140,7 @@ def write_grid(
 ) -> Checksums:
     """A small cubes.zarr whose every variable runs over all of `axes`."""
     store, shape = folder / CUBES, tuple(map(len, axes.values()))
-    files = write_group(store, {})
-    for dim, names in axes.items():
-        files |= write_array(store, dim, (dim,), names)
+    files = write_labels(store, {dim: {dim: names} for dim, names in axes.items()})
     for name, values in variables.items():
         files |= write_array(store, name, tuple(axes), values.reshape(shape), chunk=512)
     return prefixed(CUBES, files)

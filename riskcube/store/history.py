@@ -9,9 +9,9 @@ import pandas as pd
 
 from riskcube.inputs.reading import concatenate, empty_table
 from riskcube.inputs.tables import OPTION_QUOTES
-from riskcube.market.panels import Panel
 from riskcube.store.folder import Folder, Location, Sealed
 from riskcube.store.manifests import Manifest
+from riskcube.store.panels import Panel
 from riskcube.store.segments import QUOTE_COLUMNS, QUOTES, OpenSegment, Segment, open_segment
 from riskcube.store.versions import Survey
 

@@ -1,38 +1,74 @@
 """The input that a run folder keeps: its tables as they were read, and its history."""
 
 import io
+import json
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
+from riskcube.findings import Findings
 from riskcube.inputs import tables
 from riskcube.inputs.folder import Reference
-from riskcube.inputs.reading import empty_table
+from riskcube.inputs.reading import concatenate, empty_table
 from riskcube.inputs.schema import Table
 from riskcube.store.folder import Checksums, Folder, Sealed
 
 INPUTS = "inputs"
+RUN_FORMAT = 2
+_FLAGS = f"{INPUTS}/flags.json"
 
 
-def keep_tables(
-    run: Folder, reference: Reference, positions: pd.DataFrame, bond_trades: pd.DataFrame
-) -> Checksums:
-    frames = reference.tables() | {"positions": positions, "bond_trades": bond_trades}
-    checksums: Checksums = {}
-    for name, frame in frames.items():
-        content = io.BytesIO()
-        table = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
-        words = [field.name for field in table.schema if pa.types.is_dictionary(field.type)]
-        pyarrow.parquet.write_table(table.replace_schema_metadata(), content, use_dictionary=words)
-        checksums |= run.write(f"{INPUTS}/{name}.parquet", content.getvalue())
-    return checksums
+def _keep(run: Folder, name: str, frame: pd.DataFrame) -> Checksums:
+    content = io.BytesIO()
+    table = pa.Table.from_pandas(frame, preserve_index=False, nthreads=1)
+    words = [field.name for field in table.schema if pa.types.is_dictionary(field.type)]
+    pyarrow.parquet.write_table(table.replace_schema_metadata(), content, use_dictionary=words)
+    return run.write(f"{INPUTS}/{name}.parquet", content.getvalue())
 
 
-def kept_table(files: Sealed, table: Table) -> pd.DataFrame:
-    """The table with the types that the reader gives. A column newer than the run is empty."""
-    content = pa.BufferReader(files.read(f"{INPUTS}/{table.name}.parquet"))
-    stored = pyarrow.parquet.read_table(content).to_pandas()
+def keep_tables(run: Folder, reference: Reference, bond_trades: pd.DataFrame) -> Checksums:
+    frames = reference.tables() | {"bond_trades": bond_trades}
+    return {
+        file: sha for name, frame in frames.items() for file, sha in _keep(run, name, frame).items()
+    }
+
+
+def keep_positions(run: Folder, piece: pd.DataFrame, number: int) -> Checksums:
+    return _keep(run, f"positions/{number:05d}", piece)
+
+
+def keep_flags(run: Folder, findings: Findings) -> Checksums:
+    """So that the checks can be drawn up again for some accounts alone."""
+    flags = sorted(findings.flags)
+    return run.write(_FLAGS, json.dumps(Findings(flags=flags).noted()).encode())
+
+
+def kept_flags(files: Sealed) -> Findings:
+    return (
+        Findings.from_noted(json.loads(files.read(_FLAGS)))
+        if _FLAGS in files.checksums
+        else Findings()
+    )
+
+
+def kept_positions(files: Sealed) -> pd.DataFrame:
+    """Format 1 has them in one file, and later ones in pieces."""
+    pieces = [
+        f"positions/{name.removesuffix('.parquet')}"
+        for name in files.below(f"{INPUTS}/positions").checksums
+    ]
+    return concatenate(
+        [kept_table(files, tables.POSITIONS, name) for name in sorted(pieces) or ["positions"]]
+    )
+
+
+def kept_table(files: Sealed, table: Table, name: str | None = None) -> pd.DataFrame:
+    """The table with the types that the reader gives. What is newer than the run is empty."""
+    file = f"{INPUTS}/{name or table.name}.parquet"
+    if file not in files.checksums:
+        return empty_table(table)
+    stored = pyarrow.parquet.read_table(pa.BufferReader(files.read(file))).to_pandas()
     model = empty_table(table)
     columns = {}
     for name, like in model.items():
@@ -51,5 +87,7 @@ def kept_table(files: Sealed, table: Table) -> pd.DataFrame:
     return pd.DataFrame(columns, copy=False)
 
 
-def kept_reference(files: Sealed) -> Reference:
-    return Reference(**{table.name: kept_table(files, table) for table in tables.REFERENCE_TABLES})
+def kept_reference(files: Sealed, kinds: tuple[str, ...]) -> Reference:
+    return Reference(
+        **{table.name: kept_table(files, table) for table in tables.reference_tables(kinds)}
+    )

@@ -8,9 +8,11 @@ import logging
 import os
 import re
 import stat
-from collections.abc import Callable, Iterable, Iterator
+import uuid
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 
 import psutil
 
@@ -82,18 +84,28 @@ class Destination:
         self._stages, self._previous = hidden / "stages", hidden / "previous"
         self._in_place = hidden == target / HIDDEN
         self.staged: Stage | None = None
+        self._scratch = uuid.uuid4().hex[:20]
+
+    @cached_property
+    def scratch(self) -> Folder:
+        """For reading the input, which must come before the stage that is named after it."""
+        return self._private(self._stages / self._scratch)
 
     def stage(self, fingerprint: str) -> Stage:
         """The stage for this input. Work left by a job with other input or code is deleted."""
         name = manifests.fingerprint([fingerprint, provenance.environment()])[:20]
-        self.discard_stages(but=name)
-        self.staged = Stage(self._stages / name)
-        if self.target.is_local and os.path.isdir(self.target.location):
-            with self._stages.attempt("write in"):  # unfinished work is as private as the output
-                for folder in (self.staged.root, self.staged.out):
-                    os.makedirs(folder.location, exist_ok=True)
-                    copy_permissions(self.target.location, folder.location, adding=stat.S_IRWXU)
+        self.discard_stages(but=(name, self._scratch))
+        self.staged = Stage(self._private(self._stages / name))
+        self._private(self.staged.out)
         return self.staged
+
+    def _private(self, folder: Folder) -> Folder:
+        """Unfinished work is as private as the output that it is to replace."""
+        if self.target.is_local and os.path.isdir(self.target.location):
+            with self._stages.attempt("write in"):
+                os.makedirs(folder.location, exist_ok=True)
+                copy_permissions(self.target.location, folder.location, adding=stat.S_IRWXU)
+        return folder
 
     def publish(
         self, kind: str, manifest: Manifest, outputs: Checksums, format_version: int = 1
@@ -128,10 +140,16 @@ class Destination:
         if not self._in_place:
             replacing.settle(self.target, self._previous)
 
-    def discard_stages(self, but: str = "") -> None:
+    def discard_scratch(self) -> None:
+        if "scratch" in vars(self):
+            with _tidying():
+                self.scratch.clear()
+                self._hidden.prune(["stages"])
+
+    def discard_stages(self, but: Collection[str] = ()) -> None:
         with _tidying():
             for name in self._stages.children():
-                if name != but and _STAGE_NAME.fullmatch(name):
+                if name not in but and _STAGE_NAME.fullmatch(name):
                     self._confirm()
                     (self._stages / name).clear()
             self._hidden.prune(["stages"])
@@ -203,3 +221,5 @@ def destination(
             if place.staged:
                 place.discard_stages()
             raise
+        finally:
+            place.discard_scratch()

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import labels, lookup
-from riskcube.market.panels import Panel
 from riskcube.store.arrays import Array, read_array, write_array, write_group
 from riskcube.store.folder import Checksums, Folder, Sealed, prefixed
+from riskcube.store.panels import Panel
 
 INDEX = "index.json"
 QUOTES = "quotes"

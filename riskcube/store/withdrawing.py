@@ -13,10 +13,10 @@ import pandas as pd
 from riskcube.columns import days_of, labels, lookup
 from riskcube.findings import Findings
 from riskcube.inputs.schema import Column, Table
-from riskcube.market.panels import Panel, series_keys
 from riskcube.store.appending import QUOTE_DIGEST, batches, joined, quote_digests, tenor_labels
 from riskcube.store.appending import without as without_quotes
 from riskcube.store.history import History
+from riskcube.store.panels import Panel, series_keys
 from riskcube.store.segments import QUOTES, write_segment
 
 Keys = Mapping[str, pd.DataFrame]  # by table

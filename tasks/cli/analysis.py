@@ -15,9 +15,11 @@ from tasks.cli.app import (
     Out,
     Overwrite,
     Run,
+    checking,
     command,
     computing,
     history,
+    leaving_out,
     reading,
 )
 from tasks.cli.screen import finish, say, show_findings, show_table
@@ -47,7 +49,7 @@ def ingest(
         say(f"Nothing new: the store stays at version {result['version']}")
 
 
-@command(history, reading, computing)
+@command(history, reading, checking, leaving_out, computing)
 def sweep(
     job: Job,
     folder: Input,
@@ -64,16 +66,21 @@ def sweep(
     finish(output)
 
 
-@command(reading)
+@command(reading, checking)
 def whatif(
     job: Job,
     run: Run,
-    trades: Annotated[Path, Option(metavar="FILE", help="Extra trades, in the form of positions.")],
+    trades: Annotated[
+        Path | None, Option(metavar="FILE", help="Extra trades, in the form of positions.")
+    ] = None,
+    bond_trades: Annotated[Path | None, Option(metavar="FILE", help="Extra bond trades.")] = None,
     out: OptionalOut = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Show a run's margins before and after extra trades."""
-    answer = tasks.whatif(run, trades=trades, out=out, overwrite=overwrite, **job)
+    answer = tasks.whatif(
+        run, trades=trades, bond_trades=bond_trades, out=out, overwrite=overwrite, **job
+    )
     show_findings(answer.attrs)
     for title, amount in (
         ("Initial Margin", "initial"),
@@ -99,7 +106,14 @@ def explain(
     """Show why an account pays what it pays."""
     tables = tasks.explain(run, account=account, against=against, out=out, overwrite=overwrite)
     portfolios = tables["portfolios"].drop(
-        columns=["account", "currency", "ordinary_groups", "stressed_groups"]
+        columns=[
+            "account",
+            "currency",
+            "ordinary_groups",
+            "stressed_groups",
+            "override_margin",
+            "delivery_floor",
+        ]
     )
     show_table(f"Margins of {account}", tables["margins"].iloc[:, 2:])
     show_table(
@@ -110,11 +124,12 @@ def explain(
     show_table("Contributions by group", tables["groups"])
     show_table("Contributions by position", tables["contributions"])
     show_table("Substituted data", tables["substitutions"].drop(columns="dates"))
+    show_table("Checks", tables["checks"][["check", "severity", "subject", "date"]])
     if against is not None:
         show_table(f"Change since {against}", tables["change"])
 
 
-@command(history, reading, computing)
+@command(history, reading, checking, leaving_out, computing)
 def backtest(
     job: Job,
     folder: Input,
@@ -124,12 +139,16 @@ def backtest(
     positions: Annotated[
         Path | None, Option(metavar="FILE", help="Positions with a date column.")
     ] = None,
+    cubes: Annotated[bool, Option("--cubes", help="Keep each day's cubes, along date.")] = False,
 ) -> None:
     """Compare past days' Initial Margin with the losses that followed."""
-    output = tasks.backtest(folder, start=start, end=end, out=out, positions=positions, **job)
+    output = tasks.backtest(
+        folder, start=start, end=end, out=out, positions=positions, cubes=cubes, **job
+    )
     summary = output.table("summary").sort_values("breaches", ascending=False, kind="stable")
     coverage = [
         "account",
+        "section",
         "days",
         "breaches",
         "coverage_pct",
@@ -146,7 +165,7 @@ def backtest(
             prefix + name: name
             for name in ("peak_to_trough", "rise_1d_pct", "rise_5d_pct", "rise_30d_pct")
         }
-        show_table(title, summary[["account", *names]].rename(columns=names))
+        show_table(title, summary[["account", "section", *names]].rename(columns=names))
     finish(output)
 
 

@@ -130,6 +130,23 @@ def reading(
     }
 
 
+def checking(
+    stack: ExitStack,
+    strict: Annotated[bool, Option("--strict", help="Refuse the input on any warning.")] = False,
+) -> Job:
+    return {"strict": strict}
+
+
+def leaving_out(
+    stack: ExitStack,
+    partial: Annotated[
+        bool,
+        Option("--partial", help="Leave out accounts that hold something unusable; exit with 3."),
+    ] = False,
+) -> Job:
+    return {"partial": partial}
+
+
 def computing(
     stack: ExitStack,
     workers: Annotated[

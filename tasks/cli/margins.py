@@ -1,14 +1,26 @@
 """The commands that compute margins."""
 
+import json
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Option
 
 import tasks
-from tasks.cli.app import Date, Input, Job, Out, command, computing, history, reading
-from tasks.cli.screen import finish, say, show_findings, show_table
+from tasks.cli.app import (
+    Date,
+    Input,
+    Job,
+    Out,
+    checking,
+    command,
+    computing,
+    history,
+    leaving_out,
+    reading,
+)
+from tasks.cli.screen import end_partial, finish, say, show_findings, show_table
 
 if TYPE_CHECKING:
     from tasks import Output
@@ -46,13 +58,13 @@ def demo(
     say(f"Open {output.location}/report.html; the input is in {out / 'input'}")
 
 
-@command(history, reading, computing)
+@command(history, reading, checking, leaving_out, computing)
 def run(job: Job, folder: Input, date: Date, out: Out) -> None:
     """Margin every account at the end of a day."""
     _summarise(tasks.run(folder, date=date, out=out, **job))
 
 
-@command(history, reading)
+@command(history, reading, checking, leaving_out)
 def check(job: Job, folder: Input, date: Date) -> None:
     """Validate the input of a run without computing margins."""
     found = tasks.check(folder, date=date, **job)
@@ -62,10 +74,25 @@ def check(job: Job, folder: Input, date: Date) -> None:
         for name, count in found.items()
         if isinstance(count, int)
     ]
+    for section, parameters in found["parameters"].items():
+        _show_parameters(section, parameters)
     say(f"The input is sound: {', '.join(counts)}")
+    end_partial(found.get("unmargined", []))
 
 
-@command(reading, computing)
+def _show_parameters(section: str, parameters: dict[str, Any]) -> None:
+    def listed(table: dict[str, Any]) -> str:
+        given = {k: v for k, v in table.items() if v is not None and not isinstance(v, dict)}
+        return ", ".join(f"{key} = {json.dumps(value)}" for key, value in given.items())
+
+    say(f"Parameters in force, {section}")
+    say(f"  {listed(parameters)}")
+    for name in ("ordinary", "stressed", "total"):
+        say(f"  [{name}] {listed(parameters[name])}")
+    print()
+
+
+@command(reading, checking, computing)
 def mars(job: Job, folder: Input, out: Out) -> None:
     """Margin a folder of risk arrays by the MARS method."""
     output = tasks.mars(folder, out=out, **job)
@@ -75,7 +102,7 @@ def mars(job: Job, folder: Input, out: Out) -> None:
     finish(output)
 
 
-@command(history, reading, computing)
+@command(history, reading, checking, leaving_out, computing)
 def compare(
     job: Job,
     folder: Input,

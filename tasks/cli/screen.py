@@ -10,6 +10,8 @@ from collections import Counter
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Any
 
+from riskcube.findings import some_of
+
 if TYPE_CHECKING:
     import pandas as pd
 
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
 
 MOST_WARNINGS = 20
 MOST_ROWS = 15
+NOTE = logging.WARNING - 5
+logging.addLevelName(NOTE, "NOTE")
 log = logging.getLogger("riskcube")
 
 
@@ -48,7 +52,7 @@ def start_logging(as_json: bool) -> None:
     handler = logging.StreamHandler(sys.stderr)
     handler.setFormatter(_Json() if as_json else _Text())
     log.handlers, log.propagate = [handler], False
-    log.setLevel(logging.INFO if as_json else logging.WARNING)
+    log.setLevel(logging.INFO if as_json else NOTE)
     os.environ["RISKCUBE_LOG_FORMAT"] = "json" if as_json else "text"  # for workers that we start
     logging.captureWarnings(True)
     logging.getLogger("py.warnings").handlers = [handler]
@@ -76,24 +80,58 @@ def say(text: str) -> None:
 
 
 def show_findings(found: dict[str, Any]) -> None:
-    """The warnings, and a count of every kind of substitution."""
-    warnings = found.get("warnings", [])
+    """The checks' warnings, gravest first, and a count of their notes; or else the plain
+    warnings."""
+    checks = found.get("checks")
+    warnings = (
+        found.get("warnings", [])
+        if checks is None
+        else [_warning(c) for c in checks if c["severity"] == "warning"]
+    )
     for warning in warnings[:MOST_WARNINGS]:
         log.warning("%s", warning)
     if len(warnings) > MOST_WARNINGS:
-        log.warning("and %d more warnings, which the manifest lists", len(warnings) - MOST_WARNINGS)
-    counts: Counter[str] = Counter()
-    for substitution in found.get("substitutions", []):
-        counts[substitution["what"]] += substitution["count"]
-    if counts:
-        kinds = ", ".join(f"{what} {count:,}" for what, count in sorted(counts.items()))
-        log.warning("%s missing values were substituted (%s)", f"{counts.total():,}", kinds)
+        log.warning("and %d more warnings", len(warnings) - MOST_WARNINGS)
+    if checks is not None:
+        notes = Counter(row["check"] for row in checks if row["severity"] == "note")
+        kinds = ", ".join(f"{check} {count:,}" for check, count in notes.most_common())
+        summary = (
+            f"the checks found {_counted(len(warnings), 'warning')},"
+            f" {_counted(notes.total(), 'note')}"
+        )
+        log.log(NOTE, "%s", summary + f" ({kinds})" * bool(notes))
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _warning(row: dict[str, Any]) -> str:
+    margin = (
+        f", Initial Margin {row['initial_margin']:,.0f} {row['currency']}"
+        if row["initial_margin"]
+        else ""
+    )
+    return (
+        f"{row['detail']} [{row['check']}: {_counted(row['accounts'], 'account')}{margin.rstrip()}]"
+    )
+
+
+def end_partial(unmargined: list[dict[str, Any]]) -> None:
+    """Exit with status 3 if any account was left out."""
+    if accounts := sorted({row["account"] for row in unmargined}):
+        log.error("%s left unmargined: %s", _counted(len(accounts), "account"), some_of(accounts))
+        sys.exit(3)
 
 
 def finish(output: "Output") -> None:
-    show_findings(output.manifest)
+    from riskcube.checks.table import as_records
+
+    show_findings({"checks": as_records(output.table("checks"))})
     log.info("published %s", output.location)
     say(f"Written to {output.location}")
+    if output.manifest.get("unmargined"):
+        end_partial(output.table("unmargined").to_dict("records"))
 
 
 def show_table(title: str, frame: "pd.DataFrame", most: int = MOST_ROWS) -> None:

@@ -1,73 +1,57 @@
 """Cutting the work into tasks, by estimated cost and from the input alone.
 
-Nothing here knows how many workers there are, so sums are taken in one order on any cluster.
+Nothing here knows how many workers there are, so the output is the same to the bit on any cluster.
 Costs are in revaluations of a stock over 2,000 scenarios.
 """
 
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
 from riskcube.columns import starts
-from riskcube.pricing.revaluation import Treatment, trait
-from riskcube.store.cubes import PNL, PRICES, RETURNS
+from riskcube.cubes import PRICES, RETURNS
+from riskcube.margin.plan import SectionPlan
+from riskcube.store.cubes import CHUNK_ROWS
 
 RETURNS_COST = 512
-REVALUATION_COST = 2560
-AGGREGATION_COST = 4096
-POSITION_COST = 0.1
-SLICES = 8
-FAN_IN = 4
+REVALUATION_COST = 5120
+# Each block of accounts reads most of the price cube, so they are few and large.
+TRADES_PER_BLOCK = 260_000
+FEWEST_TRADES = 10_000
+FEWEST_BLOCKS = 4
+LOSSES_PER_BLOCK = 2**24  # accounts times scenarios
 
 
-def _target(cost: float, scenarios: int, total: float) -> float:
-    """A block's cost: less where scenarios are many, or where there would be too few blocks."""
-    return max(min(cost * 2000 / scenarios, total / 8), 8.0)
+def _cut(costs: np.ndarray, chunk: int, cost: float, scenarios: int) -> list[range]:
+    """Runs of whole chunks, so that each chunk has one writer.
 
-
-def _cut(costs: np.ndarray, edges: np.ndarray, target: float) -> list[range]:
-    """Runs of rows that cost about `target` each, cut only at `edges`."""
+    A run costs less than `cost` where scenarios are many, or where there would be too few runs.
+    """
+    target = max(min(cost * 2000 / scenarios, costs.sum() / 8), 8.0)
+    edges = np.append(np.arange(0, len(costs), chunk), len(costs))
     before = np.append(0, np.cumsum(costs))[edges[:-1]]
-    cuts = edges[starts(before // target)]
-    return [range(first, last) for first, last in pairwise(cuts.tolist())]
+    return [range(*ends) for ends in pairwise(edges[starts(before // target)].tolist())]
 
 
-def _chunk_edges(rows: int, chunk: int) -> np.ndarray:
-    return np.append(np.arange(0, rows, chunk), rows)
+def returns_blocks(plan: SectionPlan) -> list[range]:
+    costs = np.ones(len(plan.pricing.factors))
+    return _cut(costs, CHUNK_ROWS[RETURNS], RETURNS_COST, len(plan.scenarios))
 
 
-def returns_blocks(factors: int, scenarios: int) -> list[range]:
-    target = _target(RETURNS_COST, scenarios, factors)
-    return _cut(np.ones(factors), _chunk_edges(factors, RETURNS.chunk), target)
+def revaluation_blocks(plan: SectionPlan) -> list[range]:
+    on_tree = plan.catalogue.trait("name") == "american"
+    costs = plan.catalogue.trait("cost") * np.where(
+        on_tree, max(plan.pricing.tree_steps / 100, 0.5) ** 2, 1
+    )
+    return _cut(costs, CHUNK_ROWS[PRICES], REVALUATION_COST, len(plan.scenarios))
 
 
-def revaluation_blocks(treatments: np.ndarray, tree_steps: int, scenarios: int) -> list[range]:
-    """Whole chunks of the price cube, so that each chunk has one writer."""
-    tree = np.where(treatments == Treatment.AMERICAN, max(tree_steps / 100, 0.5) ** 2, 1.0)
-    costs = trait("cost", treatments) * tree
-    target = _target(REVALUATION_COST, scenarios, costs.sum())
-    return _cut(costs, _chunk_edges(len(costs), PRICES.chunk), target)
-
-
-def aggregation_blocks(
-    groups: np.ndarray, positions: np.ndarray, scenarios: int
-) -> list[list[range]]:
-    """Runs of whole groups. A group too large for one task comes as several runs, to be summed."""
-    costs = 1 + POSITION_COST * positions
-    target, edges = _target(AGGREGATION_COST, scenarios, costs.sum()), starts(groups)
-    spent = np.append(0, np.cumsum(costs))[edges]
-    giant = np.diff(spent) > 2 * target
-    cuts = starts(spent[:-1] // target, np.cumsum(giant) * giant)
-    return [
-        _cut(costs, np.arange(edges[first], edges[last] + 1), target)
-        if giant[first]
-        else [range(edges[first], edges[last])]
-        for first, last in pairwise(cuts)
-    ]
-
-
-def portfolio_slices(portfolios: int) -> list[range]:
-    """Whole chunks of the P&L cube, summed and measured side by side."""
-    size = PNL.chunk * (portfolios // (SLICES * PNL.chunk) + 1)
-    edges = _chunk_edges(portfolios, size).tolist()
-    return [range(first, last) for first, last in pairwise(edges)]
+def account_blocks(sizes: pd.Series, scenarios: int) -> np.ndarray:
+    """The first account of each block, in order. `sizes` are each account's number of trades."""
+    sizes = sizes.sort_index()
+    costs = np.maximum(sizes.to_numpy(float), scenarios * TRADES_PER_BLOCK / LOSSES_PER_BLOCK)
+    total = costs.sum()
+    count = max(np.ceil(total / TRADES_PER_BLOCK), min(total // FEWEST_TRADES, FEWEST_BLOCKS), 1)
+    block = (np.cumsum(costs) - costs / 2) * count // max(total, 1)
+    return np.asarray(sizes.index.to_numpy(object)[starts(block)[:-1]])

@@ -52,7 +52,13 @@ class Parcel(Generic[T]):
         return cls(folder / draft, folder.write(f"{draft}/value", content)[f"{draft}/value"])
 
     def open(self) -> T:
+        """For a value that many tasks share, and none changes: each process unpacks it once."""
         value: T = _unpack(self.folder, self.checksum)
+        return value
+
+    def read(self) -> T:
+        """For a value that is needed once, and should not linger."""
+        value: T = _unpack.__wrapped__(self.folder, self.checksum)
         return value
 
 

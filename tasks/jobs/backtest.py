@@ -1,36 +1,41 @@
 """Margining each day of a range as it would have been, and comparing with what followed."""
 
+import pickle
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from distributed import Client
 
-from riskcube.columns import days_of, sums
+from riskcube.analysis.backtesting import summarise
+from riskcube.analysis.bond_closes import with_modelled_closes
+from riskcube.analysis.replay import PastBook, margin_past_day, past_books
+from riskcube.columns import DAY
 from riskcube.findings import Findings, InputError
+from riskcube.inputs.folder import read_table as read_input
 from riskcube.inputs.model import Model
 from riskcube.inputs.reading import ReadOptions
-from riskcube.inputs.tables import DATED_POSITIONS
-from riskcube.margin.backtesting import summarise
-from riskcube.margin.realised import realised_losses
-from riskcube.margin.totals import initial_margins
-from riskcube.margin.trades import check_trades
-from riskcube.market.business_days import BusinessDays
+from riskcube.inputs.tables import DATED_POSITIONS, POSITIONS, SECTIONS
+from riskcube.margin.cases import ordinary_days
+from riskcube.margin.plan import require_stress_periods
+from riskcube.margin.ranking import checks_tables
+from riskcube.margin.unmargined import Unmargined
 from riskcube.market.view import Market
-from riskcube.report.tables import read_table, write_table, write_tables
-from riskcube.scenarios.sets import ordinary_days
-from riskcube.store.folder import Folder, Location, Sealed
-from riskcube.store.publishing import HISTORY, destination
+from riskcube.portfolios.holders import Holders
+from riskcube.report.tables import read_table, write_table
+from riskcube.store.cubes import DailyCubes
+from riskcube.store.folder import Checksums, Folder, Location, Sealed
+from riskcube.store.publishing import Stage
 from tasks.graph.core import Graph, Parcel, Receipt
 from tasks.graph.resuming import resumable
-from tasks.graph.risk import measure_here
-from tasks.inputs import Date, FilePath, Source, as_day, read_inputs
-from tasks.planning import equity_only, make_plan, require_stress_periods
-from tasks.results import Output, publish
-from tasks.workers import check_cluster, cluster_for
+from tasks.inputs import Date, FilePath, Source, as_day
+from tasks.opening import Job, note_left_out, open_job
+from tasks.results import Output
 
-_DAYS_AFTER = 400  # calendar days read beyond the range: more than any holding period
+_DAYS_AFTER = 400 * DAY  # read beyond the range: more than any holding period
+_FOREVER = np.datetime64("2199-12-31")
 
 
 def backtest(
@@ -47,131 +52,200 @@ def backtest(
     overwrite: bool = False,
     client: Client | None = None,
     workers: int | None = None,
+    strict: bool = False,
+    partial: bool = False,
+    cubes: bool = False,
 ) -> Output:
     """Compare each day's Initial Margin, from `start` to `end`, with the loss that followed.
 
     The folder's positions are held throughout, unless `positions` names a file of them with a
-    `date` column: each date's rows are then the whole book until the next date's.
+    `date` column: each date's rows are then the whole book until the next date's. With `cubes`,
+    each day's are kept along `date`.
     """
     source = Source(folder, model, store, store_version, options)
     first, last = as_day(start, "--from"), as_day(end, "--to")
-    with (
-        destination(out, overwrite, [*source.locations, positions]) as place,
-        cluster_for(client, workers) as cluster,
-    ):
-        inputs = read_inputs(source, last + _DAYS_AFTER, with_positions=positions is None)
-        findings, settings = inputs.findings, inputs.model
-        books = (
-            _books(inputs.reader.read_file(Path(positions), DATED_POSITIONS))
-            if positions
-            else {first: inputs.positions}
-        )
-        if inputs.sound:
-            require_stress_periods(settings, findings)
-        findings.raise_problems()
-        stage = place.stage(inputs.fingerprint("backtest", str(first)))
-        history = inputs.history(stage.work / HISTORY)
-        findings.raise_problems()
-        calendar = BusinessDays.of(history, inputs.reference).days
-        days = calendar[(first <= calendar) & (calendar <= last)]
-        if not len(days):
-            raise InputError(f"there is no business day from {first} to {last}")
-        if not books or min(books) > days[0]:
+    with open_job(
+        "backtest",
+        source,
+        last + _DAYS_AFTER,
+        out,
+        positions,
+        overwrite=overwrite,
+        client=client,
+        workers=workers,
+        strict=strict,
+        partial=partial,
+    ) as job:
+        findings = job.inputs.findings
+        market, books, sections = _read(job, positions, first, last)
+        days = _days(market, sections, first, last, findings)
+        if min(books) > days[0]:
             raise InputError(f"{positions} has no positions dated {days[0]} or before; start later")
-        ordinary_days(calendar[calendar <= days[0]], settings.ordinary, findings)
-        findings.raise_problems()
-
-        whole = Market(calendar[-1], calendar, history, inputs.reference, settings, inputs.origins)
-        market, graph = Parcel.pack(stage.work, whole.loaded()), Graph()
-        dates = np.array(list(books))
+        stage, graph = job.stage(market, str(first), str(last), partial, cubes), Graph()
+        whole, dates = Parcel.pack(stage.work, market), np.array(list(books))
         in_force = dates[np.searchsorted(dates, days, side="right") - 1]
         parcels = {date: Parcel.pack(stage.work, books[date]) for date in np.unique(in_force)}
         for day, date in zip(days, in_force, strict=True):
-            graph.report(margin_day, market, parcels[date], day, stage.work)
-        check_cluster(cluster, stage.work, history)
-        receipt, _ = graph.run(cluster, "Backtesting")
+            graph.report(margin_day, whole, parcels[date], day, stage.work, partial, cubes)
+        receipt, _ = graph.run(job.client, "Backtesting")
         findings.extend(receipt.findings)
 
         saved = Sealed(stage.work, receipt.checksums)
-        table = pd.concat([read_table(saved, f"days/{day}") for day in days], ignore_index=True)
-        if unknown := table["date"][table["realised_loss"].isna()].nunique():
-            findings.note(
-                "history_ends",
-                "prices",
-                f"the history ends too soon to give a realised loss for the last {unknown} days",
-                scope="all",
-                listed=True,
+        table, unmargined = (
+            pd.concat([read_table(saved, f"{name}/{day}") for day in days], ignore_index=True)
+            for name in ("days", "unmargined")
+        )
+        tables = _tables(table, market, findings)
+        holders = Holders.joined([books[date].holders(market) for date in parcels])
+        latest = table.dropna(subset="initial_margin").drop_duplicates(
+            ["account", "section"], keep="last"
+        )
+        tables |= checks_tables(findings, holders, latest, market)
+        files = _join_cubes(job.client, saved, stage) if cubes else {}
+        return job.publish(
+            {"from": str(days[0]), "to": str(days[-1])}, findings, tables, files, unmargined
+        )
+
+
+def _read(
+    job: Job, dated: FilePath | None, first: np.datetime64, last: np.datetime64
+) -> tuple[Market, dict[np.datetime64, PastBook], list[str]]:
+    """The market in the shares of `last`, each book by its first day, and the sections held."""
+    inputs, reader, findings = job.inputs, job.inputs.reader, job.inputs.findings
+    if dated:
+        positions = reader.read_file(Path(dated), DATED_POSITIONS)
+    else:
+        positions = read_input(reader, POSITIONS, required=not len(inputs.bond_trades))
+    if len(inputs.bond_trades) and inputs.model.fixed_income.initial_margin:
+        inputs.until = _FOREVER  # a bond's only close may be much later
+    history = inputs.history(job.place.scratch, job.client)
+    findings.raise_problems()
+    market = Market.of(last, history, inputs.reference, inputs.model, findings, inputs.origins)
+    books = past_books(positions, inputs.bond_trades, market, first, findings)
+    held = {name for book in books.values() for name in book.sections(market)}
+    sections = [name for name in inputs.model.margined_sections if name in held]
+    if not sections:
+        message = (
+            "holds nothing in a section with Initial Margin, which is all that this job margins"
+        )
+        findings.error(message, "positions")
+    if held - set(sections):
+        note_left_out(inputs.model.margined_sections, findings)
+    for name in sections:
+        require_stress_periods(inputs.model.for_section(name), name, findings)
+    findings.raise_problems()
+    if "fixed_income" in sections:
+        rows = np.unique(next(iter(books.values())).bond_trades["bond"])
+        market = with_modelled_closes(market, rows, first, findings)
+    return market, books, sections
+
+
+def _days(
+    market: Market,
+    sections: list[str],
+    first: np.datetime64,
+    last: np.datetime64,
+    findings: Findings,
+) -> np.ndarray:
+    """Those that are a business day in some section."""
+    found = []
+    for name in sections:
+        calendar, ordinary = market.calendars[name], market.model.for_section(name).ordinary
+        found.append(calendar.days[(first <= calendar.days) & (calendar.days <= last)])
+        if not len(found[-1]):
+            raise InputError(
+                f"there is no business day from {first} to {last} in the {name} section"
             )
-        ordinary = settings.ordinary
-        tables = {
-            "backtest": table,
-            "breaches": table[table["excess"].notna()],
-            "summary": summarise(table, calendar, ordinary.holding_period, ordinary.confidence),
-        }
-        record = {"from": str(days[0]), "to": str(days[-1])} | inputs.record
-        return publish(place, "backtest", record, findings, write_tables(stage.out, tables))
-
-
-def _books(dated: pd.DataFrame) -> dict[np.datetime64, pd.DataFrame]:
-    return {days_of(rows["date"])[0]: rows for _, rows in dated.groupby("date")}
+        ordinary_days(calendar.days[calendar.days <= found[-1][0]], ordinary, calendar, findings)
+    findings.raise_problems()
+    return np.unique(np.concatenate(found))
 
 
 def margin_day(
-    market: Parcel[Market], positions: Parcel[pd.DataFrame], day: np.datetime64, work: Folder
+    market: Parcel[Market],
+    book: Parcel[PastBook],
+    day: np.datetime64,
+    work: Folder,
+    partial: bool,
+    keep_cubes: bool,
 ) -> Receipt:
     def compute() -> Receipt:
-        findings = Findings()
-        try:
-            table = _margin_day(market.open(), positions.open(), day, findings)
-        except InputError as error:
-            dated = [replace(p, message=f"margining {day}: {p.message}") for p in error.problems]
-            raise InputError(dated, error.count) from None
-        return Receipt(write_table(work, f"days/{day}", table, ("parquet",)), findings)
+        whole, held, unmargined = market.open(), book.open().on(day), Unmargined()
+        while True:
+            findings = Findings()
+            unmargined.flag(findings)
+            try:
+                table, cubes = margin_past_day(
+                    whole, held.without(unmargined.accounts), day, findings, keep_cubes
+                )
+                break
+            except InputError as error:
+                more = Unmargined.of(error.unusable or {}, held.holders(whole), whole)
+                if not partial or not set(more.accounts) - set(unmargined.accounts):
+                    dated = [
+                        replace(p, message=f"margining {day}: {p.message}") for p in error.problems
+                    ]
+                    raise InputError(dated, error.count) from None
+                unmargined |= more
+        empty = unmargined.sections[
+            unmargined.sections["section"].isin(whole.model.margined_sections)
+        ]
+        if len(empty):
+            table = pd.concat([table, empty.assign(date=day)]).sort_values("account", kind="stable")
+        files = write_table(work, f"days/{day}", table, ("parquet",))
+        left_out = unmargined.table.assign(date=np.full(len(unmargined.table), day))
+        files |= write_table(work, f"unmargined/{day}", left_out, ("parquet",))
+        for section, dataset in cubes.items():
+            files |= work.write(f"cubes/{section}/{day}", pickle.dumps(dataset))
+            labels = {dim: dataset.indexes[dim].to_numpy(object) for dim in dataset.indexes}
+            files |= work.write(f"labels/{section}/{day}", pickle.dumps(labels))
+        return Receipt(files, findings)
 
     return resumable(work, work, f"day-{day}", compute)
 
 
-def _margin_day(
-    whole: Market, positions: pd.DataFrame, day: np.datetime64, findings: Findings
-) -> pd.DataFrame:
-    market, model = whole.on(day), whole.model
-    # Stress days still to come are left out. VaR needs two, so it waits for a period's second day.
-    latest = market.days[-2] if model.stressed.measure == "var" else day
-    begun = tuple(p for p in model.stressed.periods if np.datetime64(p[0]) <= day)
-    if all(np.datetime64(period[0]) > latest for period in begun):
-        begun = ()
-    trades = equity_only(
-        check_trades(positions, market.reference, day, findings, marked=False), market, findings
-    )
-    plan = make_plan(market, trades, [(model.with_periods(begun), None)], findings, backtest=True)
-    findings.raise_problems()
-    book, figures = (
-        plan.book,
-        initial_margins(measure_here(plan, findings).of(plan.choice[0]), model.total),
-    )
+def _tables(table: pd.DataFrame, market: Market, findings: Findings) -> dict[str, pd.DataFrame]:
+    if unknown := table["date"][
+        table["realised_loss"].isna() & table["initial_margin"].notna()
+    ].nunique():
+        text = f"the history ends too soon to give a realised loss for the last {unknown} days"
+        findings.note("history_ends", "prices", text, scope="all", listed=True)
+    summaries = []
+    for name in SECTIONS:
+        if len(rows := table[table["section"] == name]):
+            days, ordinary = market.calendars[name].days, market.model.for_section(name).ordinary
+            summaries.append(summarise(rows, days, ordinary.holding_period, ordinary.confidence))
+    if not summaries:
+        raise InputError("nothing is held on any day of the range")
+    summary = pd.concat(summaries).sort_values("account", kind="stable")
+    return {"backtest": table, "breaches": table[table["excess"].notna()], "summary": summary}
 
-    closing = len(market.days) - 1 + model.ordinary.holding_period
-    loss = np.full(len(book.portfolios.account), np.nan)
-    if closing < len(whole.days):
-        loss = realised_losses(book, market, whole.on(whole.days[closing]), findings)
 
-    def by_account(amounts: np.ndarray) -> np.ndarray:
-        return sums(book.portfolios.account, amounts)
+def _join_cubes(client: Client, saved: Sealed, stage: Stage) -> Checksums:
+    """Lay the days side by side, under all the labels that any of them has."""
+    graph = Graph()
+    files: Checksums = {}
+    for section in SECTIONS:
+        own = saved.below(f"labels/{section}")
+        if days := sorted(own.checksums):
+            every = [pickle.loads(own.read(day)) for day in days]
+            labels = {
+                dim: {dim: np.unique(np.concatenate([day[dim] for day in every]))}
+                for dim in every[0]
+            }
+            cubes = DailyCubes(
+                stage.out, section, {"date": {"date": np.array(days, "datetime64[D]")}} | labels
+            )
+            files |= cubes.describe()
+            parcel = Parcel.pack(stage.work, cubes)
+            for place, day in enumerate(days):
+                name = f"cubes/{section}/{day}"
+                graph.report(
+                    write_day, parcel, place, Sealed(saved.folder, {name: saved.checksums[name]})
+                )
+    return files | graph.run(client, "Joining the cubes")[0].checksums
 
-    # The fail book is segregated, so margins.csv leaves it out of Initial Margin; so does this.
-    standard = ~book.portfolios.fail
-    margin, realised = by_account(figures["initial_margin"] * standard), by_account(loss * standard)
-    return pd.DataFrame(
-        {
-            "date": day,
-            "member": book.accounts.member,
-            "account": book.accounts.name,
-            "currency": book.accounts.currency,
-            "initial_margin": margin,
-            "unstressed_margin": by_account(
-                (figures["ordinary"] + figures["ordinary_decorrelation"]) * standard
-            ),
-            "realised_loss": realised,
-            "excess": np.where(realised > margin, realised - margin, np.nan),
-        }
-    )
+
+def write_day(cubes: Parcel[DailyCubes], place: int, saved: Sealed) -> Receipt:
+    day: xr.Dataset = pickle.loads(saved.read(*saved.checksums))
+    return Receipt(cubes.open().write(place, day))

@@ -8,24 +8,24 @@ import numpy as np
 import pandas as pd
 from distributed import Client
 
-from riskcube.columns import labels, lookup, take
+from riskcube.columns import labels, lookup
 from riskcube.findings import Findings, InputError
 from riskcube.inputs.model import Model
 from riskcube.inputs.reading import Reader, ReadOptions, drop_duplicates
+from riskcube.margin.plan import Plan, rates_to_home
+from riskcube.margin.statements import statements
 from riskcube.mars.building import Translation, gains
 from riskcube.mars.resolving import read_folder
 from riskcube.mars.tables import PARAMETERS
-from riskcube.pricing.revaluation import Pricing, Terms
-from riskcube.report.tables import to_parquet, write_tables
+from riskcube.report.tables import to_parquet
 from riskcube.store.folder import Checksums, Folder, Location, prefixed
-from riskcube.store.publishing import HISTORY, Stage, destination
+from riskcube.store.publishing import Stage
+from tasks.graph import margining
 from tasks.graph.core import Graph, Parcel
-from tasks.graph.risk import add_risk
-from tasks.inputs import Date, FilePath, Source, as_day, read_inputs
+from tasks.inputs import Date, FilePath, Source, as_day
 from tasks.jobs.mars import add_mars
-from tasks.planning import Day, Plan
-from tasks.results import Output, publish
-from tasks.workers import check_cluster, cluster_for
+from tasks.opening import Day, open_job
+from tasks.results import Output
 
 CONTRACTS_PER_TASK = 5000
 
@@ -43,55 +43,80 @@ def compare(
     overwrite: bool = False,
     client: Client | None = None,
     workers: int | None = None,
+    strict: bool = False,
+    partial: bool = False,
 ) -> Output:
     """Margin the equity section both ways. `classes` holds MARS's parameters by underlying."""
     source = Source(folder, model, store, store_version, options)
-    with (
-        destination(out, overwrite, [*source.locations, classes]) as place,
-        cluster_for(client, workers) as cluster,
-    ):
-        inputs = read_inputs(source, as_day(date))
-        findings = inputs.findings
-        parameters = drop_duplicates(
-            inputs.reader.read_file(Path(classes), PARAMETERS), PARAMETERS, findings
-        )
-        stage = place.stage(inputs.fingerprint("compare"))
-        day = Day.of(inputs, stage.work / HISTORY)
-        plan = day.equity_plan([(inputs.model, None)], findings)
-        translation = Translation.of(plan.book, plan.market, parameters, findings)
-        check_cluster(cluster, stage.work, plan.market.history)
+    with open_job(
+        "compare",
+        source,
+        as_day(date),
+        out,
+        classes,
+        overwrite=overwrite,
+        client=client,
+        workers=workers,
+        strict=strict,
+        partial=partial,
+    ) as job:
+        rows = job.inputs.reader.read_file(Path(classes), PARAMETERS)
+        parameters = drop_duplicates(rows, PARAMETERS, job.inputs.findings)
+        whole = job.day().only(["equity"])
 
-        built = translation.tables(_gains(plan, translation, stage, cluster, findings))
-        files, by_mars = _margin_by_mars(built, stage, cluster, Path(classes).name)
+        def margin(
+            day: Day, found: Findings
+        ) -> tuple[Checksums, dict[str, pd.DataFrame], Findings]:
+            stage = job.stage(day.market, day.unmargined.accounts)
+            return _both_ways(day, parameters, stage, Path(classes).name, found)
 
-        graph = Graph()
-        measured = add_risk(graph, plan, stage.work, stage.work)
-        receipt, [risk] = graph.run(cluster, "Historical simulation", measured)
-        findings.extend(receipt.findings)
-        table = _side_by_side(plan, plan.margins(risk, 0, inputs.model.total), by_mars, findings)
-        findings.raise_problems()
-        files |= write_tables(stage.out, {"comparison": table})
-        return publish(
-            place, "compare", {"date": str(inputs.until)} | inputs.record, findings, files
+        day, (files, tables, findings) = whole.attempt(margin, partial=partial)
+        if day.unmargined.accounts:
+            empty = day.unmargined.sections[["member", "account", "currency"]].drop_duplicates()
+            tables["comparison"] = pd.concat([tables["comparison"], empty]).sort_values("account")
+        return job.publish(
+            {"date": str(day.market.date)}, findings, tables, files, day.unmargined.table
         )
+
+
+def _both_ways(
+    day: Day, parameters: pd.DataFrame, stage: Stage, origin: str, found: Findings
+) -> tuple[Checksums, dict[str, pd.DataFrame], Findings]:
+    plan, work, membership = (
+        day.plan([(day.market.model, None)], found),
+        stage.work,
+        day.membership,
+    )
+    book = statements(plan, membership.trades(), membership.bond_trades, Findings())["equity"].book
+    translation = Translation.of(book, plan.sections["equity"], parameters, found)
+    space = margining.Workspace.of(plan, work, work)
+    built = translation.tables(_gains(space, translation, day.client, found))
+    files, by_mars = _margin_by_mars(built, stage, day.client, origin, found)
+
+    graph = Graph()
+    netted, joined = margining.add_margining(graph, plan, space, membership)
+    checked = margining.add_checks(graph, space, found, netted, joined)
+    simulated, (tables, findings) = graph.run(day.client, "Historical simulation", joined, checked)[
+        1
+    ]
+    tables["comparison"] = _side_by_side(plan, simulated, by_mars, findings)
+    findings.raise_problems()
+    return files, tables, findings
 
 
 def price_arrays(
-    parcel: Parcel[tuple[Terms, Pricing, np.ndarray]], rows: slice
+    plan: Parcel[Plan], contracts: np.ndarray, interval: np.ndarray
 ) -> tuple[np.ndarray, Findings]:
-    terms, pricing, interval = parcel.open()
     findings = Findings()
-    return gains(take(terms, rows), pricing, interval[rows], findings), findings
+    return gains(plan.open().sections["equity"], contracts, interval, findings), findings
 
 
 def _gains(
-    plan: Plan, translation: Translation, stage: Stage, client: Client, findings: Findings
+    space: margining.Workspace, translation: Translation, client: Client | None, findings: Findings
 ) -> np.ndarray:
-    catalogue, graph = plan.book.catalogue, Graph()
-    interval = translation.series["margin_interval_pct"].to_numpy() / 100
-    parcel = Parcel.pack(stage.work, (catalogue.terms, catalogue.pricing, interval))
-    firsts = range(0, len(interval), CONTRACTS_PER_TASK)
-    blocks = [graph.add(price_arrays, parcel, slice(i, i + CONTRACTS_PER_TASK)) for i in firsts]
+    graph, interval = Graph(), translation.series["margin_interval_pct"].to_numpy() / 100
+    parts = np.array_split(np.arange(len(interval)), -(-len(interval) // CONTRACTS_PER_TASK))
+    blocks = [graph.add(price_arrays, space.plan, rows, interval[rows]) for rows in parts]
     arrays, found = zip(*graph.run(client, "Risk arrays", *blocks)[1], strict=True)
     findings.extend(*found)
     findings.raise_problems()
@@ -99,7 +124,11 @@ def _gains(
 
 
 def _margin_by_mars(
-    built: dict[str, pd.DataFrame], stage: Stage, client: Client, origin: str
+    built: dict[str, pd.DataFrame],
+    stage: Stage,
+    client: Client | None,
+    origin: str,
+    findings: Findings,
 ) -> tuple[Checksums, pd.DataFrame]:
     """Save the MARS folder, and margin it just as `riskcube mars` would."""
     files: Checksums = {}
@@ -117,6 +146,7 @@ def _margin_by_mars(
         raise InputError(
             [replace(p, file=origin, row=None) for p in error.problems], error.count
         ) from None
+    findings.flags += [flag for flag in receipt.findings.flags if flag.scope == "account"]
     return files | prefixed("mars", receipt.checksums), table
 
 
@@ -124,7 +154,7 @@ def _side_by_side(
     plan: Plan, simulated: pd.DataFrame, by_mars: pd.DataFrame, findings: Findings
 ) -> pd.DataFrame:
     """MARS works in the model's clearing currency, and is converted at today's rate."""
-    rates = plan.rates_to_home(simulated["currency"], findings)
+    rates = rates_to_home(plan.market, labels(simulated["currency"]), findings)
     rows = lookup(labels(by_mars["account"]), simulated["account"])
     fail, total = (
         by_mars[name].to_numpy()[rows] / rates for name in ("fail_margin", "total_margin")

@@ -4,21 +4,31 @@ from dataclasses import replace
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
+import pandas as pd
+from dask.task_spec import TaskRef
 from distributed import Client
 
+from riskcube.checks.substitutions import fallbacks
+from riskcube.checks.table import as_records, refuse_warnings
+from riskcube.findings import Findings, Substitution
 from riskcube.inputs.model import Model
 from riskcube.inputs.reading import ReadOptions
-from riskcube.margin import totals
+from riskcube.margin.plan import Plan
+from riskcube.margin.ranking import checks_tables
+from riskcube.margin.statements import statements
+from riskcube.portfolios.holders import Holders
+from riskcube.products.revaluation import scenario_prices
 from riskcube.scenarios.returns import scenario_returns
-from riskcube.store.folder import Folder, Location
-from riskcube.store.publishing import HISTORY, Stage, destination
-from tasks.graph.blocks import returns_blocks
-from tasks.graph.core import Graph
-from tasks.graph.outputs import add_end_of_day
-from tasks.inputs import Date, FilePath, Inputs, Source, as_day, read_inputs
-from tasks.planning import Day, Plan
-from tasks.results import Output, publish
-from tasks.workers import check_cluster, cluster_for
+from riskcube.scenarios.sets import Scenarios
+from riskcube.store.folder import Checksums, Folder, Location
+from riskcube.store.kept import RUN_FORMAT, keep_flags
+from riskcube.store.publishing import Stage
+from tasks.graph import blocks, margining, outputs
+from tasks.graph.core import Graph, Parcel
+from tasks.inputs import Date, FilePath, Source, as_day, read_inputs
+from tasks.opening import Day, open_job
+from tasks.results import Output
 
 
 def run(
@@ -33,32 +43,61 @@ def run(
     overwrite: bool = False,
     client: Client | None = None,
     workers: int | None = None,
+    strict: bool = False,
+    partial: bool = False,
 ) -> Output:
     """Margin every account in the input `folder` on `date`, and publish the run at `out`.
 
     History comes from `store` if given, and from the folder otherwise. The work goes to `client`,
-    or else to `workers` local processes. Bad input raises `riskcube.InputError`.
+    or else to `workers` local processes. Bad input raises `riskcube.InputError`, and so does any
+    warning if `strict`. With `partial`, accounts that hold something unusable are left out.
     """
     source, until = Source(folder, model, store, store_version, options), as_day(date)
-    with (
-        destination(out, overwrite, source.locations) as place,
-        cluster_for(client, workers) as cluster,
-    ):
-        inputs = read_inputs(source, until)
-        stage = place.stage(inputs.fingerprint("run"))
-        graph, plan = build(inputs, stage)
-        check_cluster(cluster, stage.work, plan.market.history)
-        receipt, _ = graph.run(cluster, "Margining")
-        inputs.findings.extend(receipt.findings)
-        record = {"date": str(until)} | inputs.record | {"history": plan.market.history.listing}
-        return publish(place, "run", record, inputs.findings, receipt.checksums)
+    with open_job(
+        "run",
+        source,
+        until,
+        out,
+        overwrite=overwrite,
+        client=client,
+        workers=workers,
+        strict=strict,
+        partial=partial,
+    ) as job:
+
+        def margin(
+            day: Day, found: Findings
+        ) -> tuple[Checksums, dict[str, pd.DataFrame], Findings]:
+            graph, checked = build(day, job.stage(day.market, day.unmargined.accounts), found)
+            receipt, [(tables, findings)] = graph.run(job.client, "Margining", checked)
+            return receipt.checksums, tables, findings
+
+        day, (files, tables, findings) = job.day(keep=True).attempt(margin, partial=partial)
+        record = {"date": str(until), "history": day.market.history.listing}
+        files |= keep_flags(job.out, findings)
+        return job.publish(record, findings, tables, files, day.unmargined.table, RUN_FORMAT)
 
 
-def build(inputs: Inputs, stage: Stage) -> tuple[Graph, Plan]:
-    day = Day.of(inputs, stage.out / HISTORY)
-    plan, graph = day.plan([(inputs.model, None)], inputs.findings), Graph()
-    add_end_of_day(graph, day, plan, stage)
-    return graph, plan
+def build(day: Day, stage: Stage, found: Findings) -> tuple[Graph, TaskRef]:
+    """The run's graph, and the task in it that yields the checks."""
+    plan, graph, out = day.plan([(day.market.model, None)], found), Graph(), stage.out
+    space = margining.Workspace.of(plan, out, stage.work)
+    netted = margining.add_blocks(graph, plan, space, day.membership)
+    sound = margining.add_returns(graph, plan, space, netted)
+    priced = margining.add_prices(graph, plan, space, sound)
+    margins = margining.add_margins(graph, space, netted, priced, keep_pnl=True)
+    joined = graph.add(margining.join_margins, *margins)
+    checked = margining.add_checks(graph, space, found, netted, joined)
+
+    outputs.add_long_tables(graph, space, netted, out, sound)
+    graph.report(outputs.write_totals, space, out, day.unmargined.empty_rows, *margins)
+    membership, history = day.membership, day.market.history
+    tables = Parcel.pack(space.work, (day.inputs.reference, membership.bond_trades))
+    positions = {name: sha for piece in membership.pieces for name, sha in piece.kept.items()}
+    graph.report(outputs.keep_inputs, out, tables, membership.scratch, positions, sound)
+    for segment in history.segments:
+        graph.report(outputs.keep_history, out, history.folder, segment, sound)
+    return graph, checked
 
 
 def check(
@@ -69,29 +108,55 @@ def check(
     store: Location | None = None,
     store_version: int | None = None,
     options: ReadOptions | None = None,
+    strict: bool = False,
+    partial: bool = False,
 ) -> dict[str, Any]:
-    """Validate the input of a run, gaps in its history included, without pricing or a cluster.
+    """Validate the input of a run, gaps in its history included, without scenario prices or a
+    cluster.
 
-    Returns counts of what would be margined, with the warnings and substitutions. Bad input raises
-    `riskcube.InputError`.
+    Returns counts of what would be margined, the `warnings`, `substitutions` and `checks`, and the
+    `parameters` in force in each section. Bad input raises `riskcube.InputError`.
     """
     inputs = read_inputs(Source(folder, model, store, store_version, options), as_day(date))
-    findings = inputs.findings
     with TemporaryDirectory() as scratch:
-        day = Day.of(inputs, Folder.at(scratch))
-        plan = day.plan([(inputs.model, None)], findings)
-        factors = plan.book.catalogue.factors
-        windows = [replace(w, ends=w.reach, scaling=None) for w in plan.scenarios.windows]
-        for rows in returns_blocks(len(factors), len(plan.scenarios)):
-            own = factors.iloc[rows.start : rows.stop]
-            scenario_returns(plan.market, own, replace(plan.scenarios, windows=windows), findings)
-        bonds = totals.fixed_income(day.bond_trades, day.market, findings)[1]
+        whole = Day.of(inputs, Folder.at(scratch), None, partial=partial)
+        day, (found, checks) = whole.attempt(_check_day, partial=partial)
+    if strict:
+        refuse_warnings(checks)
+    found["checks"] = as_records(checks)
+    return found | ({"unmargined": day.unmargined.table.to_dict("records")} if partial else {})
+
+
+def _check_day(day: Day, findings: Findings) -> tuple[dict[str, Any], pd.DataFrame]:
+    plan = day.plan([(day.market.model, None)], findings)
+    trades, bond_trades = day.membership.trades(), day.membership.bond_trades
+    found = statements(plan, trades, bond_trades, findings)
+    _check_scenarios(plan, findings)
     findings.raise_problems()
+    findings.substitutions = Substitution.merged(findings.substitutions)
+    fallbacks(findings.substitutions, plan.scenario_days(), findings)
+    holders, margined = Holders.of(trades, bond_trades, day.market.reference), plan.margined
     counts = {
-        "accounts": len({*plan.book.accounts.name, *bonds["account"]}),
-        "positions": len(plan.book.positions.net),
-        "bond_trades": len(day.bond_trades),
-        "risk_factors": len(factors),
-        "scenarios": len(plan.scenarios) - 1,
+        "accounts": len(holders.accounts),
+        "positions": sum(len(own.book.positions.net) for own in found.values() if own.marked),
+        "bond_trades": len(bond_trades),
+        "risk_factors": sum(len(own.pricing.factors) for own in margined.values()),
+        "scenarios": sum(len(own.scenarios) - 1 for own in margined.values()),
     }
-    return counts | findings.summary()
+    parameters = {
+        name: own.market.model.in_force(name) for name, own in margined.items() if name in found
+    }
+    checks = checks_tables(findings, holders, None, day.market)["checks"]
+    return counts | findings.summary() | {"parameters": parameters}, checks
+
+
+def _check_scenarios(plan: Plan, findings: Findings) -> None:
+    """Find every return, and price each contract in today's market."""
+    for own in plan.margined.values():
+        factors = own.pricing.factors
+        windows = [replace(w, ends=w.reach, scaling=None) for w in own.scenarios.windows]
+        for rows in blocks.returns_blocks(own):
+            some = factors.iloc[rows.start : rows.stop]
+            scenario_returns(own.market, some, replace(own.scenarios, windows=windows), findings)
+        today = scenario_returns(own.market, factors, Scenarios(own.scenarios.days), findings)
+        scenario_prices(own.pricing, np.arange(len(own.pricing.names)), today, findings)

@@ -7,19 +7,29 @@ import pandas as pd
 
 from riskcube.columns import labels, take
 from riskcube.findings import Findings, InputError
+from riskcube.inputs.tables import SECTIONS
+from riskcube.margin.initial import simulate
 from riskcube.margin.measures import MEASURES
-from riskcube.margin.totals import binding
-from riskcube.margin.trades import check_trades
+from riskcube.margin.plan import Plan
+from riskcube.margin.statements import statements
+from riskcube.margin.totals import binding, tabulate
 from riskcube.market.view import Market
-from riskcube.report.tables import read_table, write_tables
+from riskcube.portfolios.bond_trades import live_trades
+from riskcube.portfolios.book import Book
+from riskcube.portfolios.held import Held
+from riskcube.portfolios.trades import check_trades
+from riskcube.products.contracts import Listing
+from riskcube.report.tables import write_tables
 from riskcube.store.folder import Location
 from riskcube.store.manifests import fingerprint
 from riskcube.store.publishing import destination
-from tasks.graph.risk import measure_here
 from tasks.opened import OpenedRun
-from tasks.planning import is_equity, make_plan
 from tasks.results import Output, opened_run, publish
 
+_TAIL = ["book", "portfolio", "measure", "rank", "date", "loss", "weight", "section"]
+_SHARES = ["book", "portfolio", "group", "instrument", "net", *MEASURES, "section"]
+_ALONE = [f"{name}_alone" for name in MEASURES]
+_CHANGING = ["initial_margin", "mtm_margin", "fail_margin", "total_margin"]
 Tables = dict[str, pd.DataFrame]
 
 
@@ -54,85 +64,97 @@ def explain(
 
 def _initial_margin(run: OpenedRun, account: str) -> Tables:
     accounts = np.array([account], object)
-    book = run.book(run.trades_of(accounts), Findings())
-    portfolios = read_table(run.files, "portfolios")
-    portfolios = portfolios[portfolios["account"] == account]
-    names, losses = book.portfolio_labels(), run.losses(run.stored(book)[0])
-    scenarios = [
+    portfolios = run.portfolios[run.portfolios["account"] == account]
+    parts = [_section(run, name, book) for name, book in run.books_of(accounts).items()]
+    tail = pd.DataFrame([row for rows, _ in parts for row in rows], columns=_TAIL)
+    shares = (
+        pd.concat([own for _, own in parts]) if parts else pd.DataFrame(columns=[*_SHARES, *_ALONE])
+    )
+    groups = shares.groupby(["section", "book", "portfolio", "group"], as_index=False)[
+        [*MEASURES, *_ALONE]
+    ].sum()
+    order = {
+        "by": ["section", "book", "portfolio", "ordinary"],
+        "ascending": [True, False, True, False],
+    }
+    substituted = [s | {"dates": " ".join(s["dates"])} for s in run.substitutions(accounts)]
+    return {
+        "portfolios": portfolios.assign(binds=binding(portfolios)),
+        "tail": tail,
+        "groups": groups.sort_values(**order)[[*groups.columns[1:], "section"]],
+        "contributions": shares.sort_values(**order)[_SHARES],
+        "substitutions": pd.DataFrame(
+            substituted, columns=["what", "subject", "source", "count", "dates"]
+        ),
+        "checks": run.checks(run.holders(accounts), run.margins),
+    }
+
+
+def _section(
+    run: OpenedRun, section: str, book: Book
+) -> tuple[list[tuple[object, ...]], pd.DataFrame]:
+    """The tail scenarios, and each position's contribution."""
+    names, losses, dates = book.portfolio_labels(), run.losses(section, book), run.dates(section)
+    scenarios: list[tuple[object, ...]] = [
         (
             names["book"][p],
             names["portfolio"][p],
             name,
             rank,
-            run.dates[column],
+            dates[column],
             loss[column],
             weight,
+            section,
         )
         for p, loss in enumerate(losses)
-        for name, tail in zip(MEASURES, run.tails, strict=True)
+        for name, tail in zip(MEASURES, run.tails(section), strict=True)
         for rank, (column, weight) in enumerate(zip(*tail.worst(loss), strict=True), 1)
     ]
-    shares = run.contributions(book, losses, alone=True)
-    shares.insert(0, "book", names["book"][shares["portfolio"]])
-    shares["portfolio"] = names["portfolio"][shares["portfolio"]]
-    alone = [f"{name}_alone" for name in MEASURES]
-    groups = shares.groupby(["book", "portfolio", "group"], as_index=False)[
-        [*MEASURES, *alone]
-    ].sum()
-    order = {"by": ["book", "portfolio", "ordinary"], "ascending": [False, True, False]}
-    substituted = [s | {"dates": " ".join(s["dates"])} for s in run.substitutions(accounts)]
-    return {
-        "portfolios": portfolios.assign(binds=binding(portfolios)),
-        "tail": pd.DataFrame(
-            scenarios, columns=["book", "portfolio", "measure", "rank", "date", "loss", "weight"]
-        ),
-        "groups": groups.sort_values(**order),
-        "contributions": shares.drop(columns=alone).sort_values(**order),
-        "substitutions": pd.DataFrame(
-            substituted, columns=["what", "subject", "source", "count", "dates"]
-        ),
-    }
+    shares = run.contributions(section, book, losses, alone=True)
+    owner = shares["portfolio"]
+    return scenarios, shares.assign(
+        book=names["book"][owner], portfolio=names["portfolio"][owner], section=section
+    )
 
 
 def _change(old: OpenedRun, new: OpenedRun, account: str) -> pd.DataFrame:
-    """Walk from the old margin to the new, one cause at a time, over the contracts held in both."""
+    """Walk from the old margin to the new, one cause at a time, over the contracts held in both.
+
+    It covers the sections that have Initial Margin in both runs.
+    """
+    sections = [
+        name
+        for name in old.market.model.margined_sections
+        if name in new.market.model.margined_sections
+    ]
     stored = [
-        run.margins[(run.margins["account"] == account) & (run.margins["section"] == "equity")]
+        run.margins[(run.margins["account"] == account) & run.margins["section"].isin(sections)]
         for run in (old, new)
     ]
     currencies = {currency for rows in stored for currency in rows["currency"]}
     if not currencies:
-        raise InputError(f"neither run has equity positions of account {account!r}")
+        raise InputError(
+            f"neither run has {' or '.join(sections)} positions of account {account!r}"
+        )
     if len(currencies) > 1:
         raise InputError(
             f"{account} clears in different currencies in the two runs, so they do not compare"
         )
-    columns = ["initial_margin", "mtm_margin", "fail_margin", "total_margin"]
-    before, after = (rows[columns].sum().to_numpy() for rows in stored)
+    before, after = (rows[_CHANGING].sum().to_numpy() for rows in stored)
 
+    bonds = [run.trades_of(np.array([account], object))[1] for run in (old, new)]
     held = [run.positions[run.positions["account"] == account] for run in (old, new)]
     contracts = [labels(rows["instrument"]) + " " + labels(rows["status"]) for rows in held]
     kept = held[0][pd.Index(contracts[0]).isin(contracts[1])]
-    date = new.market.date
-    aged = kept.assign(trade_date=kept["trade_date"].where(kept["trade_date"].to_numpy() <= date))
+    kept_bonds = bonds[0][bonds[0]["trade"].isin(set(bonds[1]["trade"]))]
+    aged = kept.assign(
+        trade_date=kept["trade_date"].where(kept["trade_date"].to_numpy() <= new.market.date)
+    )
 
-    def margin(rows: pd.DataFrame, market: Market, like: Market) -> np.ndarray:
-        """The rows in `market`, under the model and the account settings of `like`."""
-        reference = replace(market.reference, accounts=like.reference.accounts)
-        market, findings = replace(market, model=like.model, reference=reference), Findings()
-        trades = check_trades(rows, reference, market.date, findings)
-        trades = take(trades, is_equity(trades, market))
-        if not len(trades.key) and not findings.count:
-            return np.zeros(len(columns))
-        plan = make_plan(market, trades, [(like.model, None)], findings)
-        findings.raise_problems()
-        return plan.margins(measure_here(plan, findings), 0, like.model.total)[columns].to_numpy()[
-            0
-        ]
-
-    start = before if len(kept) == len(held[0]) else margin(kept, old.market, old.market)
-    moved = margin(aged, new.market, old.market)
-    remodelled = margin(aged, new.market, new.market)
+    unchanged = len(kept) == len(held[0]) and len(kept_bonds) == len(bonds[0])
+    start = before if unchanged else _margin(kept, kept_bonds, sections, old.market, old.market)
+    moved = _margin(aged, kept_bonds, sections, new.market, old.market)
+    remodelled = _margin(aged, kept_bonds, sections, new.market, new.market)
     steps = {
         "before": before,
         "positions": (start - before) + (after - remodelled),
@@ -140,7 +162,36 @@ def _change(old: OpenedRun, new: OpenedRun, account: str) -> pd.DataFrame:
         "model": remodelled - moved,
         "after": after,
     }
-    table = pd.DataFrame(list(steps.values()), columns=columns)
+    table = pd.DataFrame(list(steps.values()), columns=_CHANGING)
     return pd.concat(
         [pd.DataFrame({"step": list(steps), "currency": currencies.pop()}), table], axis=1
     )
+
+
+def _margin(
+    positions: pd.DataFrame,
+    bond_trades: pd.DataFrame,
+    sections: list[str],
+    market: Market,
+    like: Market,
+) -> np.ndarray:
+    """The rows in `market`, under the model and the account settings of `like`."""
+    reference = replace(market.reference, accounts=like.reference.accounts)
+    market, findings = replace(market, model=like.model, reference=reference), Findings()
+    listing = Listing.of(reference, market.date)
+    trades = check_trades(positions, listing, findings)
+    trades = take(
+        trades, np.isin(listing.section[trades.listed], [SECTIONS.index(s) for s in sections])
+    )
+    bonds = live_trades(
+        bond_trades[: None if "fixed_income" in sections else 0],
+        reference.bonds,
+        market.date,
+        findings,
+    )
+    findings.raise_problems()
+    held = Held.of(trades, listing, like.model.clearing_currency)
+    plan = Plan.of(market, listing, held, bonds, [(like.model, None)], findings)
+    found = statements(plan, trades, bonds, findings)
+    risks = {name: simulate(plan.sections[name], own.book, findings) for name, own in found.items()}
+    return np.asarray(tabulate(plan, found, risks, findings)[0][_CHANGING].sum())

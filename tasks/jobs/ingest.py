@@ -17,9 +17,10 @@ from riskcube.inputs.model import Model, load_model
 from riskcube.inputs.reading import Reader, ReadOptions
 from riskcube.inputs.tables import HISTORY_TABLES
 from riskcube.market.business_days import BusinessDays
-from riskcube.market.pivot_returns import PIVOT, pivot_returns
+from riskcube.market.pivot_returns import PIVOT, RULES, pivot_returns
 from riskcube.market.pivots import pivots
 from riskcube.market.view import Market
+from riskcube.products import registry
 from riskcube.store import locks
 from riskcube.store.appending import QUOTE_DIGEST, Changes, append_panel, consolidate
 from riskcube.store.folder import Folder, Location
@@ -54,11 +55,11 @@ def ingest(
     with locks.exclusive(target / HIDDEN, target) as confirm, ExitStack() as stack:
         latest, resumed = _recover(target, confirm, must_exist=remove)
         history = History.listed(target, latest["segments"])
-        reader = Reader(Path(folder), options, findings)
+        reader, rules = Reader(Path(folder), options, findings), latest.get("pivot_rules")
         edit = (
             _removal(reader, history, latest)
             if remove
-            else _addition(reader, history, model, stack)
+            else _addition(reader, history, model, stack, rules != RULES)
         )
 
         attempt = Attempt.begin(target, latest["version"] + 1)
@@ -71,7 +72,12 @@ def ingest(
             fresh = replace(edited, segments=tuple(set(edited.segments) - set(history.segments)))
             target.flush(f"{name}/{f}" for name, files in fresh.files() for f in files.checksums)
             created = datetime.now(UTC).isoformat(timespec="seconds")
-            record = {"created": created, "inputs": reader.checksums, "warnings": findings.warnings}
+            record: Manifest = {
+                "created": created,
+                "inputs": reader.checksums,
+                "warnings": findings.warnings,
+            }
+            record["pivot_rules"] = rules if remove else RULES
             attempt.publish(version | record | {"segments": edited.listing}, confirm)
         else:
             attempt.abandon()
@@ -95,11 +101,17 @@ def _recover(store: Folder, confirm: Callable[[], None], must_exist: bool) -> tu
 
 
 def _addition(
-    reader: Reader, history: History, model: Model | FilePath | None, stack: ExitStack
+    reader: Reader,
+    history: History,
+    model: Model | FilePath | None,
+    stack: ExitStack,
+    outdated: bool,
 ) -> Edit:
+    """With `outdated`, the store's pivot returns were made by earlier rules, and all are
+    renewed."""
     findings = reader.findings
     settings = load_model(reader.folder, model, findings, reader.checksums)
-    reference = read_reference(reader)
+    reference = read_reference(reader, registry.kinds())
     work = Folder.at(stack.enter_context(TemporaryDirectory(prefix="riskcube-")))
     quarters = stack.enter_context(read_quarters(reader, None, work, None))
     _require_rows(reader, bool(quarters.rows), "ingest")
@@ -111,6 +123,9 @@ def _addition(
         counts = {"added": changes.added, "corrected": changes.corrected}
         if findings.count or not any(counts.values()):
             return history, counts
+        quoted = history.panel(QUOTE_DIGEST, None if outdated else np.empty(0, object))
+        if len(quoted.names):
+            changes.note(quoted)
         edited, counts["pivot_returns"] = _add_pivots(
             edited, reference, settings, changes.since, tag
         )
@@ -165,11 +180,11 @@ def _add_pivots(
     quoted = pd.unique(recent.panel(QUOTE_DIGEST, np.array(list(since), object)).names)
     if not len(quoted):
         return history, 0
-    days = BusinessDays.of(recent, reference).days
-    days, first, count = days[days >= start], min(since[name] for name in quoted), 0
+    calendar = BusinessDays.of(recent, reference)
+    days, first, count = calendar.days, min(since[name] for name in quoted), 0
     for period in periods:
         if len(ends := np.flatnonzero(days >= first)) and len(ends := ends[ends >= period]):
-            market = Market(days[-1], days, recent, reference, model)
+            market = Market.as_quoted(calendar, recent, reference, model)
             quarters, points = quarter(days[ends]), len(pivots(model))
             for some in (ends[quarters == number] for number in np.unique(quarters)):
                 news = pivot_returns(market, quoted, some, period, Findings()).news

@@ -1,6 +1,7 @@
 """Margining a MARS folder."""
 
 from dataclasses import asdict, replace
+from operator import getitem
 from pathlib import Path
 
 import numpy as np
@@ -8,11 +9,13 @@ import pandas as pd
 from dask.task_spec import TaskRef
 from distributed import Client
 
+from riskcube.checks.table import refuse_warnings
 from riskcube.findings import Findings
 from riskcube.inputs.reading import Reader, ReadOptions
 from riskcube.mars.margins import margin_accounts
+from riskcube.mars.ranking import checks_tables
 from riskcube.mars.resolving import Portfolio, RiskData, read_folder
-from riskcube.report.tables import write_table
+from riskcube.report.tables import write_table, write_tables
 from riskcube.store.folder import Folder, Location
 from riskcube.store.manifests import fingerprint
 from riskcube.store.publishing import destination
@@ -34,6 +37,7 @@ def mars(
     overwrite: bool = False,
     client: Client | None = None,
     workers: int | None = None,
+    strict: bool = False,
 ) -> Output:
     """Margin every account of a MARS `folder` by the risk-array method, and publish it at `out`."""
     with destination(out, overwrite, [folder]) as place, cluster_for(client, workers) as cluster:
@@ -41,11 +45,15 @@ def mars(
         data, portfolio = read_folder(reader)
         record = {"inputs": reader.checksums, "read_options": asdict(reader.options)}
         stage, graph = place.stage(fingerprint(record)), Graph()
-        add_mars(graph, data, portfolio, stage.out, stage.work)
+        margins = add_mars(graph, data, portfolio, stage.out, stage.work)
         check_cluster(cluster, stage.work)
-        receipt, _ = graph.run(cluster, "Margining")
+        receipt, [table] = graph.run(cluster, "Margining", margins)
         reader.findings.extend(receipt.findings)
-        return publish(place, "mars", record, reader.findings, receipt.checksums)
+        tables = checks_tables(reader.findings, portfolio, data, table)
+        if strict:
+            refuse_warnings(tables["checks"])
+        files = receipt.checksums | write_tables(stage.out, tables)
+        return publish(place, "mars", record, reader.findings, files)
 
 
 def add_mars(
@@ -59,6 +67,8 @@ def add_mars(
         graph.add(margin_block, shared, Parcel.pack(work, replace(portfolio, positions=rows)))
         for _, rows in positions.groupby(block[positions["account"]])
     ]
+    for result in blocks:
+        graph.report(getitem, result, 1)
     joined = [graph.add(join_blocks, name, *blocks) for name in TABLES]
     for name, table in zip(TABLES, joined, strict=True):
         for form in ("csv", "parquet"):

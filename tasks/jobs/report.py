@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.findings import Findings, InputError, some_of
+from riskcube.margin.plan import rates_to_home
 from riskcube.report import pages
 from riskcube.report.blocks import render, table
 from riskcube.report.distributions import portfolio_blocks
@@ -108,23 +109,17 @@ def _check_free(folder: Folder, member: str) -> None:
 
 def _run_content(output: Output, tables: dict[str, pd.DataFrame]) -> pages.Content:
     run, margins = opened_run(output), tables["margins"]
-    whole = len(margins) == len(run.margins)
-    book = (
-        run.plan.book
-        if whole
-        else run.book(run.trades_of(np.asarray(margins["account"].unique(), object)), Findings())
-    )
+    accounts = np.asarray(margins["account"].unique(), object)
     risk: dict[str, list[dict[str, Any]]] = {}
-    if len(book.portfolios.account):
-        losses = run.losses(run.stored(book)[0])
-        risk = portfolio_blocks(
-            book.portfolio_labels(), losses, run.tails, run.dates, run.contributions(book, losses)
-        )
-    home = run.market.model.clearing_currency
-    rates = {
-        c: run.market.exchange_rate_now(c, home, "equity", Findings())
-        for c in margins["currency"].unique()
-    }
-    return pages.run_content(
-        tables, risk, {c: 1.0 if np.isnan(rate) else rate for c, rate in rates.items()}
-    )
+    for section, book in run.books_of(accounts[~np.isin(accounts, list(run.unmargined))]).items():
+        names, losses = book.portfolio_labels(), run.losses(section, book)
+        if section != "equity":
+            names["portfolio"] = names["portfolio"] + f" ({section.replace('_', ' ')})"
+        shares = run.contributions(section, book, losses)
+        for account, blocks in portfolio_blocks(
+            names, losses, run.tails(section), run.dates(section), shares
+        ).items():
+            risk.setdefault(account, []).extend(blocks)
+    currencies = np.asarray(margins["currency"].unique(), object)
+    rates = np.nan_to_num(rates_to_home(run.market, currencies, Findings()), nan=1.0)
+    return pages.run_content(tables, risk, dict(zip(currencies, rates, strict=True)))

@@ -2,26 +2,28 @@
 
 from bisect import bisect_left, bisect_right
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from distributed import Client
 
-from riskcube.columns import labels
+from riskcube.columns import labels, sums
 from riskcube.findings import Findings, MissingReturnsError, some_of
 from riskcube.inputs.model import Model, read_toml, validate
 from riskcube.inputs.reading import ReadOptions
-from riskcube.report.tables import write_tables
+from riskcube.inputs.tables import SECTIONS
+from riskcube.margin.plan import rates_to_home
+from riskcube.market.view import Market
 from riskcube.scenarios.sweeps import WORST_BY, Spec, Variant, variants
 from riskcube.store.cubes import write_grid
-from riskcube.store.folder import Folder, Location
-from riskcube.store.publishing import HISTORY, destination
+from riskcube.store.folder import Checksums, Folder, Location
+from riskcube.store.publishing import Stage
+from tasks.graph import margining
 from tasks.graph.core import Graph
-from tasks.graph.risk import add_risk
-from tasks.inputs import Date, FilePath, Source, as_day, read_inputs
-from tasks.planning import Day, Plan
-from tasks.results import Output, publish
-from tasks.workers import check_cluster, cluster_for
+from tasks.inputs import Date, FilePath, Source, as_day
+from tasks.opening import Day, open_job
+from tasks.results import Output
 
 FIGURES = ["ordinary", "stressed", "initial_margin", "fail_margin", "total_margin"]
 CHANGES = ["initial_margin_change", "total_margin_change"]
@@ -40,62 +42,118 @@ def sweep(
     overwrite: bool = False,
     client: Client | None = None,
     workers: int | None = None,
+    strict: bool = False,
+    partial: bool = False,
 ) -> Output:
-    """Margin the equity section under every variant that the TOML file `spec` lists."""
+    """Margin every section with Initial Margin under each variant that the TOML file `spec`
+    lists."""
     source, file = Source(folder, model, store, store_version, options), Path(spec).name
-    with (
-        destination(out, overwrite, [*source.locations, spec]) as place,
-        cluster_for(client, workers) as cluster,
-    ):
-        inputs = read_inputs(source, as_day(date))
-        findings = inputs.findings
-        values = read_toml(Path(spec), findings, inputs.reader.checksums)
-        wanted = None if values is None else validate(Spec, values, file, findings)
-        stage = place.stage(inputs.fingerprint("sweep"))
-        day = Day.of(inputs, stage.work / HISTORY)
-        every = variants(wanted, inputs.model, day.calendar.days, file, findings) if wanted else []
-        findings.raise_problems()
+    with open_job(
+        "sweep",
+        source,
+        as_day(date),
+        out,
+        spec,
+        overwrite=overwrite,
+        client=client,
+        workers=workers,
+        strict=strict,
+        partial=partial,
+    ) as job:
+        inputs = job.inputs
+        values = read_toml(Path(spec), inputs.findings, inputs.reader.checksums)
+        wanted = None if values is None else validate(Spec, values, file, inputs.findings)
+        whole = job.day().only(inputs.model.margined_sections)
+        assert wanted is not None
+        every = variants(wanted, inputs.model, _rolling_days(whole), file, inputs.findings)
+        inputs.findings.raise_problems()
 
-        check_cluster(cluster, stage.work, day.market.history)
-        try:
-            plans, margins = _margins(day, every, stage.work / "all", cluster, file, findings)
-        except MissingReturnsError as error:
-            every = _without_gaps(every, error, findings)
-            plans, margins = _margins(day, every, stage.work / "rest", cluster, file, findings)
-        tables = _tables(every, margins, plans[0], findings)
-        findings.raise_problems()
-        by_variant, by_account = tables["variants"], tables["sweep"]
-        files = write_tables(stage.out, tables) | write_grid(
-            stage.out,
-            {
-                "variant": labels(by_variant["variant"]),
-                "account": labels(by_account["account"].unique()),
-            },
-            {name: by_account[name].to_numpy() for name in FIGURES + CHANGES},
+        def margin(day: Day, found: Findings) -> _Swept:
+            stage = job.stage(day.market, day.unmargined.accounts)
+            try:
+                return _sweep(day, every, stage, file, found)
+            except MissingReturnsError as error:
+                return _sweep(day, _without_gaps(every, error, found), stage, file, found)
+
+        day, swept = whole.attempt(margin, partial=partial)
+        tables = _tables(swept.variants, swept.margins, day.market, swept.findings)
+        swept.findings.raise_problems()
+        files = _write_grid(job.out, tables["sweep"], swept.variants)
+        tables["sweep"] = _with_empty_rows(tables["sweep"], day.unmargined.sections)
+        record = {"date": str(inputs.until), "scenarios_revalued": swept.revalued}
+        return job.publish(
+            record, swept.findings, tables | swept.checks, files, day.unmargined.table
         )
-        revalued = sum(len(plan.scenarios) - 1 for plan in plans)
-        record = {"date": str(inputs.until), "scenarios_revalued": revalued} | inputs.record
-        return publish(place, "sweep", record, findings, files)
 
 
-def _margins(
-    day: Day, every: list[Variant], work: Folder, client: Client, file: str, findings: Findings
-) -> tuple[list[Plan], list[pd.DataFrame]]:
-    """One graph for all variants. Returns each family's plan, and each variant's margins."""
-    families, graph = _families(every), Graph()
-    plans = [day.equity_plan([(v.model, v.shock) for v in own], findings) for own in families]
-    for shock in plans[0].scenarios.shocks:
-        shock.check(plans[0].book.catalogue.factors, file, findings)
-    findings.raise_problems()
-    risks = [add_risk(graph, plan, work / str(n), work / str(n)) for n, plan in enumerate(plans)]
-    receipt, measured = graph.run(client, "Sweeping", *risks)
-    findings.extend(receipt.findings)
-    margins = {
-        variant.name: plan.margins(risk, case, variant.model.total)
-        for own, plan, risk in zip(families, plans, measured, strict=True)
-        for case, variant in enumerate(own)
+class _Swept(NamedTuple):
+    variants: list[Variant]
+    margins: pd.DataFrame  # by variant, in their order, and then by account and section
+    checks: dict[str, pd.DataFrame]
+    findings: Findings
+    revalued: int
+
+
+def _rolling_days(day: Day) -> np.ndarray:
+    """The business days of the first section held, from when every section held has history."""
+    membership, market = day.membership, day.market
+    held = {
+        SECTIONS[code] for code in membership.listing.section[membership.held.contracts.any(axis=1)]
     }
-    return plans, [margins[variant.name] for variant in every]
+    held |= {"fixed_income"} if len(membership.bond_trades) else set()
+    first, *others = (market.for_section(name) for name in SECTIONS if name in held)
+    days = first.days[first.model.stressed.holding_period :]
+    for other in others:
+        days = days[
+            days >= np.append(other.days[other.model.stressed.holding_period :], market.date)[0]
+        ]
+    return days
+
+
+def _sweep(day: Day, every: list[Variant], stage: Stage, file: str, found: Findings) -> _Swept:
+    """One graph for all variants."""
+    families, graph, findings = _families(every), Graph(), Findings()
+    findings.extend(found)
+    plans = [day.plan([(v.model, v.shock) for v in own], findings) for own in families]
+    plans[0].check_shocks(file, findings)
+    findings.raise_problems()
+    added = []
+    for number, plan in enumerate(plans):
+        work = stage.work / f"{len(every)}-{number}"
+        space = margining.Workspace.of(plan, work, work)
+        added.append((space, *margining.add_margining(graph, plan, space, day.membership)))
+    checked = margining.add_checks(graph, added[0][0], findings, *added[0][1:])
+    (checks, findings), *tables = graph.run(
+        day.client, "Sweeping", checked, *(own[2] for own in added)
+    )[1]
+
+    place = {variant.name: number for number, variant in enumerate(every)}
+    for own, table in zip(families, tables, strict=True):
+        table["case"] = np.array([place[variant.name] for variant in own])[table["case"]]
+    rows = pd.concat(tables).sort_values("case", kind="stable", ignore_index=True)
+    revalued = sum(len(own.scenarios) - 1 for plan in plans for own in plan.margined.values())
+    return _Swept(every, rows, checks, findings, revalued)
+
+
+def _write_grid(out: Folder, rows: pd.DataFrame, every: list[Variant]) -> Checksums:
+    """The cube sums an account's sections."""
+    account, names = pd.factorize(labels(rows["account"]))
+    cell = np.arange(len(rows)) // (len(rows) // len(every)) * len(names) + account
+    axes = {"variant": np.array([variant.name for variant in every], object), "account": names}
+    return write_grid(
+        out, axes, {name: sums(cell, rows[name].to_numpy()) for name in FIGURES + CHANGES}
+    )
+
+
+def _with_empty_rows(rows: pd.DataFrame, left_out: pd.DataFrame) -> pd.DataFrame:
+    if left_out.empty:
+        return rows
+    about = rows[["variant", "kind", "start", "end"]].drop_duplicates("variant")
+    rows = pd.concat([rows, about.merge(left_out, how="cross")], ignore_index=True)
+    order = np.lexsort(
+        (pd.factorize(rows["account"], sort=True)[0], pd.factorize(rows["variant"])[0])
+    )
+    return rows.iloc[order]
 
 
 def _without_gaps(
@@ -126,15 +184,19 @@ def _families(every: list[Variant]) -> list[list[Variant]]:
     """Variants that price a given scenario alike, and so can share it. The base's come first."""
     families: dict[str, list[Variant]] = {}
     for variant in every:
-        pricing = variant.model.model_dump_json(
-            exclude={"ordinary", "stressed", "total", "commodity"}
-        )
+        model, measures = variant.model, {"ordinary", "stressed", "total"}
+        left_out = dict.fromkeys(measures, True) | dict.fromkeys(SECTIONS[1:], measures)
+        # Outside equities, the holding period also decides labels and which repos count.
+        periods = [
+            model.for_section(name).ordinary.holding_period for name in model.margined_sections[1:]
+        ]
+        pricing = f"{model.model_dump_json(exclude=left_out)} {periods}"
         families.setdefault(pricing, []).append(variant)
     return list(families.values())
 
 
 def _tables(
-    every: list[Variant], margins: list[pd.DataFrame], base: Plan, findings: Findings
+    every: list[Variant], rows: pd.DataFrame, market: Market, findings: Findings
 ) -> dict[str, pd.DataFrame]:
     starts, ends = np.array([variant.span for variant in every], "datetime64[D]").T
     about = pd.DataFrame(
@@ -145,10 +207,12 @@ def _tables(
             "end": ends,
         }
     )
-    accounts, rows = len(margins[0]), pd.concat(margins, ignore_index=True)
+    accounts = len(rows) // len(every)
     alone = rows["currency"].nunique() == 1
-    home = rows["currency"][0] if alone else base.market.model.clearing_currency
-    rates = np.ones(len(rows)) if alone else base.rates_to_home(rows["currency"], findings)
+    home = rows["currency"][0] if alone else market.model.clearing_currency
+    rates = (
+        np.ones(len(rows)) if alone else rates_to_home(market, labels(rows["currency"]), findings)
+    )
     rates = rates.reshape(-1, accounts)
 
     by_account = about.iloc[np.repeat(about.index, accounts)].reset_index(drop=True)
@@ -163,17 +227,24 @@ def _tables(
             by_account[f"{name}_change"] = (figures - figures[0] * (rates[0] / rates)).ravel()
             membership[f"{name}_change"] = membership[name] - membership[name][0]
     membership = membership[[*about.columns, "currency", *FIGURES, *CHANGES]]
-    by_account = by_account[[*about.columns, "member", "account", "currency", *FIGURES, *CHANGES]]
+    by_account = by_account[
+        [*about.columns, "member", "account", "currency", *FIGURES, *CHANGES]
+    ].assign(section=rows["section"])
 
     def worst(windows: pd.DataFrame) -> pd.DataFrame:
         windows = windows[windows["start"].notna()]
         return windows.sort_values(WORST_BY, ascending=False, kind="stable")
 
-    overall = worst(membership).head(1).assign(scope="membership", member="", account="")
-    each = (
-        worst(by_account).drop_duplicates("account").sort_values("account").assign(scope="account")
+    overall = (
+        worst(membership).head(1).assign(scope="membership", member="", account="", section="")
     )
-    columns = ["scope", "member", "account", *membership.columns]
+    each = (
+        worst(by_account)
+        .drop_duplicates(["account", "section"])
+        .sort_values("account", kind="stable")
+        .assign(scope="account")
+    )
+    columns = ["scope", "member", "account", *membership.columns, "section"]
     return {
         "sweep": by_account,
         "variants": membership,

@@ -1,134 +1,283 @@
 """The margin before and after extra trades, from a run's stored cubes."""
 
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
-from riskcube.columns import lookup, stack, take
-from riskcube.findings import Findings, InputError
-from riskcube.inputs.reading import Reader, ReadOptions, read_frame
-from riskcube.inputs.tables import POSITIONS
+from riskcube.checks.table import as_records, refuse_warnings
+from riskcube.columns import labels, lookup, stack, take
+from riskcube.cubes import GROUP_MEASURES, MEASURE, PNL, dataset
+from riskcube.findings import Findings, InputError, Vetted
+from riskcube.inputs.reading import Reader, ReadOptions, concatenate, read_frame
+from riskcube.inputs.schema import Table
+from riskcube.inputs.tables import BOND_TRADES, POSITIONS
 from riskcube.margin import totals
-from riskcube.margin.aggregation import aggregate
-from riskcube.margin.book import Book
 from riskcube.margin.measures import measure
-from riskcube.margin.totals import AMOUNTS, Columns, Risk
-from riskcube.margin.trades import Trades, check_trades
-from riskcube.report.tables import read_table, write_tables
+from riskcube.margin.plan import Plan, SectionPlan
+from riskcube.margin.pnl import portfolio_pnl
+from riskcube.margin.statements import Statement, bond_trades_table, positions_table, statements
+from riskcube.margin.totals import AMOUNTS
+from riskcube.portfolios.bond_trades import live_trades
+from riskcube.portfolios.book import Book
+from riskcube.portfolios.holders import Holders
+from riskcube.portfolios.trades import Trades, check_trades, no_trades
+from riskcube.report.tables import write_tables
 from riskcube.store.folder import Location
 from riskcube.store.manifests import fingerprint
 from riskcube.store.publishing import destination
 from tasks.inputs import FilePath
-from tasks.opened import OpenedRun
+from tasks.opened import OpenedRun, StoredSection
 from tasks.results import Output, opened_run, publish
+
+# A trade that is only being tried out needs no id and no date.
+TRIED_BOND_TRADES = replace(
+    BOND_TRADES,
+    columns=tuple(
+        replace(c, required=c.required and c.name not in ("trade", "trade_date"))
+        for c in BOND_TRADES.columns
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The touched accounts, as they would be."""
+
+    plan: Plan
+    statements: dict[str, Statement]
+    margins: pd.DataFrame
+    portfolios: pd.DataFrame
+    holders: Holders
 
 
 def whatif(
     run: Output | Location,
     *,
-    trades: FilePath | pd.DataFrame,
+    trades: FilePath | pd.DataFrame | None = None,
+    bond_trades: FilePath | pd.DataFrame | None = None,
     out: Location | None = None,
     options: ReadOptions | None = None,
     overwrite: bool = False,
+    strict: bool = False,
 ) -> pd.DataFrame:
-    """Each touched account's margins with `trades` added, beside what they were.
+    """Each touched account's margins with the trades added, beside what they were.
 
-    `trades` has the columns of `positions`. Pass the same `Output` again for quick answers: it
-    keeps the run open. The frame's `attrs` hold any warnings and new substitutions.
+    `trades` has the columns of `positions`, and `bond_trades` those of its namesake. Pass the same
+    `Output` again for quick answers: it keeps the run open. The frame's `attrs` hold the `checks`
+    that touch these accounts, and any new warnings and substitutions.
     """
     opened, findings = opened_run(run), Findings()
-    extra, checksums = _read_trades(trades, options, opened, findings)
-    held = opened.trades_of(pd.unique(extra.account))
-    book = opened.book(stack(held, extra), findings)
-    marked, risk = book.mark(), _risk(opened, book, extra, findings)
-    portfolios = totals.portfolio_columns(book, marked, risk, opened.market.model.total)
-    sections = totals.book_sections(book, marked, portfolios["initial_margin"])
-    answer = _before_and_after(opened, sections)
-    answer.attrs = findings.summary()
+    checksums: dict[str, str] = {}
+    extra = read_trades(trades, bond_trades, options, opened, findings, checksums)
+    trial = try_trades(opened, *extra, findings)
+    answer, checks = (
+        _before_and_after(opened, trial.margins),
+        opened.checks(trial.holders, trial.margins, findings),
+    )
+    if strict:
+        refuse_warnings(checks)
     if out is not None:
-        reads = [run, None if isinstance(trades, pd.DataFrame) else trades]
+        reads = [
+            run,
+            *(given for given in (trades, bond_trades) if not isinstance(given, pd.DataFrame)),
+        ]
         with destination(out, overwrite, reads) as place:
-            stage, touched = place.stage(fingerprint(checksums)), book.accounts.name
-            stored = opened.margins[opened.margins["account"].isin(touched)]
-            bonds = {
-                name: cells.to_numpy()
-                for name, cells in stored[stored["section"] == "fixed_income"].items()
-            }
-            bond_trades = read_table(opened.files, "bond_trades")
             tables = {
                 "whatif": answer,
-                "margins": totals.margins_table([*sections, bonds]),
-                "portfolios": pd.DataFrame(portfolios),
-                "positions": totals.positions_table(book, marked),
-                "bond_trades": bond_trades[bond_trades["account"].isin(touched)],
+                "margins": totals.margins_table([trial.margins]),
+                "portfolios": trial.portfolios,
+                "positions": positions_table(trial.plan, trial.statements),
+                "bond_trades": bond_trades_table(trial.plan, trial.statements),
+                "checks": checks,
             }
             record = {key: opened.manifest[key] for key in ("date", "model")}
             record |= {"run": str(opened.files.folder), "inputs": checksums}
-            publish(place, "whatif", record, findings, write_tables(stage.out, tables))
+            files = write_tables(place.stage(fingerprint(checksums)).out, tables)
+            publish(place, "whatif", record, findings, files)
+    answer.attrs = findings.summary() | {"checks": as_records(checks)}
     return answer
 
 
-def _read_trades(
-    trades: FilePath | pd.DataFrame, options: ReadOptions | None, run: OpenedRun, findings: Findings
-) -> tuple[Trades, dict[str, str]]:
-    if isinstance(trades, pd.DataFrame):
-        rows, checksums = read_frame(trades, POSITIONS, "trades", options, findings), {}
-    else:
-        reader = Reader(Path(), options, findings)
-        rows, checksums = reader.read_file(Path(trades), POSITIONS), reader.checksums
+def read_trades(
+    trades: FilePath | pd.DataFrame | None,
+    bond_trades: FilePath | pd.DataFrame | None,
+    options: ReadOptions | None,
+    run: OpenedRun,
+    findings: Findings,
+    checksums: dict[str, str],
+) -> tuple[Trades, pd.DataFrame | None]:
+    """Checked, and today's unless they are dated (ruling 31). `trades` may hold bond trades too."""
     date = run.market.date
-    if (later := rows["trade_date"].to_numpy() > date).any():
-        message = f"{{trade_date}} is after the run's date; write {date}, or leave it empty"
-        findings.reject(rows[later], "trade_date", message)
-    extra = check_trades(rows, run.market.reference, date, findings)
+
+    def read(
+        source: FilePath | pd.DataFrame, table: Table, name: str, found: Findings
+    ) -> pd.DataFrame:
+        if isinstance(source, pd.DataFrame):
+            rows = read_frame(source, table, name, options, found)
+        else:
+            reader = Reader(Path(), options, found)
+            rows = reader.read_file(Path(source), table)
+            checksums.update(reader.checksums)
+        if (later := rows["trade_date"].to_numpy() > date).any():
+            message = f"{{trade_date}} is after the run's date; write {date}, or leave it empty"
+            found.reject(rows[later], "trade_date", message)
+        return rows
+
+    extra, bonds, count = no_trades(), None, 0
+    if trades is not None:
+        found = Findings()
+        rows = read(trades, POSITIONS, "trades", found)
+        if (
+            rows.empty
+            and found.count
+            and bond_trades is None
+            and len(read(trades, TRIED_BOND_TRADES, "trades", Findings()))
+        ):
+            bond_trades = trades
+        else:
+            findings.extend(found)
+            extra, count = check_trades(_as_todays(rows, run), run.listing, findings), len(rows)
+    if bond_trades is not None:
+        rows = read(bond_trades, TRIED_BOND_TRADES, "bond_trades", findings)
+        ids = np.where(
+            rows["trade"].isna(), "row " + rows["row"].astype(str), labels(rows["trade"])
+        )
+        rows = rows.assign(
+            trade=pd.Categorical(pd.array(ids, "str")),
+            trade_date=rows["trade_date"].fillna(pd.Timestamp(date)),
+        )
+        _refuse_repeated_ids(rows, run, findings)
+        bonds, count = (
+            live_trades(rows, run.market.reference.bonds, date, findings),
+            count + len(rows),
+        )
     findings.raise_problems()
-    if rows.empty:
-        raise InputError("the trades table holds no rows")
-    return extra, checksums
+    if not count:
+        raise InputError("the trades table holds no rows; give --trades or --bond-trades some")
+    if not len(extra.net) and (bonds is None or bonds.empty):
+        raise InputError(f"every trade settles by {date}, and so changes no margin")
+    return extra, bonds
 
 
-def _risk(run: OpenedRun, book: Book, extra: Trades, findings: Findings) -> Risk:
-    """Only the groups that the trades touch are aggregated again, with them and without."""
-    holdings, positions, catalogue = book.holdings(), book.positions, book.catalogue
-    contracts = len(catalogue.contracts)
-    keys = (positions.account * 2 + positions.fail) * contracts + positions.contract
-    traded = (
-        lookup(book.accounts.name, extra.account) * 2 + extra.fail
-    ) * contracts + catalogue.rows(extra.key)
-    added = np.bincount(np.searchsorted(keys, traded), extra.net, len(keys))
-    is_traded, equity = np.isin(keys, traded), book.portfolio >= 0
+def _as_todays(rows: pd.DataFrame, run: OpenedRun) -> pd.DataFrame:
+    """An undated future with no price is bought or sold at today's close."""
+    undated, market = rows["trade_date"].isna().to_numpy(), run.market
+    if not undated.any():
+        return rows
+    rows = rows.assign(trade_date=np.where(undated, market.date, rows["trade_date"].to_numpy()))
+    if (unpriced := undated & rows["trade_price"].isna().to_numpy()).any():
+        names, price = labels(rows["instrument"]), rows["trade_price"].to_numpy().copy()
+        listed = lookup(market.reference.ids, names)
+        futures = unpriced & (listed >= 0) & run.listing.pays_variation[listed]
+        for section in set(market.reference.describe(names[futures], "section")):
+            own = futures & (market.reference.describe(names, "section") == section)
+            price[own] = market.latest_closes(names[own], section, Findings())
+        rows = rows.assign(trade_price=price)
+    return rows
 
-    cell = holdings.portfolio.astype(np.int64) * contracts + holdings.group
-    touched = np.isin(cell, cell[is_traded[equity]])
-    after, prices, fx = run.priced(book, take(holdings, touched), findings)
-    multiplier = catalogue.contracts["multiplier"].to_numpy()[holdings.contract[touched]]
-    before = after._replace(exposure=(positions.net - added)[equity][touched] * multiplier)
-    new, old = (aggregate(own, prices, fx, run.packed_tails) for own in (after, before))
 
-    rows, risk = run.stored(book)
-    risk.whole[new.portfolio] = measure(
-        run.losses(rows[new.portfolio]) - old.loss + new.loss, run.packed_tails
+def _refuse_repeated_ids(rows: pd.DataFrame, run: OpenedRun, findings: Findings) -> None:
+    held = run.trades_of(pd.unique(labels(rows["account"])))[1]
+    keys = pd.concat(
+        [held[["trade", "account"]].astype("str"), rows[["trade", "account"]].astype("str")]
     )
-    risk.grouped[new.portfolio] += new.grouped - old.grouped
-    return risk
+    repeated = keys.duplicated().to_numpy()[len(held) :]
+    findings.reject(
+        rows[repeated], "trade", "{account} has a trade {trade} already; give this one another id"
+    )
 
 
-def _before_and_after(run: OpenedRun, sections: list[Columns]) -> pd.DataFrame:
+def try_trades(
+    run: OpenedRun, extra: Trades, extra_bonds: pd.DataFrame | None, findings: Findings
+) -> Trial:
+    if not run.is_current:
+        text = (
+            "the {} was made by an earlier release, whose rules for untidy data differ;"
+            " make it again"
+        )
+        findings.warn("older_run", "run", text, scope="all")
+    added = () if extra_bonds is None else labels(extra_bonds["account"])
+    trades, bonds = run.trades_of(pd.unique(np.append(extra.account, added).astype(object)))
+    if extra_bonds is None:
+        extra_bonds = bonds[:0]
+    else:
+        bonds = concatenate([bonds, extra_bonds])
+    trades = stack(trades, extra)
+    plan = run.plan_for(trades, bonds, findings, new_bonds=len(extra_bonds) > 0)
+    found = statements(plan, trades, bonds, findings)
+    findings.raise_problems()
+    changes = statements(replace(plan, sections=plan.margined), extra, extra_bonds, Vetted())
+    risks = {
+        name: _risk(
+            run.stored[name], plan.sections[name], found[name].book, changes.get(name), findings
+        )
+        for name in found.keys() & plan.margined.keys()
+    }
+    margins, portfolios = totals.tabulate(plan, found, risks, findings)
+    return Trial(plan, found, margins, portfolios, Holders.of(trades, bonds, run.market.reference))
+
+
+def _risk(
+    stored: StoredSection,
+    plan: SectionPlan,
+    book: Book,
+    change: Statement | None,
+    findings: Findings,
+) -> xr.Dataset:
+    """Only the groups that the trades touch are aggregated again, with them and without."""
+    ids, holdings = book.portfolio_ids(), book.holdings
+    whole, grouped = np.zeros((2, len(ids), len(plan.tails)))
+    whole[:, plan.choice[0]], grouped[:, plan.choice[0]] = stored.risk(ids)
+    if change is not None:
+        added, shape = change.book.holdings, (len(ids), len(plan.catalogue.ids))
+        changed = lookup(ids, change.book.portfolio_ids())
+        portfolio = changed[added.portfolio]
+        groups = [
+            np.ravel_multi_index(cells, shape)
+            for cells in ((holdings.portfolio, holdings.group), (portfolio, added.group))
+        ]
+        after = take(holdings, np.isin(groups[0], groups[1]))
+        positions = [
+            np.ravel_multi_index(cells, shape)
+            for cells in ((after.portfolio, after.contract), (portfolio, added.contract))
+        ]
+        exposure = after.exposure.copy()
+        exposure[pd.Index(positions[0]).get_indexer(positions[1])] -= added.exposure
+        # The portfolios before the trades follow those after them, so that prices are read once.
+        place = np.searchsorted(changed, after.portfolio).astype(np.int32)
+        both = stack(
+            after._replace(portfolio=place),
+            after._replace(portfolio=place + np.int32(len(changed)), exposure=exposure),
+        )
+        tails, prices, fx = (
+            plan.packed_tails,
+            stored.prices(plan, findings),
+            stored.fx(plan, findings),
+        )
+        pnl = portfolio_pnl(both, np.arange(2 * len(changed)), prices, fx, tails).variables
+        (new, old), (new_groups, old_groups) = (
+            np.split(pnl[v.name].values, 2) for v in (PNL, GROUP_MEASURES)
+        )
+        whole[changed] = measure(stored.losses(plan, ids[changed]) + old - new, tails)
+        grouped[changed] += new_groups - old_groups
+    return dataset({MEASURE: whole, GROUP_MEASURES: grouped}, {})
+
+
+def _before_and_after(run: OpenedRun, margins: pd.DataFrame) -> pd.DataFrame:
     columns: dict[str, Any] = {
-        name: np.concatenate([rows[name] for rows in sections]) for name in sections[0]
+        name: labels(margins[name]) for name in ("member", "account", "section", "currency")
     }
     stored = run.margins_of(columns["account"], columns["section"])
     for name, before in zip(AMOUNTS, stored.T, strict=True):
-        after = columns.pop(name)
-        before = np.where(
-            np.isnan(before) & ~np.isnan(after), 0.0, before
-        )  # a new account owed nothing
+        after = margins[name].to_numpy()
+        before = np.where(np.isnan(before) & ~np.isnan(after), 0.0, before)  # a new account's
         columns |= {
             f"{name}_before": before,
             f"{name}_after": after,
             f"{name}_change": after - before,
         }
-    order = np.argsort(columns["account"], kind="stable")
-    return pd.DataFrame({name: values[order] for name, values in columns.items()}, copy=False)
+    return pd.DataFrame(columns, copy=False)

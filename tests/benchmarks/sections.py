@@ -7,6 +7,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 import QuantLib as ql
+from tasks.planning import Day
 
 import cluster
 import tasks
@@ -15,12 +16,11 @@ from riskcube.demo.writing import write_input
 from riskcube.findings import Findings
 from riskcube.inputs.reading import Reader
 from riskcube.inputs.tables import POSITIONS
-from riskcube.margin.bond_trades import live_trades
 from riskcube.margin.fixed_income import mark_bond_trades
 from riskcube.mars.tables import POINTS
+from riskcube.portfolios.bond_trades import live_trades
 from riskcube.store.folder import Folder
 from tasks.inputs import Source, read_inputs
-from tasks.planning import Day
 from tests.benchmarks.harness import ROUNDS, WORK, Result, side_by_side, workload
 from tests.pricing.quantlib_bonds import quantlib_bond
 

@@ -15,10 +15,10 @@ def claim(order):
 
 
 def dask_setup(worker):
-    from riskcube.margin import aggregation
-    from tasks.graph import risk
+    from tasks.graph import margining
 
-    revalue, aggregate, hooks = risk.revalue, aggregation.aggregate, Path(os.environ["HOOKS"])
+    revalue, aggregate = margining.scenario_prices, margining.portfolio_pnl
+    hooks = Path(os.environ["HOOKS"])
 
     def watched_revalue(*arguments):
         if claim("die-revaluing"):
@@ -37,4 +37,4 @@ def dask_setup(worker):
             os.kill(os.getpid(), signal.SIGKILL)
         return aggregate(*arguments)
 
-    risk.revalue, aggregation.aggregate = watched_revalue, watched_aggregate
+    margining.scenario_prices, margining.portfolio_pnl = watched_revalue, watched_aggregate

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from riskcube.margin.backtesting import christoffersen, kupiec, procyclicality
+from riskcube.analysis.backtesting import christoffersen, kupiec, procyclicality
 from riskcube.margin.measures import Tail, Tails, measure, tail_count
 
 
@@ -78,10 +78,10 @@ def test_christoffersen_by_hand():
     """Of nine transitions, five are calm to calm, one starts a run, two go on, one ends it."""
     breached = np.array([0, 0, 0, 1, 1, 1, 0, 0, 0, 0], bool)
     apart = 5 * np.log(5 / 6) + np.log(1 / 6) + 2 * np.log(2 / 3) + np.log(1 / 3)
-    assert christoffersen(breached) == pytest.approx(
+    assert christoffersen(breached[:-1], breached[1:]) == pytest.approx(
         2 * (apart - 6 * np.log(2 / 3) - 3 * np.log(1 / 3))
     )
-    assert christoffersen(np.zeros(10, bool)) == 0
+    assert christoffersen(np.zeros(9, bool), np.zeros(9, bool)) == 0
 
 
 def test_procyclicality_by_hand():

@@ -9,7 +9,7 @@ from riskcube.findings import Findings
 from riskcube.margin.fixed_income import mark_bond_trades
 from riskcube.store.folder import Folder
 from tasks.inputs import Source, read_inputs
-from tasks.planning import Day
+from tasks.opening import Day
 from tests.markets import Tiny, problems
 
 approx = pytest.approx
@@ -38,8 +38,8 @@ def mark(tmp_path):
         terms |= {"trade_date": "2025-08-04", "settlement_date": spot, "dirty_price": 102}
         market.add("bond_trades", **terms | trade)
         inputs = read_inputs(Source(market.write()), np.datetime64(today))
-        day, findings = Day.of(inputs, Folder.at(market.out())), Findings()
-        row = mark_bond_trades(day.bond_trades, day.market, findings).iloc[0]
+        day, findings = Day.of(inputs, Folder.at(market.out()), None), Findings()
+        row = mark_bond_trades(day.membership.bond_trades, day.market, findings).iloc[0]
         findings.raise_problems()
         return row, {flag.check for flag in findings.flags}
 

@@ -10,7 +10,8 @@ import pytest
 import xarray as xr
 
 import tasks
-from riskcube.store.cubes import PRICES, Cubes
+from riskcube.cubes import PRICES
+from riskcube.store.cubes import Cubes
 from riskcube.store.folder import Folder
 from tests.markets import TODAY, problems
 from tests.support import ROOT
@@ -63,11 +64,11 @@ def test_a_damaged_chunk_never_becomes_a_number(run, harm, cube):
 
 @pytest.mark.parametrize("harm", [delete, corrupt])
 def test_a_chunk_damaged_during_a_job_stops_it(tmp_path, harm):
-    cubes = Cubes(Folder.at(tmp_path), 3, {PRICES.rows: 1})
+    cubes = Cubes(Folder.at(tmp_path), "equity", np.datetime64("2024-06-21"), 3)
     [name] = cubes.write(PRICES, 0, np.ones((1, 3)))
     harm(tmp_path / name)
     with pytest.raises(tasks.StorageError, match="lost or damaged"):
-        cubes.read(PRICES, np.arange(1))
+        cubes.read(PRICES, np.arange(1), np.array(["S"]))
 
 
 @pytest.mark.parametrize("harm", [delete, corrupt])
@@ -90,14 +91,14 @@ def test_a_newer_format_is_refused_by_name(tiny, run):
     store = tiny.root / "store"
     tasks.ingest(tiny.write(), store=store)
     for path in (run / "manifest.json", store / "versions/00000001.json"):
-        path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 2}))
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 3}))
     refusals = [
         problems(tasks.verify, run),
         problems(tasks.ingest, tiny.write(), store=store),
         tiny.refusal(store=store),
     ]
     assert all(
-        "has format version 2, and this release reads up to version 1" in text for text in refusals
+        "has format version 3, and this release reads up to version 1" in text for text in refusals
     )
 
 

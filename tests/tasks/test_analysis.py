@@ -316,15 +316,15 @@ def test_dated_positions_and_a_derivatives_own_closes(tiny, backtest):
 
 
 def test_an_interrupted_backtest_resumes(tiny, backtest, monkeypatch):
-    margin_day, margined = backtest_job._margin_day, []
+    margin_day, margined = backtest_job.margin_past_day, []
 
-    def watched(market, positions, day, findings):
+    def watched(market, book, day, *more):
         if len(margined) >= limit:
             raise tasks.StorageError("the disk went away")
         margined.append(day)
-        return margin_day(market, positions, day, findings)
+        return margin_day(market, book, day, *more)
 
-    monkeypatch.setattr(backtest_job, "_margin_day", watched)
+    monkeypatch.setattr(backtest_job, "margin_past_day", watched)
     limit = 4
     with pytest.raises(tasks.StorageError):
         backtest(tiny.root / "resumed")

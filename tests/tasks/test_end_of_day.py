@@ -12,36 +12,27 @@ import pytest
 
 import tasks
 from riskcube.demo.sizes import DATE
+from riskcube.margin import pnl
 from tasks.graph import blocks
 from tests.markets import CLOSES, DAYS, TODAY, assert_same_margins, problems
 from tests.support import COMMAND, SHARED, needs_shared, riskcube
 
 
 @needs_shared
-@pytest.mark.parametrize("name", ["every_product", "paris", "spx"])
-def test_the_shared_cases(name, tmp_path):
+@pytest.mark.parametrize("name", ["every_product", "paris", "spx", "bonds", "energy"])
+def test_the_shared_cases(name, client, tmp_path):
+    """Those on real data, crashes and all, draw no warning."""
     case = SHARED / "cases" / name
-    done = riskcube(
-        "run",
-        case / "input",
-        "--date",
-        (case / "date").read_text().strip(),
-        "--out",
-        tmp_path / "run",
-        "--workers",
-        1,
-    )
-    assert done.returncode == 0, done.stderr
-    assert "missing values were substituted" in done.stderr
-    for table in ("margins", "portfolios"):
-        expected = pd.read_csv(case / f"expected/{table}.csv")
+    date, strict = (case / "date").read_text().strip(), name != "every_product"
+    run = tasks.run(case / "input", date=date, out=tmp_path / "run", client=client, strict=strict)
+    standard = run.table("portfolios").query("book == 'standard'")
+    sums = standard.groupby(["account", "section"], as_index=False).sum(numeric_only=True)
+    for path in (case / "expected").glob("*.csv"):
+        expected = pd.read_csv(path)
         keys = list(expected.select_dtypes("str"))
         expected = expected.set_index(keys).sort_index()
-        found = (
-            pd.read_csv(tmp_path / f"run/{table}.csv")
-            .set_index(keys)
-            .sort_index()[expected.columns]
-        )
+        found = sums if path.stem == "initial_margins" else run.table(path.stem)
+        found = found.set_index(keys).sort_index()[expected.columns]
         assert found.index.equals(expected.index)
         assert ((found - expected).abs() <= np.maximum(0.02, 1e-6 * expected.abs())).all(axis=None)
 
@@ -63,22 +54,33 @@ def test_the_simulated_market_has_every_product_and_section(simulated_run):
     assert set(simulated_run.table("bond_trades")["category"]) == {"cash", "repo", "forward_repo"}
 
 
-def test_groups_split_over_tasks_give_the_same_margins(
-    simulated, simulated_run, client, tmp_path, monkeypatch
+def test_any_cut_into_pieces_blocks_and_spans_gives_the_same_margins(
+    simulated, simulated_store, simulated_run, client, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(blocks, "AGGREGATION_COST", 0)
-    assert max(map(len, blocks.aggregation_blocks(np.zeros(30), np.ones(30), 100))) > 1
-    assert_same_margins(
-        tasks.run(simulated, date=DATE, out=tmp_path / "run", client=client), simulated_run
+    monkeypatch.setattr("tasks.graph.reading.PIECE_BYTES", 8000)
+    monkeypatch.setattr(blocks, "TRADES_PER_BLOCK", 100)
+    monkeypatch.setattr(pnl, "PRICES_AT_ONCE", 0)
+    monkeypatch.setattr(pnl, "FEWEST_CONTRACTS", 2)
+    run = tasks.run(
+        simulated, date=DATE, out=tmp_path / "run", client=client, store=simulated_store
     )
+    assert len([name for name in run.manifest["outputs"] if "inputs/positions/" in name]) > 1
+    assert_same_margins(
+        run, simulated_run, ["margins", "portfolios", "positions", "bond_trades", "checks"]
+    )
+    for name in ("scenario_price", "portfolio_pnl"):
+        np.testing.assert_allclose(run.cubes()[name], simulated_run.cubes()[name], atol=1e-6)
+    csv = pd.read_csv(tmp_path / "run/positions.csv")
+    assert csv["net"].tolist() == run.table("positions")["net"].tolist()
 
 
-def test_many_portfolios_are_summed_in_slices(tiny):
+def test_many_portfolios_fill_their_chunks_across_blocks(tiny, monkeypatch):
+    monkeypatch.setattr(blocks, "TRADES_PER_BLOCK", 100)
     for number in range(1, 301):
         tiny.hold("S", number, account=f"A{number:03}")
-    assert tiny.run().table("portfolios")["stressed"].tolist() == pytest.approx(
-        20 * np.arange(1, 301)
-    )
+    run, losses = tiny.run(), pytest.approx(20 * np.arange(1, 301))
+    assert run.table("portfolios")["stressed"].tolist() == losses
+    assert -run.cubes()["portfolio_pnl"][0, :, -10:].min("scenario", skipna=False).values == losses
 
 
 def test_all_problems_come_at_once_with_file_row_and_column(tiny):
@@ -192,7 +194,7 @@ def test_missing_data_stops_both_run_and_check(tiny, spoil, message):
 
 
 def test_an_absurd_volatility_is_an_error_and_not_a_price(tiny):
-    tiny.option("X", style="american", vol=900_000)
+    tiny.option("X", style="american", vol=998, expiry="2124-06-21")
     tiny.hold("X", -1)
     assert "X has no finite price" in tiny.refusal()
 

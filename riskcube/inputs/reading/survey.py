@@ -5,11 +5,19 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from riskcube.findings import MAX_LISTED, Findings, Problem
+from riskcube.findings import MAX_LISTED, Cause, Findings, Problem, Scope
 from riskcube.inputs.reading.forms import Evidence, Form, Judge, Source
 from riskcube.inputs.reading.options import ReadOptions
 from riskcube.inputs.schema import Table
+
+_OWNERS: dict[str, Scope] = {
+    "account": "account",
+    "instrument": "instrument",
+    "underlying": "instrument",
+    "curve": "curve",
+}
 
 
 class Statement(NamedTuple):
@@ -39,6 +47,9 @@ class Survey:
     cut_off: bool = False  # the last row is short, and has no line end
     largest: dict[str, float] = field(default_factory=dict)  # in each column of percentages
     statements: set[Statement] = field(default_factory=set)
+    rejected: list[tuple[np.ndarray, str | None, str, Sequence[Any]]] = field(default_factory=list)
+    unusable: dict[Cause, str] = field(default_factory=dict)
+    blamed: int = 0  # how many of the problems lie with something in `unusable`
 
     @classmethod
     def joined(cls, parts: Sequence["Survey"]) -> "Survey":
@@ -48,6 +59,8 @@ class Survey:
             whole.unreadable = whole.unreadable or part.unreadable
             whole.problems += part.problems
             whole.count += part.count
+            whole.blamed += part.blamed
+            whole.unusable = part.unusable | whole.unusable
             whole.rows += part.rows
             whole.bare &= part.bare
             whole.short_rows += part.short_rows
@@ -65,9 +78,38 @@ class Survey:
     ) -> None:
         """A problem in each of `rows`, which are in order. `{cell}` in `message` is its cell."""
         self.count += len(rows)
+        self.rejected += [(rows, heading, message, cells)] * bool(len(rows))
         for place, row in enumerate(rows[:MAX_LISTED].tolist()):
             text = message.format(cell=cells[place]) if len(cells) else message
             self.problems.append(Problem(text, self.name, row, heading))
+
+    def blame(self, frame: pd.DataFrame, table: Table) -> None:
+        """Put each bad cell down to its row's account or instrument, or in a wide table its
+        column's."""
+        rejected, self.rejected = self.rejected, []
+        column = next((name for name in _OWNERS if name in frame), None)
+        if not rejected or column is None:
+            return
+        scope = "options" if table.name == "option_quotes" else _OWNERS[column]
+        owners = frame.drop_duplicates("row", keep=False).set_index("row")[column].astype("str")
+        for rows, heading, message, cells in rejected:
+            wide = heading in frame[column].cat.categories
+            names = (
+                pd.Series([heading] * len(rows))
+                if wide
+                else owners.reindex(rows).reset_index(drop=True)
+            )
+            if names.notna().all():
+                self.blamed += len(rows)
+                for place, name in names.drop_duplicates().items():
+                    text = (
+                        message.format(cell=cells[place])
+                        if place < len(cells)
+                        else message.replace("{cell!r}", "a cell").replace("{cell:g}", "a cell")
+                    )
+                    self.unusable.setdefault(
+                        (scope, name), str(Problem(text, self.name, int(rows[place]), heading))
+                    )
 
     def settle(self, options: ReadOptions) -> dict[Source, Form]:
         """The forms that the evidence so far points to."""
@@ -106,7 +148,7 @@ class Survey:
                     " fractions",
                     scope="all",
                 )
-        own.count = self.count + len(problems)
+        own.count, own.blamed, own.unusable = self.count + len(problems), self.blamed, self.unusable
         problems = sorted(problems + self.problems, key=lambda p: (p.row or 0, p.column or ""))
         own.problems = problems[:MAX_LISTED]
         if own.count:

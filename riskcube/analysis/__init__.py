@@ -1,0 +1,1 @@
+"""Contributions to a margin, backtests and stress tests."""

@@ -1,0 +1,83 @@
+"""Contract terms that do not fit the market, or one another. Arrays are by contract."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from riskcube.columns import days_of, labels, pick
+from riskcube.findings import Findings
+
+
+def apart(first: np.ndarray, second: np.ndarray, times: float) -> np.ndarray:
+    """Whether one is over so many times the other, or of the other sign."""
+    larger = np.maximum(np.abs(first), np.abs(second))
+    return np.asarray(np.abs(first - second) > (1 - 1 / times) * larger)
+
+
+def close_against_fair(
+    terms: xr.Dataset, fair: np.ndarray, date: np.datetime64, findings: Findings
+) -> None:
+    """Rates and dividends that we only estimate leave more room, the further off expiry is."""
+    room = 1.1 + 0.05 * terms.days.values / 365
+    off = np.abs(terms.own_close.values - fair) > (room - 1) * np.minimum(
+        fair, np.abs(terms.own_close.values)
+    )
+    text = (
+        "the close of {} is far from its fair price; check it, its underlying's close and"
+        " dividends, and the curve"
+    )
+    findings.warn("close_against_fair", terms.id.values[off], text, date)
+
+
+def far_strike(strike: np.ndarray, spot: np.ndarray, names: np.ndarray, findings: Findings) -> None:
+    text = "the strike of {} and its underlying's close are twenty times apart; check their units"
+    findings.warn("far_strike", names[(strike > 0) & apart(strike, spot, 20)], text)
+
+
+def far_delivery_price(
+    agreed: np.ndarray, spot: np.ndarray, names: np.ndarray, findings: Findings
+) -> None:
+    text = "the delivery price of {} is far from its underlying's close; check it, and for a split"
+    findings.warn("far_delivery_price", names[apart(agreed, spot, 1.4)], text)
+
+
+def terms_against_quotes(
+    options: pd.DataFrame, quotes: pd.DataFrame, quoted: np.ndarray, findings: Findings
+) -> None:
+    """`quoted` is each option's row of today's quotes, or -1."""
+    strike, expiry = (
+        pick(quotes["strike"].to_numpy(), quoted),
+        pick(days_of(quotes["expiry"]), quoted, "NaT"),
+    )
+    late = np.abs(expiry - days_of(options["expiry"])) > np.timedelta64(3, "D")
+    differs = apart(strike, options["strike"].to_numpy(), 1.01) | late
+    text = (
+        "instruments and option_quotes give {} different strikes or expiries; the first were used"
+    )
+    findings.warn("terms_against_quotes", labels(options["instrument"])[differs], text)
+
+
+def dividend_size(
+    due: np.ndarray, days: np.ndarray, spot: np.ndarray, underlying: np.ndarray, findings: Findings
+) -> None:
+    """`due` is the sum of the dividends up to each contract's expiry."""
+    large = due > spot * 0.25 * np.maximum(days / 365, 1)
+    text = "the dividends of {} come to over a quarter of its close a year; check their unit"
+    findings.warn("dividend_size", pd.unique(underlying[large]), text)
+
+
+def borrow_level(rate: np.ndarray, underlying: np.ndarray, findings: Findings) -> None:
+    text = "the borrow rate of {} is over 30%; check that rate_pct is not in basis points"
+    findings.warn("borrow_level", pd.unique(underlying[np.abs(rate) > 0.3]), text)
+
+
+def odd_multiplier(contracts: pd.DataFrame, instruments: pd.DataFrame, findings: Findings) -> None:
+    """Against the others of its kind on its underlying; for a share or a bond, against the
+    usual."""
+    family = ["kind", "underlying", "currency"]
+    usual = instruments.groupby(family, observed=True)["multiplier"].transform("median")
+    usual = usual.mask(instruments["kind"].isin(["stock", "etp", "fund"]), 1.0)
+    usual = usual.mask(instruments["kind"].isin(["bond", "convertible"]), 0.01)
+    odd = apart(contracts["multiplier"].to_numpy(), usual.to_numpy()[contracts["listed"]], 30)
+    text = "the multiplier of {} is far from that of its like; check it"
+    findings.warn("odd_multiplier", labels(contracts["instrument"])[odd], text)

@@ -1,0 +1,43 @@
+"""Putting the accounts, and their margin, beside what the checks found."""
+
+import numpy as np
+import pandas as pd
+
+from riskcube.checks.table import CheckRows
+from riskcube.columns import labels, lookup, sums
+from riskcube.findings import Findings
+from riskcube.margin.plan import rates_to_home
+from riskcube.market.view import Market
+from riskcube.portfolios.holders import Holders, Reach
+
+
+def margin_by_account(
+    accounts: np.ndarray, margins: pd.DataFrame | None, market: Market
+) -> tuple[np.ndarray, str]:
+    """Each one's Initial Margin over all sections, and the currency: theirs if they share one.
+
+    It is NaN with no `margins`, or no rate to convert at.
+    """
+    home = market.model.clearing_currency
+    if margins is None:
+        return np.full(len(accounts), np.nan), home
+    account, amount = lookup(accounts, margins["account"]), margins["initial_margin"].to_numpy()
+    rows = (account >= 0) & ~np.isnan(amount)  # empty where a section has no Initial Margin
+    currency, amount = labels(margins["currency"])[rows], amount[rows]
+    if len(distinct := pd.unique(currency)) == 1:
+        return sums(account[rows], amount, len(accounts)), distinct[0]
+    return sums(
+        account[rows], amount * rates_to_home(market, currency, Findings()), len(accounts)
+    ), home
+
+
+def checks_tables(
+    findings: Findings, holders: Holders, margins: pd.DataFrame | None, market: Market
+) -> dict[str, pd.DataFrame]:
+    """`checks`, and `flagged_accounts`: each warning with each account that it touches."""
+    rows = CheckRows.of(findings)
+    touched = Reach(rows.causes, market.reference, market.model.clearing_currency).accounts(holders)
+    return {
+        "checks": rows.table(touched, *margin_by_account(holders.accounts, margins, market)),
+        "flagged_accounts": rows.flagged(touched, holders.accounts),
+    }

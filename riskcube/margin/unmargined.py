@@ -1,0 +1,75 @@
+"""The accounts that a partial run leaves out, because they hold something unusable."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from riskcube.columns import labels
+from riskcube.findings import Cause, Findings
+from riskcube.margin.totals import AMOUNTS
+from riskcube.market.view import Market
+from riskcube.portfolios.accounts import Accounts
+from riskcube.portfolios.holders import Holders, Reach
+
+
+def _empty(*columns: str) -> pd.DataFrame:
+    return pd.DataFrame({name: pd.array([], "str") for name in columns})
+
+
+@dataclass(frozen=True)
+class Unmargined:
+    """`table` has a row for each account and cause, and `sections` one for each account and
+    section."""
+
+    causes: Mapping[Cause, str] = field(default_factory=dict)
+    table: pd.DataFrame = field(
+        default_factory=lambda: _empty("member", "account", "subject", "cause")
+    )
+    sections: pd.DataFrame = field(
+        default_factory=lambda: _empty("member", "account", "section", "currency")
+    )
+
+    @classmethod
+    def of(cls, causes: Mapping[Cause, str], holders: Holders, market: Market) -> "Unmargined":
+        reference, home, listed = market.reference, market.model.clearing_currency, sorted(causes)
+        cause, account = Reach(listed, reference, home).accounts(holders).nonzero()
+        touched = {(holders.accounts[a], listed[c]) for c, a in zip(cause, account, strict=True)}
+        # An account whose every row was refused holds nothing that is known.
+        touched |= {(name, (scope, name)) for scope, name in listed if scope == "account"}
+        rows = [(name, own[1], causes[own]) for name, own in sorted(touched)]
+        table = pd.DataFrame(rows, columns=["account", "subject", "cause"], dtype="str")
+        sections = (
+            table[["account"]]
+            .drop_duplicates()
+            .merge(holders.sections(reference).astype("str"), how="left")
+        )
+
+        def with_owners(rows: pd.DataFrame) -> pd.DataFrame:
+            owners = Accounts.named(labels(rows["account"]), reference, home, Findings())
+            return rows.assign(member=owners.member, currency=owners.currency).astype("str")
+
+        none = cls()
+        sections = with_owners(sections.fillna({"section": "equity"}))
+        return cls(causes, with_owners(table)[none.table.columns], sections[none.sections.columns])
+
+    def __or__(self, other: "Unmargined") -> "Unmargined":
+        table = pd.concat([self.table, other.table]).sort_values("account", kind="stable")
+        sections = pd.concat([self.sections, other.sections])
+        return Unmargined({**self.causes, **other.causes}, table.reset_index(drop=True), sections)
+
+    @property
+    def accounts(self) -> list[str]:
+        return list(self.table["account"].unique())
+
+    @property
+    def empty_rows(self) -> pd.DataFrame:
+        """Their rows of the margins table: empty, never 0."""
+        return self.sections.assign(**dict.fromkeys(AMOUNTS, np.nan))
+
+    def flag(self, findings: Findings) -> None:
+        """A bad row that no account depends on stops nothing, but must not pass unseen."""
+        for (scope, name), message in self.causes.items():
+            text = f"{{}} is unusable, and any account that holds it was left out: {message}"
+            findings.warn("unusable", name, text, scope=scope)

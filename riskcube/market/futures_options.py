@@ -1,0 +1,39 @@
+"""Pivots of options on futures: all of a product's options, each at its own future's moneyness."""
+
+import numpy as np
+import pandas as pd
+
+from riskcube.columns import days_of
+from riskcube.findings import Findings
+from riskcube.market.nearbys import Strips
+from riskcube.market.pivots import Chains, pivots
+from riskcube.market.view import Market
+
+
+def product_quotes(
+    market: Market, strips: Strips, products: np.ndarray, days: np.ndarray
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The quotes as they came, but with the product for `underlying`; and each one's future."""
+    futures = [strips.of_underlying(product) for product in products]
+    quotes = market.history.quotes(np.concatenate([products, *futures]), days)
+    future = strips.of_options(quotes["underlying"], days_of(quotes["expiry"]))
+    quotes, future = quotes[future >= 0], future[future >= 0]
+    return quotes.assign(underlying=pd.Categorical(strips.underlyings(future))), future
+
+
+def product_pivot_returns(
+    market: Market, products: np.ndarray, ends: np.ndarray, period: int, findings: Findings
+) -> np.ndarray:
+    """Formula 10 by day, product and pivot; NaN where missing."""
+    strips, points = Strips.of_commodities(market.reference), pivots(market.model)
+    returns = np.empty((len(ends), len(products), len(points)))
+    for place in range(len(products)):
+        product, days = products[place : place + 1], market.days[np.union1d(ends - period, ends)]
+        quotes, future = product_quotes(market, strips, product, days)
+        day = np.searchsorted(market.days, days_of(quotes["date"]))
+        quotes = quotes.assign(spot=strips.closes(market, future, findings)[day, future])
+        quotes = market.usable_quotes(quotes)
+        chains = Chains.of_spots(quotes, product, market.days, quotes["spot"].to_numpy())
+        before, after = chains.reference_vols(ends - period, ends, points)
+        returns[:, place] = np.log(after / before)
+    return returns

@@ -1,0 +1,1 @@
+"""From trades to netted positions, and from those to portfolios."""

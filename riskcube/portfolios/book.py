@@ -1,0 +1,104 @@
+"""One section's netted positions of some accounts, and the portfolios that they form."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from riskcube.columns import labels, take
+from riskcube.portfolios.accounts import BOOKS, Accounts
+from riskcube.portfolios.held import distinct_rows
+from riskcube.portfolios.netting import Positions
+from riskcube.products.catalogue import Catalogue
+from riskcube.products.commodities import LABELS
+
+
+class Portfolios(NamedTuple):
+    """What Initial Margin is computed on (sections 6 and 7), in order."""
+
+    account: np.ndarray  # a place in the book's accounts
+    fail: np.ndarray
+    name: np.ndarray
+
+
+class Holdings(NamedTuple):
+    """The entries of the sparse portfolio-by-contract matrix."""
+
+    portfolio: np.ndarray
+    group: np.ndarray
+    contract: np.ndarray
+    exposure: np.ndarray  # short less long, times the multiplier
+    pair: np.ndarray  # a place in the catalogue's `rates`
+    daily: np.ndarray  # settled daily, so that only the change in price is converted
+
+
+@dataclass(frozen=True)
+class Book:
+    """`holdings` has an entry for each of `positions`."""
+
+    accounts: Accounts
+    positions: Positions
+    portfolios: Portfolios
+    holdings: Holdings
+
+    @classmethod
+    def of(cls, accounts: Accounts, positions: Positions, catalogue: Catalogue) -> "Book":
+        contract = positions.contract
+        portfolio, portfolios = _form_portfolios(accounts, positions, catalogue)
+        clearing, currencies = pd.factorize(accounts.currency)
+        pair, pairs = distinct_rows(
+            (catalogue.currency.codes[contract], labels(catalogue.currency.categories)),
+            (clearing[positions.account], currencies),
+        )
+        known: list[tuple[str, ...]] = list(catalogue.rates)
+        holdings = Holdings(
+            portfolio=portfolio.astype(np.int32),
+            group=catalogue.group[contract],
+            contract=contract.astype(np.int32),
+            exposure=positions.net * catalogue.multiplier[contract],
+            pair=np.array([known.index(own) for own in pairs], np.int32)[pair],
+            daily=catalogue.trait("daily", contract),
+        )
+        return cls(accounts, positions, portfolios, holdings)
+
+    def portfolio_labels(self) -> dict[str, np.ndarray]:
+        owners = take(self.accounts, self.portfolios.account)
+        return {
+            "account": owners.name,
+            "book": np.array(BOOKS, object)[self.portfolios.fail * 1],
+            "portfolio": self.portfolios.name,
+            "currency": owners.currency,
+        }
+
+    def portfolio_ids(self) -> np.ndarray:
+        """As the cubes label them."""
+        names = self.portfolio_labels()
+        return np.asarray(names["account"] + " " + names["book"] + " " + names["portfolio"])
+
+
+def _form_portfolios(
+    accounts: Accounts, positions: Positions, catalogue: Catalogue
+) -> tuple[np.ndarray, Portfolios]:
+    """Each position's portfolio, and the portfolios.
+
+    An equity account may keep cash and derivatives apart. Commodities offset only within SUB1:
+    every other position stands alone.
+    """
+    contract = positions.contract
+    if catalogue.section == "commodity":
+        alone = np.flatnonzero(catalogue.label > 0)
+        part = np.where(catalogue.label[contract] > 0, 1 + np.searchsorted(alone, contract), 0)
+        names = np.append(
+            LABELS[0], np.array(LABELS, object)[catalogue.label[alone]] + " " + catalogue.ids[alone]
+        )
+    else:
+        apart = accounts.separate[positions.account] & (catalogue.section == "equity")
+        part = apart * (1 + catalogue.trait("derivative", contract))
+        names = np.array(["all", "cash", "derivatives"])
+    shape = (len(accounts.name), len(BOOKS), len(names))
+    portfolio, keys = pd.factorize(
+        np.ravel_multi_index((positions.account, positions.fail * 1, part), shape), sort=True
+    )
+    account, fail, part = np.unravel_index(keys, shape)
+    return portfolio, Portfolios(account, fail == 1, names.astype(object)[part])

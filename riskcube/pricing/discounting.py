@@ -1,0 +1,84 @@
+"""Cash flows discounted on zero curves: continuous compounding, calendar days over 365."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from riskcube.columns import sums
+from riskcube.jit import kernel
+from riskcube.pricing.carry import DAYS_PER_YEAR
+from riskcube.pricing.elementary import exp
+from riskcube.pricing.lanes import WIDTH, fma, lanes, read, write
+
+
+class Flows(NamedTuple):
+    """Payments, bond after bond."""
+
+    days: np.ndarray
+    amount: np.ndarray
+
+
+def constant_spreads(
+    owner: np.ndarray, years: np.ndarray, discounted: np.ndarray, price: np.ndarray
+) -> np.ndarray:
+    """For each bond, what to add to every rate so that its `discounted` flows sum to `price`.
+
+    Some spread reaches any positive price. It is NaN where the price is none that a market would
+    give: over five times the flows' value on the curve, or under a thousandth of it.
+    """
+    value = sums(owner, discounted, len(price))
+    reachable = (price < 5 * value) & (price > value / 1000)
+    target, spread = np.log(np.where(reachable, price, 1.0)), np.zeros(len(price))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        for _ in range(100):  # Newton's method on the log of the price, which is nearly a line
+            weights = discounted * np.exp(-spread[owner] * years)
+            value = sums(owner, weights, len(price))
+            error = np.where(reachable, np.log(value) - target, 0.0)
+            spread += np.where(
+                reachable, error * value / sums(owner, weights * years, len(price)), 0
+            )
+            if not (np.abs(error) > 1e-14).any():
+                break
+    return np.where(reachable & (np.abs(error) < 1e-10), spread, np.nan)
+
+
+def present_values(
+    flows: Flows,
+    count: np.ndarray,
+    rates: np.ndarray,
+    near: np.ndarray,
+    far: np.ndarray,
+    weight: np.ndarray,
+) -> np.ndarray:
+    """By bond and scenario. Bond i has the next `count[i]` flows.
+
+    `rates` are by tenor and scenario. A flow's rate lies `weight` of the way from tenor `near` to
+    tenor `far`.
+    """
+    years, start = flows.days / DAYS_PER_YEAR, np.append(0, np.cumsum(count))
+    exposures = (-years * (1 - weight), -years * weight)
+    return np.asarray(
+        _present_values(start, flows.amount, np.ascontiguousarray(rates), near, far, *exposures)
+    )
+
+
+@kernel
+def _present_values(
+    start: np.ndarray,
+    amount: np.ndarray,
+    rates: np.ndarray,
+    near: np.ndarray,
+    far: np.ndarray,
+    to_near: np.ndarray,
+    to_far: np.ndarray,
+) -> np.ndarray:
+    values = np.empty((len(start) - 1, rates.shape[1]))
+    for bond in range(len(values)):
+        for first in range(0, rates.shape[1], WIDTH):
+            total = lanes(0.0)
+            for k in range(start[bond], start[bond + 1]):
+                exponent = read(rates, near[k], first) * to_near[k]
+                exponent = fma(read(rates, far[k], first), to_far[k], exponent)
+                total = fma(exp(exponent), amount[k], total)
+            write(values, bond, first, total)
+    return values

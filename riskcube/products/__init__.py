@@ -1,0 +1,1 @@
+"""One module for each family of products: its terms, its factors, its mark, its scenario value."""

@@ -1,0 +1,72 @@
+"""Shares, funds, warrants and the like; bonds held in the equity section; and rights."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from riskcube.checks import terms as checks
+from riskcube.columns import labels, lookup
+from riskcube.findings import Findings
+from riskcube.market.view import Market
+from riskcube.pricing.linkers import Inflation, index_ratios
+from riskcube.products.moves import Moves
+from riskcube.products.product import Marking, Product
+from riskcube.products.requirements import Requirements, Terms
+
+
+def indexation(contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
+    """Today's index ratio of each linker, and 1 for the rest (ruling 35)."""
+    bonds, ratios = market.reference.bonds, np.ones(len(contracts))
+    bond = lookup(labels(bonds["instrument"]), contracts["instrument"])
+    if (
+        described := (bond >= 0) & contracts["kind"].isin(["bond", "convertible"]).to_numpy()
+    ).any():
+        inflation, today = (
+            Inflation(market.reference.inflation, market.date),
+            np.full(described.sum(), market.date),
+        )
+        ratios[described] = index_ratios(
+            bonds, bond[described], today, inflation, contracts[described], findings
+        )
+    return ratios
+
+
+class Cash(Product):
+    """Its own close is its risk factor (formula 6)."""
+
+    name = "cash"
+    kinds: tuple[str, ...] = (
+        *("stock", "index", "etp", "fund"),
+        *("bond", "convertible", "warrant", "certificate"),
+    )
+    derivative = False
+    marking = Marking.CASH
+    own_closes = False
+
+    def worth(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
+        return super().worth(contracts, market, findings) * indexation(contracts, market, findings)
+
+    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+        ratio = indexation(contracts, needs.market, needs.findings)
+        return needs.spot(contracts, "instrument") | {"indexation": ratio}
+
+    def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
+        return moves.grown(terms.spot * terms.indexation, terms.factor)
+
+
+class Right(Product):
+    """Revalued by formula 29, and marked at its close (ruling 13)."""
+
+    name = "right"
+    kinds = ("right",)
+    derivative = False
+    marking = Marking.CASH
+
+    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+        terms = needs.spot(contracts, "underlying")
+        strike, ratio = (contracts[c].to_numpy() for c in ("strike", "exchange_ratio"))
+        checks.far_strike(strike, terms["spot"], labels(contracts["instrument"]), needs.findings)
+        return terms | {"strike": strike, "exchange_ratio": ratio}
+
+    def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
+        return ((moves.spot(terms) - terms.strike) * terms.exchange_ratio).clip(min=0)

@@ -1,0 +1,133 @@
+"""Stock and index futures, from trading to delivery (ruling 12), and total return futures."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from riskcube.checks import terms as checks
+from riskcube.columns import days_of, labels
+from riskcube.findings import Findings
+from riskcube.market.view import Market
+from riskcube.products.moves import Moves, by_scenario
+from riskcube.products.product import Marking, Product
+from riskcube.products.requirements import Requirements, Terms, closes_today
+
+
+def awaits_delivery(contracts: pd.DataFrame) -> pd.Series:
+    """A future past expiry that does not say how it settles is taken for one, and then refused."""
+    days, settlement = contracts["days"], contracts["settlement"]
+    physical = (settlement == "physical") | (settlement.isna() & (days < 0))
+    return ~contracts["exercised"] & (contracts["kind"] == "future") & physical & (days <= 0)
+
+
+def delivery_prices(futures: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
+    """The one given, else the close on expiry day."""
+    prices = futures["delivery_price"].to_numpy().copy()
+    if (absent := np.isnan(prices)).any():
+        days, day = np.unique(days_of(futures["expiry"])[absent], return_inverse=True)
+        closes = market.closes(labels(futures["instrument"])[absent], days, findings)
+        prices[absent] = closes[day, np.arange(len(day))]
+    message = (
+        "is empty, and prices has no close for {instrument} on its expiry day, {expiry}; give one"
+    )
+    findings.reject(futures[np.isnan(prices)], "delivery_price", message)
+    return prices
+
+
+class SettledDaily(Product):
+    """What all futures share: variation margin up to expiry day, and formula 2."""
+
+    daily = True
+
+    def applies(self, contracts: pd.DataFrame) -> pd.Series:
+        return ~contracts["exercised"] & (contracts["days"] > 0)
+
+    def pays_variation(self, contracts: pd.DataFrame) -> np.ndarray:
+        return contracts["days"].to_numpy() >= 0
+
+
+class Future(SettledDaily):
+    name = "future"
+    kinds = ("future",)
+
+    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+        names, market = labels(contracts["instrument"]), needs.market
+        return needs.carry(contracts) | {
+            "own_close": market.latest_closes(names, "equity", needs.findings)
+        }
+
+    def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
+        """Formula 22."""
+        fair = moves.carry(terms).forward()
+        checks.close_against_fair(terms, fair[:, 0], moves.date, moves.findings)
+        return by_scenario(fair)
+
+    def at_expiry(self, contracts: pd.DataFrame, underlying: np.ndarray) -> np.ndarray:
+        return underlying
+
+
+class TotalReturnFuture(SettledDaily):
+    name = "total_return_future"
+    kinds = ("total_return_future",)
+
+    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+        """The three are constant in every scenario (ruling 13), so an absent one changes no
+        margin."""
+        dividends, funding, spread = (
+            contracts[column].fillna(0).to_numpy()
+            for column in ("dividend_index", "funding_index", "spread")
+        )
+        return needs.spot(contracts, "underlying") | {"offset": dividends - funding + spread}
+
+    def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
+        """Formula 23."""
+        return moves.spot(terms) + terms.offset
+
+
+class Settling(SettledDaily):
+    """A cash-settled future on its expiry day. It pays variation margin, and has no risk left."""
+
+    name = "settling"
+    kinds = ("future", "total_return_future", "dividend_future")
+    own_closes = False
+
+    def applies(self, contracts: pd.DataFrame) -> pd.Series:
+        return ~contracts["exercised"] & (contracts["days"] == 0) & ~awaits_delivery(contracts)
+
+    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+        close = closes_today(contracts, "instrument", needs.market, needs.findings)
+        return {"spot": close, "riskless": np.ones(len(close), bool)}
+
+    def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
+        return moves.constant(terms.spot)
+
+
+class Delivery(SettledDaily):
+    """A physical future from its expiry day on. FX risk runs on the underlying's whole value."""
+
+    name = "delivery"
+    kinds = ("future",)
+    marking = Marking.DELIVERY
+    daily = own_closes = False
+
+    def applies(self, contracts: pd.DataFrame) -> pd.Series:
+        return awaits_delivery(contracts)
+
+    def worth(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
+        return closes_today(contracts, "underlying", market, findings)
+
+    def delivery_gain(
+        self, contracts: pd.DataFrame, market: Market, findings: Findings
+    ) -> np.ndarray:
+        spot, agreed = (
+            self.worth(contracts, market, findings),
+            delivery_prices(contracts, market, findings),
+        )
+        checks.far_delivery_price(agreed, spot, labels(contracts["instrument"]), findings)
+        return spot - agreed
+
+    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+        return needs.spot(contracts, "underlying")
+
+    def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
+        return moves.spot(terms)

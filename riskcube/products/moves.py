@@ -1,0 +1,87 @@
+"""The market in each scenario: today's values under the returns (formulas 6, 11, 13 and 15)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from riskcube.columns import ranges, take
+from riskcube.cubes import PRICES, RETURNS
+from riskcube.findings import Findings
+from riskcube.market.curves import Curve
+from riskcube.pricing.carry import Carry, Dividends
+from riskcube.products.requirements import CurveFactors
+
+
+def by_scenario(values: np.ndarray) -> xr.DataArray:
+    return xr.DataArray(values, dims=PRICES.dims)
+
+
+@dataclass(frozen=True)
+class Moves:
+    """`returns` are by factor and scenario.
+
+    What is derived from them is by instrument and scenario.
+    """
+
+    returns: xr.Dataset
+    curves: Mapping[str, CurveFactors]
+    schedules: Mapping[str, Any]
+    tree_steps: int
+    findings: Findings
+
+    @property
+    def date(self) -> np.datetime64:
+        return np.datetime64(str(self.returns["date"].values)[:10])
+
+    def unmoved(self, scenarios: int) -> "Moves":
+        """Today's market, so many times over."""
+        zeros = np.zeros((self.returns.sizes["factor"], scenarios))
+        return replace(self, returns=RETURNS.dataset(zeros, self.returns.coords))
+
+    def _of(self, factors: np.ndarray) -> np.ndarray:
+        rows = self.returns.indexes["factor"].get_indexer(factors)
+        if (rows < 0).any():
+            raise KeyError(factors[rows < 0][0])
+        return self.returns.variables[RETURNS.name].values[rows]
+
+    def change(self, factors: xr.DataArray) -> xr.DataArray:
+        return by_scenario(self._of(factors.values))
+
+    def grown(self, levels: xr.DataArray | np.ndarray, factors: xr.DataArray) -> xr.DataArray:
+        """Formulas 6 and 11: each level under its factor's log return."""
+        distinct, which = np.unique(factors.values, return_inverse=True)
+        values = np.exp(self._of(distinct))[which]
+        values *= np.asarray(levels)[:, None]
+        return by_scenario(values)
+
+    def spot(self, terms: xr.Dataset) -> xr.DataArray:
+        return self.grown(terms.spot, terms.factor)
+
+    def constant(self, prices: xr.DataArray) -> xr.DataArray:
+        return by_scenario(np.repeat(prices.values[:, None], self.returns.sizes["scenario"], 1))
+
+    def curve(self, terms: xr.Dataset) -> Curve:
+        """Formula 13, for the one curve that the contracts share."""
+        today, factors = self.curves[terms.curve.values[0]]
+        return Curve(today.tenors, today.rates + self._of(factors))
+
+    def carry(self, terms: xr.Dataset) -> Carry:
+        """From the terms that `Requirements.carry` gives."""
+        curve, days, count = self.curve(terms), terms.days.values, terms.dividend_count.values
+        due = take(self.schedules["dividends"], ranges(terms.first_dividend.values, count))
+        start = np.append(0, np.cumsum(count))
+        dividends = Dividends(
+            start, due.days, due.amount, rates_at(curve, due.days) - due.borrow[:, None]
+        )
+        return Carry(
+            days, self.spot(terms).values, rates_at(curve, days), terms.borrow.values, dividends
+        )
+
+
+def rates_at(curve: Curve, days: np.ndarray) -> np.ndarray:
+    """Many contracts share an expiry, so each is interpolated once."""
+    distinct, which = np.unique(days, return_inverse=True)
+    return curve.at(distinct)[which]

@@ -1,0 +1,116 @@
+"""Options on stocks and indices: open, on their expiry day, and exercised (rulings 11 and 12)."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from riskcube.checks import terms as checks
+from riskcube.columns import labels
+from riskcube.findings import Findings
+from riskcube.market.view import Market
+from riskcube.pricing.black_scholes import european
+from riskcube.pricing.tree import american
+from riskcube.products.moves import Moves, by_scenario
+from riskcube.products.product import Marking, Product
+from riskcube.products.requirements import Requirements, Terms, closes_today
+from riskcube.products.volatilities import scenario_vols, volatility_terms
+
+
+def payoff_terms(options: pd.DataFrame) -> Terms:
+    """`sign` is 1 for a call and -1 for a put."""
+    sign = np.where(options["right"] == "put", -1.0, 1.0)
+    return {"strike": options["strike"].to_numpy(), "sign": sign}
+
+
+class Option(Product):
+    """What all open options share."""
+
+    kinds = ("option",)
+    marking = Marking.PREMIUM
+
+    def at_expiry(self, contracts: pd.DataFrame, underlying: np.ndarray) -> np.ndarray:
+        terms = payoff_terms(contracts)
+        return np.maximum(terms["sign"] * (underlying - terms["strike"]), 0)
+
+
+class European(Option):
+    name = "european"
+    cost = 2.0
+
+    def applies(self, contracts: pd.DataFrame) -> pd.Series:
+        american = contracts["style"] == "american"
+        own_style = american if self.name == "american" else ~american
+        return ~contracts["exercised"] & (contracts["days"] > 0) & own_style
+
+    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+        market, underlying = needs.market, labels(contracts["underlying"])
+        terms = needs.carry(contracts) | payoff_terms(contracts)
+        quotes = market.history.quotes(underlying, np.array([market.date]))
+        spots = market.latest_closes(labels(quotes["underlying"]), "equity", needs.findings)
+        checks.far_strike(
+            terms["strike"], terms["spot"], labels(contracts["instrument"]), needs.findings
+        )
+        return terms | volatility_terms(
+            contracts, underlying, terms["spot"], quotes.assign(spot=spots), needs
+        )
+
+    def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
+        return by_scenario(self.at_vols(terms, moves, scenario_vols(terms, moves, self.at_vols)))
+
+    def at_vols(self, terms: xr.Dataset, moves: Moves, vol: np.ndarray) -> np.ndarray:
+        """Formulas 25 to 28."""
+        return european(moves.carry(terms), terms.strike.values, terms.sign.values, vol)
+
+
+class American(European):
+    name = "american"
+    cost = 20.0  # at 100 steps
+
+    def at_vols(self, terms: xr.Dataset, moves: Moves, vol: np.ndarray) -> np.ndarray:
+        """The tree, on formula 25's spot."""
+        strike, sign = terms.strike.values, terms.sign.values
+        return american(moves.carry(terms), strike, sign, vol, moves.tree_steps)
+
+
+class Expiring(Option):
+    """An open option on its expiry day is worth its intrinsic value."""
+
+    name = "expiring"
+    own_closes = False
+
+    def applies(self, contracts: pd.DataFrame) -> pd.Series:
+        return ~contracts["exercised"] & (contracts["days"] == 0)
+
+    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+        return needs.spot(contracts, "underlying") | payoff_terms(contracts)
+
+    def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
+        return (terms.sign * (moves.spot(terms) - terms.strike)).clip(min=0)
+
+
+class Exercised(Product):
+    """It may be past expiry, and its value is not floored."""
+
+    name = "exercised"
+    kinds = ("option",)
+    marking = Marking.DELIVERY
+    own_closes = False
+
+    def applies(self, contracts: pd.DataFrame) -> pd.Series:
+        return contracts["exercised"]
+
+    def worth(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
+        return closes_today(contracts, "underlying", market, findings)
+
+    def delivery_gain(
+        self, contracts: pd.DataFrame, market: Market, findings: Findings
+    ) -> np.ndarray:
+        terms, spot = payoff_terms(contracts), self.worth(contracts, market, findings)
+        checks.far_strike(terms["strike"], spot, labels(contracts["instrument"]), findings)
+        return np.asarray(terms["sign"] * (spot - terms["strike"]))
+
+    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+        return needs.spot(contracts, "underlying") | payoff_terms(contracts)
+
+    def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
+        return terms.sign * (moves.spot(terms) - terms.strike)

@@ -1,0 +1,68 @@
+"""What a product must say for itself. Everything after `scenario_price` is common to all."""
+
+from enum import IntEnum, auto
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from riskcube.findings import Findings
+from riskcube.market.view import Market
+from riskcube.products.moves import Moves
+from riskcube.products.requirements import Requirements, Terms, closes_today
+
+
+class Marking(IntEnum):
+    """Which formula of the mark-to-market texts gives a contract's margin."""
+
+    NONE = 0  # a live future pays variation margin instead
+    CASH = auto()  # formulas 1 to 4
+    PREMIUM = auto()  # formula 10; 4 of the commodity text
+    DELIVERY = auto()  # formulas 5 and 12
+
+
+class Product:
+    """The rules for one treatment of some kinds of instrument.
+
+    `contracts` are rows of the instruments table, with `exercised` and `days`: the calendar days
+    to expiry. Prices are per unit, in the contract's currency.
+    """
+
+    name: str  # the cubes' `treatment`
+    kinds: tuple[str, ...]
+    section = "equity"
+    derivative = True  # ruling 15
+    marking = Marking.NONE
+    daily = False  # only the change in price is converted: formula 2, not formula 1
+    own_closes = True  # its own closes, and not its underlying's, show what it really lost
+    cost = 1.0  # of a revaluation, against a stock's
+
+    def applies(self, contracts: pd.DataFrame) -> pd.Series:
+        """Which of these contracts, all of its kinds, take this treatment today."""
+        return ~contracts["exercised"] & ~(contracts["days"] < 0)
+
+    def pays_variation(self, contracts: pd.DataFrame) -> np.ndarray:
+        return np.zeros(len(contracts), bool)
+
+    def delivery_gain(
+        self, contracts: pd.DataFrame, market: Market, findings: Findings
+    ) -> np.ndarray:
+        """Under `Marking.DELIVERY`, what the long side gains against the agreed price."""
+        raise NotImplementedError
+
+    def worth(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
+        """The price on which a charge or a floor in percent is taken."""
+        return closes_today(contracts, "instrument", market, findings)
+
+    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+        """What `value` reads, by contract. A term named `factor` or `*_factor` is a risk factor's
+        label, and `curve` is a curve's name; `needs` gives both."""
+        raise NotImplementedError
+
+    def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
+        """Prices by instrument and scenario, for contracts that share a curve."""
+        raise NotImplementedError
+
+    def at_expiry(self, contracts: pd.DataFrame, underlying: np.ndarray) -> np.ndarray:
+        """The settlement price, given the underlying's close that day; NaN if it does not tell."""
+        return np.full(len(contracts), np.nan)

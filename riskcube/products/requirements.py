@@ -1,0 +1,182 @@
+"""The market data that contracts need: their risk factors (section 1.4), curves and dividends."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from riskcube.checks import rates as rate_checks
+from riskcube.checks import terms as term_checks
+from riskcube.columns import days_of, labels, lookup
+from riskcube.findings import Findings
+from riskcube.market.currencies import majors
+from riskcube.market.curves import Curve
+from riskcube.market.view import Market
+
+Terms = dict[str, Any]  # arrays by contract
+
+_FACTOR_KINDS = ("fx", "rate", "price", "nearby", "future", "vol")  # in the cubes' order
+_DAYS_APART = 2**20
+
+
+class Forecasts(NamedTuple):
+    """Dividends after the margin date, by underlying and then by date."""
+
+    days: np.ndarray
+    amount: np.ndarray
+    borrow: np.ndarray
+
+
+class CurveFactors(NamedTuple):
+    """A curve as it stands today, and the label of each tenor's risk factor."""
+
+    today: Curve
+    factors: np.ndarray
+
+
+def closes_today(
+    contracts: pd.DataFrame, column: str, market: Market, findings: Findings
+) -> np.ndarray:
+    """Today's close of the instrument that `column` names. One with none is refused."""
+    closes = market.latest_closes(labels(contracts[column]), market.section, findings)
+    refuse_unpriced(contracts[np.isnan(closes)], column, market.date, market, findings)
+    return closes
+
+
+def refuse_unpriced(
+    rows: pd.DataFrame, column: str, day: np.datetime64, market: Market, findings: Findings
+) -> None:
+    message = (
+        f"prices has no close for {{instrument}} on {day}, {market.stale_advice}; add it"
+        + ", or give one in overrides" * bool(day == market.date)
+    )
+    findings.reject(rows.drop_duplicates(column).assign(instrument=rows[column]), column, message)
+
+
+class Requirements:
+    """Collects what products ask for, so that a job knows all of it before it starts."""
+
+    def __init__(self, market: Market, findings: Findings) -> None:
+        self.market, self.findings = market, findings
+        self.curves: dict[str, CurveFactors] = {}
+        self.schedules: dict[str, Any] = {}  # dated amounts, which terms point into
+        self._factors: list[pd.DataFrame] = []
+
+    def factor(
+        self,
+        kind: str,
+        names: np.ndarray,
+        details: np.ndarray | str,
+        values: np.ndarray,
+        **more: Any,
+    ) -> np.ndarray:
+        """Ask for these risk factors, with today's values. Returns each one's label."""
+        details = np.broadcast_to(np.asarray(details, object), names.shape)
+        joint = "/" if kind == "fx" else " "
+        label = kind + " " + names + np.where(details == "", "", joint + details)
+        columns = {"factor": label, "kind": kind, "name": names, "detail": details, "value": values}
+        columns |= {"tenor": np.nan, "pivot": -1, "currency": "", "contract": names} | more
+        first = np.flatnonzero(~pd.Index(label, dtype=object).duplicated())
+        self._factors.append(
+            pd.DataFrame({k: np.broadcast_to(v, names.shape)[first] for k, v in columns.items()})
+        )
+        return label
+
+    def factors(self) -> pd.DataFrame:
+        """Each factor once, in the order of the returns cube."""
+        table = pd.concat([f for f in self._factors if len(f)] or self._factors)
+        table = table.assign(order=lookup(np.array(_FACTOR_KINDS, object), table["kind"]))
+        table = table.drop_duplicates("factor").sort_values(["order", "name", "tenor", "detail"])
+        return table.drop(columns="order").reset_index(drop=True)
+
+    def spot(self, contracts: pd.DataFrame, column: str) -> Terms:
+        """`spot` and `factor`: the close of what `column` names, which its returns move."""
+        names, market = labels(contracts[column]), self.market
+        spot = closes_today(contracts, column, market, self.findings)
+        self.check_fallbacks(names)
+        return {"spot": spot, "factor": self.factor("price", names, "", spot)}
+
+    def carry(self, contracts: pd.DataFrame) -> Terms:
+        """What `Moves.carry` reads: the underlying's spot, borrow and dividends, and the curve."""
+        underlying, days = labels(contracts["underlying"]), contracts["days"].to_numpy()
+        terms = self.spot(contracts, "underlying") | {"days": days}
+        terms |= {
+            "curve": self.risk_free(contracts),
+            "borrow": self.market.borrow_rates(underlying, days),
+        }
+        terms |= self._dividends(underlying, days)
+        term_checks.borrow_level(terms["borrow"], underlying, self.findings)
+        first, paid = (
+            terms["first_dividend"],
+            np.append(0, self.schedules["dividends"].amount.cumsum()),
+        )
+        due = paid[first + terms["dividend_count"]] - paid[first]
+        term_checks.dividend_size(due, days, terms["spot"], underlying, self.findings)
+        return terms
+
+    def risk_free(self, contracts: pd.DataFrame) -> np.ndarray:
+        """The name of each contract's risk-free curve."""
+        return self.curve(contracts.assign(curve=majors(labels(contracts["currency"]))), "currency")
+
+    def curve(self, contracts: pd.DataFrame, column: str) -> np.ndarray:
+        """Ask for each contract's `curve`, which it reads up to `days` ahead. `column` names it."""
+        market, names = self.market, labels(contracts["curve"])
+        days = market.recent_days(market.section)
+        for name in sorted(set(names)):
+            own = contracts[names == name]
+            today = market.curve(name, days, np.array([len(days) - 1]), self.findings)
+            if np.isnan(today.rates).any():
+                first = own.iloc[0]
+                self.findings.error(
+                    f"{first['instrument']} needs the {name} curve, and rates has none on"
+                    f" {market.date}, {market.stale_advice}; add it",
+                    first["file"],
+                    int(first["row"]),
+                    column,
+                    cause=("curve", name),
+                )
+            rate_checks.tenor_unit(today.tenors, own["days"].max(), name, self.findings)
+            rate_checks.rate_level(today, name, market.date, self.findings)
+            details = np.array([f"{tenor:.10g}d" for tenor in today.tenors], object)
+            factors = self.factor(
+                "rate",
+                np.full(len(details), name, object),
+                details,
+                today.rates[:, 0],
+                tenor=today.tenors,
+                currency=majors(labels(own["currency"][:1]))[0],
+            )
+            self.curves[name] = CurveFactors(today, factors)
+        return names
+
+    def check_fallbacks(self, names: np.ndarray) -> None:
+        """A misspelt benchmark would be passed over for the next fallback without a word."""
+        market, reference = self.market, self.market.reference
+        listed = lookup(reference.ids, pd.unique(names))
+        rows = reference.instruments.iloc[np.sort(listed[listed >= 0])]
+        for column in ("benchmark", "market_index"):
+            unlisted = rows[rows[column].notna() & (lookup(reference.ids, rows[column]) < 0)]
+            if len(unlisted):
+                others = np.setdiff1d(labels(unlisted[column]), market.rates.names)
+                unknown = np.setdiff1d(others, market.history.panel("close", others).names)
+                message = (
+                    f"unknown {column} {{{column}!r}}: it is no instrument,"
+                    " and has no closes or curve"
+                )
+                self.findings.reject(unlisted[unlisted[column].isin(unknown)], column, message)
+
+    def _dividends(self, underlying: np.ndarray, days: np.ndarray) -> Terms:
+        """Each contract's run of the forecasts: margin date < ex-date <= expiry (ruling 10)."""
+        market = self.market
+        table = market.reference.dividends
+        table = table[days_of(table["ex_date"]) > market.date].sort_values(
+            ["underlying", "ex_date"]
+        )
+        names = labels(table["underlying"])
+        ahead = (days_of(table["ex_date"]) - market.date).astype(float)
+        borrow = market.borrow_rates(names, ahead)
+        self.schedules["dividends"] = Forecasts(ahead, table["amount"].to_numpy(), borrow)
+        payer, payers = pd.factorize(names)
+        keys, own = payer * _DAYS_APART + ahead, lookup(payers, underlying) * _DAYS_APART
+        first, last = np.searchsorted(keys, own), np.searchsorted(keys, own + days, side="right")
+        return {"first_dividend": first, "dividend_count": last - first}

@@ -1,0 +1,91 @@
+"""An option's volatility today, and the pivot that moves it (formula 9; rulings 6 and 7)."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from riskcube.checks import terms as term_checks
+from riskcube.checks import volatilities as checks
+from riskcube.columns import labels, lookup, pick
+from riskcube.findings import NEAREST_QUOTE
+from riskcube.market.pivots import Chains, nearest, pivots
+from riskcube.pricing.carry import DAYS_PER_YEAR
+from riskcube.pricing.implied import TRIALS, implied_vol
+from riskcube.products.moves import Moves
+from riskcube.products.requirements import Requirements, Terms
+
+# Some options' values in a market, at volatilities that are by option and scenario.
+Valuer = Callable[[xr.Dataset, Moves, np.ndarray], np.ndarray]
+
+
+def volatility_terms(
+    options: pd.DataFrame,
+    underlying: np.ndarray,
+    spot: np.ndarray,
+    quotes: pd.DataFrame,
+    needs: Requirements,
+) -> Terms:
+    """`quotes` are today's as they came, each with the `spot` of what it is written on."""
+    market, findings, names = needs.market, needs.findings, labels(options["instrument"])
+    message = "is empty; write european or american for {instrument}"
+    findings.reject(options[options["style"].isna()], "style", message)
+    checks.vol_unit(quotes, market.date, findings)
+    checks.vol_placeholder(quotes, names, market.date, findings)
+    quotes = market.usable_quotes(quotes)
+    quoted = lookup(labels(quotes["option"]), names)
+    term_checks.terms_against_quotes(options, quotes, quoted, findings)
+    decided = market.override(names, "implied_vol_pct")
+    vol = np.where(np.isnan(decided), pick(quotes["implied_vol_pct"].to_numpy(), quoted), decided)
+
+    owner, underlyings = pd.factorize(underlying)
+    chains = Chains.of_spots(
+        quotes, underlyings, np.array([market.date]), quotes["spot"].to_numpy()
+    )
+    with np.errstate(divide="ignore"):
+        moneyness = np.nan_to_num(spot / options["strike"].to_numpy(), posinf=1e3, neginf=-1e3)
+    points = np.column_stack([moneyness, options["days"].to_numpy() / DAYS_PER_YEAR])
+    nearest_vol = np.full(len(names), np.nan)
+    for chain in np.unique(owner[np.isnan(vol)]):
+        rows = np.isnan(vol) & (owner == chain)
+        nearest_vol[rows] = chains.nearest_vols(chain, points[rows])
+
+    grid, every = pivots(market.model), np.arange(len(underlyings))
+    pivot = nearest(grid, points)
+    levels = chains.reference_vols(every, every, grid)[0][owner, pivot]
+    details = np.array([f"{moneyness:.10g} {years:.10g}y" for moneyness, years in grid], object)
+    return {
+        "vol": vol / 100,
+        "nearest_vol": nearest_vol,
+        "vol_factor": needs.factor("vol", underlying, details[pivot], levels, pivot=pivot),
+        "own_close": market.latest_closes(names, market.section, findings),
+    }
+
+
+def scenario_vols(terms: xr.Dataset, moves: Moves, value: Valuer) -> np.ndarray:
+    """Formula 11, from the quote; else what the close implies; else the nearest option's quote."""
+    vol, findings, today = terms.vol.values.copy(), moves.findings, moves.unmoved(TRIALS)
+    if (unquoted := np.isnan(vol)).any():
+        own = terms.isel(instrument=unquoted)
+        names = own.id.values
+        implied = implied_vol(lambda trial: value(own, today, trial), own.own_close.values)
+        vol[unquoted] = np.where(np.isnan(implied), own.nearest_vol.values, implied)
+        for name, found in zip(names, ~np.isnan(implied), strict=True):
+            source = "implied by its close" if found else NEAREST_QUOTE
+            findings.substitute("volatility", name, source, np.array([moves.date]))
+        text = "no quote, and no close that implies a volatility, for {}: that of"
+        findings.warn(
+            "borrowed_vol", names[np.isnan(implied)], f"{text} {NEAREST_QUOTE} was used", moves.date
+        )
+        checks.implied_against_nearest(implied, own.nearest_vol.values, names, moves.date, findings)
+    for name in terms.id.values[np.isnan(vol)]:
+        findings.error(
+            f"{name} has no quote on {moves.date}, no volatility fits its close, and no other"
+            " option on its underlying is quoted; add a quote, or give one in overrides",
+            "option_quotes",
+            cause=("instrument", name),
+        )
+    bounds = value(terms, moves.unmoved(2), vol[:, None] * checks.VOL_RANGE)
+    checks.vol_against_close(terms, bounds, moves.date, findings)
+    return moves.grown(vol, terms.vol_factor).values

@@ -1,0 +1,148 @@
+"""Returns of nearbys: dividend futures' (formula 7, ruling 8), and commodity futures'."""
+
+import numpy as np
+import pandas as pd
+
+from riskcube.checks import prices as checks
+from riskcube.columns import labels, take
+from riskcube.findings import Findings
+from riskcube.market.nearbys import Strips
+from riskcube.market.suspensions import Suspensions, bridge
+from riskcube.market.view import Market
+from riskcube.scenarios.gaps import Gaps
+from riskcube.scenarios.price_returns import days_within
+
+
+def nearby_returns(
+    market: Market, factors: pd.DataFrame, ends: np.ndarray, period: int, findings: Findings
+) -> np.ndarray:
+    """Formula 7. A gap takes the market index's relative move, on today's price."""
+    strips, names = Strips.of_dividend_futures(market.reference), labels(factors["name"])
+    numbers, indices = (
+        labels(factors["detail"]).astype(int),
+        market.reference.describe(names, "market_index"),
+    )
+    used = days_within(len(market.days), ends - period, ends)
+    contract, index = (
+        strips.contracts(names, numbers, market.days),
+        strips.contracts(indices, numbers, market.days),
+    )
+    closes = strips.closes(market, np.append(contract, index), findings)
+    _check_contracts(closes, contract, strips, market.days, used, findings)
+    prices, index = (strips.pick(closes, own) for own in (contract, index))
+
+    bridged, gaps = bridge(prices, [index], market.model.gap_move_pct)
+    inside = np.cumsum(used)
+    same = contract[gaps.last, gaps.column] == contract[gaps.resumed, gaps.column]
+    matter = Suspensions(*take(gaps, same & (inside[gaps.resumed] > inside[gaps.last])))
+    for column, last, resumed, _ in zip(*matter, strict=True):  # a roll is no suspension
+        prices[last:resumed, column] = bridged[last:resumed, column]
+    checks.suspension(matter, market.days, names, findings)
+
+    subjects = names + " nearby " + labels(factors["detail"])
+    changes = prices[ends] - prices[ends - period]
+    returns = Gaps(changes, market.days[ends], "nearby return", subjects, findings)
+    before = np.where(index[ends - period] > 0, index[ends - period], np.nan)
+    on_index = (index[ends] / before - 1) * factors["value"].to_numpy()
+    returns.fill(indices, lambda columns: on_index[:, columns], "market_index {}")
+    advice = "list and price its expired contracts too, or those of the underlying's market_index"
+    returns.refuse_the_rest("prices", advice, [("instrument", n) for n in factors["contract"]])
+    return returns.returns
+
+
+def future_returns(
+    market: Market, factors: pd.DataFrame, ends: np.ndarray, period: int, findings: Findings
+) -> np.ndarray:
+    """A commodity nearby moves as that very contract did over the period, so a roll is no jump.
+
+    The move is in logs, or for a product in `absolute_returns` the change in price. A missing one
+    is the nearest nearby's, the earlier on a tie.
+    """
+    strips, names = Strips.of_commodities(market.reference), labels(factors["name"])
+    wanted = labels(factors["detail"]).astype(int)
+    returns = np.empty((len(ends), len(names)))
+    for product in pd.unique(names):
+        own = names == product
+        returns[:, own] = _product_returns(
+            market, strips, product, wanted[own], ends, period, findings
+        )
+    return returns
+
+
+def _product_returns(
+    market: Market,
+    strips: Strips,
+    product: str,
+    wanted: np.ndarray,
+    ends: np.ndarray,
+    period: int,
+    findings: Findings,
+) -> np.ndarray:
+    numbers = np.arange(1, max(strips.length(product), wanted.max()) + 1)
+    every = strips.contracts(np.full(len(numbers), product, object), numbers, market.days)
+    contract, closes = every[ends], strips.closes(market, every, findings)
+    used = days_within(len(market.days), ends - period, ends)
+    absolute = product in market.model.commodity.absolute_returns
+    _check_contracts(closes, every[:, wanted - 1], strips, market.days, used, findings, absolute)
+    hidden = _hidden_moves(closes, every[:, wanted - 1], used, market.model.gap_move_pct)
+    checks.hidden_move(strips.ids[hidden], product, findings)
+    before, after = (closes[side[:, None], contract] for side in (ends - period, ends))
+    known = ~np.isnan(before + after)
+
+    returns = np.full((len(ends), len(wanted)), np.nan)
+    days, subjects = market.days[ends], np.array([f"{product} nearby {n}" for n in wanted], object)
+    for column, number in enumerate(wanted):
+        distance = np.abs(numbers - number) + 0.5 * (numbers > number)
+        source = np.where(known, distance, np.inf).argmin(axis=1)
+        cells = np.arange(len(ends)), source
+        for other in np.unique(source[known[cells] & (source != number - 1)]):
+            taken = days[known[cells] & (source == other)]
+            findings.substitute("nearby return", subjects[column], f"nearby {other + 1}", taken)
+        first, last = before[cells], after[cells]
+        if not absolute and (bad := known[cells] & ((first <= 0) | (last <= 0))).any():
+            row = np.argmax(bad)
+            name, day = (
+                strips.ids[contract[cells][row]],
+                market.days[ends[row] - period * (last[row] > 0)],
+            )
+            findings.error(
+                f"the close of {name} on {day} is not above 0, and a log return needs it; correct"
+                f' it, or add "{product}" to commodity.absolute_returns',
+                *market.origin(name, day),
+                "close",
+                cause=("instrument", product),
+            )
+            first, last = np.where(bad, 1.0, first), np.where(bad, 1.0, last)
+        with np.errstate(invalid="ignore"):
+            returns[:, column] = last - first if absolute else np.log(last / first)
+    advice = "list and price the product's expired futures too"
+    Gaps(returns, days, "nearby return", subjects, findings).refuse_the_rest(
+        "prices", advice, [("instrument", product)] * len(wanted)
+    )
+    return returns
+
+
+def _check_contracts(
+    closes: np.ndarray,
+    contract: np.ndarray,
+    strips: Strips,
+    days: np.ndarray,
+    used: np.ndarray,
+    findings: Findings,
+    absolute: bool = False,
+) -> None:
+    """Check the closes of the contracts that these nearbys were. Flags go to their underlying."""
+    drawn, found = np.setdiff1d(contract[used], [-1]), Findings()
+    check = checks.check_changes if absolute else checks.check_closes
+    check(closes[:, drawn], days, used, strips.ids[drawn], found)
+    findings.flags += [strips.passed_on(flag) for flag in found.flags]
+
+
+def _hidden_moves(
+    closes: np.ndarray, contract: np.ndarray, used: np.ndarray, gap_move_pct: float
+) -> np.ndarray:
+    """The contracts that resume, after missing days, far from where the next one went."""
+    drawn = np.setdiff1d(contract[used], [-1])
+    neighbours = [closes[:, drawn + 1], closes[:, drawn - 1]]
+    gaps, inside = bridge(closes[:, drawn], neighbours, gap_move_pct)[1], np.cumsum(used)
+    return drawn[np.unique(gaps.column[inside[gaps.resumed] > inside[gaps.last]])]
