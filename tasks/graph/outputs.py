@@ -87,6 +87,7 @@ def keep_inputs(
     tables: Parcel[tuple[Reference, pd.DataFrame]],
     scratch: Folder,
     positions: Checksums,
+    _after: None,
 ) -> Receipt:
     Sealed(scratch, positions).copy_to(out)
     return Receipt(keep_tables(out, *tables.read()) | positions)
