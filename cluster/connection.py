@@ -18,7 +18,7 @@ from cluster.waiting import DEFAULT_STALL, DEFAULT_WAIT, STALL_KEY, WAIT_KEY, wi
 
 LOOPBACK = "127.0.0.1"
 WORKER_TIMEOUT = 60.0  # seconds of silence, after which a worker's tasks go to others
-_CLOSING_SECONDS = 20.0
+_CLOSING_SECONDS, _LEAVING_SECONDS = 20.0, 3.0  # for a cluster of our own, and for another
 
 # A worker's nanny would otherwise have glibc give memory back at every free, and each block of
 # scenario prices would pay for its pages again.
@@ -92,7 +92,7 @@ def connect(
     with dask.config.set(limits | WORKER_ENVIRONMENT), ExitStack() as stack:
         if scheduler:
             client = _join(scheduler, Path(tls) if tls else None, wait)
-            stack.callback(_close, client, min(wait, _CLOSING_SECONDS))
+            stack.callback(_close, client, _LEAVING_SECONDS)
         else:
             count = workers or CPU_COUNT
             with shielded_children():

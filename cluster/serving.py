@@ -7,6 +7,7 @@ import signal
 import ssl
 import threading
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 
 import dask.config
@@ -26,6 +27,7 @@ from cluster.connection import (
     with_scheme,
 )
 from cluster.errors import ClusterError, UsageError
+from cluster.health import answering
 from cluster.waiting import in_background
 
 _CLOSING_SECONDS = 20
@@ -62,6 +64,7 @@ def serve_scheduler(
     tls: Path | None,
     insecure: bool,
     worker_timeout: float,
+    health_port: int | None = None,
 ) -> None:
     """Run until interrupted. The dashboard has no authentication, so it stays on loopback."""
     guard(host, tls, insecure)
@@ -80,7 +83,7 @@ def serve_scheduler(
         )
         return [scheduler]
 
-    asyncio.run(_serve(start))
+    asyncio.run(_serve(start, None if health_port is None else answering(host, health_port)))
 
 
 def serve_workers(
@@ -133,7 +136,9 @@ def serve_workers(
         asyncio.run(_serve(start))
 
 
-async def _serve(make: Callable[[], list[Server]]) -> None:
+async def _serve(
+    make: Callable[[], list[Server]], beside: AbstractContextManager[None] | None = None
+) -> None:
     """Start the servers, and close them on a signal or once all have stopped."""
 
     async def run(server: Server) -> None:
@@ -145,7 +150,8 @@ async def _serve(make: Callable[[], list[Server]]) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, running.cancel)
     try:
-        await running
+        with beside or nullcontext():
+            await running
     except asyncio.CancelledError:
         pass
     except (OSError, RuntimeError, TimeoutError) as error:
@@ -154,5 +160,6 @@ async def _serve(make: Callable[[], list[Server]]) -> None:
             " runs, and that both ends have certificates of one authority"
         ) from error
     finally:
+        running.cancel()
         closing = [asyncio.ensure_future(server.close()) for server in servers]
         await asyncio.wait(closing, timeout=_CLOSING_SECONDS)

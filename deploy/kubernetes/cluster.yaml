@@ -15,11 +15,19 @@ spec:
       containers:
         - name: scheduler
           image: riskcube:0.1.0
-          command: [riskcube, scheduler, --host, 0.0.0.0, --port, "8786", --dashboard-port, "8787", --tls, /certs, --log-format, json]
+          command: [riskcube, scheduler, --host, 0.0.0.0, --port, "8786", --dashboard-port, "8787", --health-port, "8788", --tls, /certs, --log-format, json]
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+            - {name: http-health, containerPort: 8788, protocol: TCP}
           readinessProbe:
-            tcpSocket: {port: tcp-comm}
+            httpGet: {path: /health, port: http-health}
+            timeoutSeconds: 10
+            failureThreshold: 6
+          livenessProbe:  # restarts a scheduler that has been frozen for two minutes
+            httpGet: {path: /health, port: http-health}
+            timeoutSeconds: 10
+            periodSeconds: 20
+            failureThreshold: 6
           resources:
             requests: {cpu: "1", memory: 2Gi}
           volumeMounts:
@@ -32,10 +40,14 @@ spec:
       selector: {dask.org/cluster-name: riskcube, dask.org/component: scheduler}
       ports:
         - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
+        # The operator needs an answer under this name before it scales down. The real dashboard
+        # has no authentication, and stays on loopback.
+        - {name: http-dashboard, port: 8788, targetPort: http-health, protocol: TCP}
   worker:
     replicas: 4
     spec:
-      securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001}
+      # By default every start of a pod would make each file on the volume writable by the group.
+      securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001, fsGroupChangePolicy: OnRootMismatch}
       containers:
         - name: worker
           image: riskcube:0.1.0

@@ -6,17 +6,21 @@ spec:
   schedule: "30 19 * * 1-5"
   timeZone: Europe/Paris
   concurrencyPolicy: Forbid
+  startingDeadlineSeconds: 3600  # a start after midnight would margin the wrong date
   jobTemplate:
     spec:
-      backoffLimit: 3  # each retry resumes
+      activeDeadlineSeconds: 10800  # for all tries together, so that one night never blocks the next
+      backoffLimit: 5  # each retry resumes; the pauses between them outlast a scheduler's restart
       podFailurePolicy:
         rules:
+          - action: Ignore  # an eviction uses up no retry
+            onPodConditions: [{type: DisruptionTarget, status: "True"}]
           - action: FailJob  # bad input will not mend itself
             onExitCodes: {operator: In, values: [2]}
       template:
         spec:
           restartPolicy: Never
-          securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001}
+          securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001, fsGroupChangePolicy: OnRootMismatch}
           containers:
             - name: end-of-day
               image: riskcube:0.1.0

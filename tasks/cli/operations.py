@@ -29,6 +29,9 @@ def scheduler(
     dashboard_port: Annotated[
         int, Option(min=0, max=65535, metavar="N", help="Always on loopback.")
     ] = 8787,
+    health_port: Annotated[
+        int | None, Option(min=0, max=65535, metavar="N", help="Answer /health here, on --host.")
+    ] = None,
     worker_timeout: Annotated[
         float, Option(min=5, metavar="SECONDS", help="Give a silent worker's tasks to others.")
     ] = 60,
@@ -46,6 +49,7 @@ def scheduler(
         tls=tls,
         insecure=insecure,
         worker_timeout=worker_timeout,
+        health_port=health_port,
     )
 
 
