@@ -2,15 +2,45 @@ PYTHON ?= python3
 VENV ?= .venv
 FINANCEPY_VENV ?= .venv-financepy
 FASTVOL_VENV ?= .venv-fastvol
-INSTALL = $(VENV)/bin/pip install --quiet $(PIP_OPTIONS) --constraint deploy/constraints.txt
+PIP ?= $(VENV)/bin/pip
+INSTALL = $(PIP) install --quiet $(PIP_OPTIONS) --constraint deploy/constraints.txt
+PYTEST = pytest --numprocesses 3 --dist worksteal
 
-.PHONY: demo test lint bench
+# One cache for the checkout and for the copies that tests install, so kernels are compiled once.
+export NUMBA_CACHE_DIR ?= $(abspath $(VENV))/kernels
+
+.PHONY: demo install kernels test test-thorough test-lowest test-newest lower-bounds lint bench
 
 demo: $(VENV)/.runs
 	$(VENV)/bin/riskcube demo --overwrite
 
+install: $(VENV)/.tests
+
+kernels: $(VENV)/.tests
+	$(VENV)/bin/python -c "from tasks.workers import warm_kernels; warm_kernels()"
+
 test: $(VENV)/.tests
-	$(VENV)/bin/pytest --numprocesses 3
+	$(VENV)/bin/$(PYTEST) $(TESTS)
+
+# Every storage call fails in turn on the S3 server too, and the random histories are many more.
+test-thorough: $(VENV)/.tests
+	RISKCUBE_THOROUGH=1 $(VENV)/bin/$(PYTEST) tests/store/test_any_call_fails.py
+
+# The tests with each dependency at the lower bound that pyproject.toml gives it.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(MAKE) -s --no-print-directory lower-bounds >.venv-lowest/bounds.txt
+	.venv-lowest/bin/pip install --quiet --constraint .venv-lowest/bounds.txt --editable ".[dev]"
+	.venv-lowest/bin/$(PYTEST) $(TESTS)
+
+# The tests with the newest release of everything: make test-newest PYTHON=python3.13
+test-newest:
+	$(PYTHON) -m venv --clear .venv-newest
+	.venv-newest/bin/pip install --quiet --editable ".[dev]"
+	.venv-newest/bin/$(PYTEST) $(TESTS)
+
+lower-bounds:
+	@sed -nE '/^dependencies = /,/^s3 = / s/.*"([a-z0-9-]+)[^>]*>=([0-9.]+)".*/\1==\2/p' pyproject.toml
 
 lint: $(VENV)/.tests
 	$(VENV)/bin/ruff check .

@@ -7,6 +7,7 @@ lock, and fails on a full disk or a damaged file. Here the worst outcome is a co
 import fcntl
 import hashlib
 import inspect
+import os
 import pickle
 import re
 import time
@@ -27,12 +28,11 @@ from riskcube.store.folder import Folder, StorageError, digest
 
 TURN_SECONDS = 60.0  # how long to wait for another process that is compiling
 
-_COMPILES = re.compile(rb"^\s*(from|import) (numba|llvmlite|riskcube\.jit)\b", re.MULTILINE)
+_COMPILES = re.compile(rb"^(from|import) (numba|llvmlite|riskcube\.jit)\b", re.MULTILINE)
 _COMPILED_SOURCE = source_digest(
     path for path in source_files("riskcube") if _COMPILES.search(path.read_bytes())
 )
 _sources: dict[Callable[..., Any], str] = {}
-_stuck_locks: set[str] = set()
 
 
 def remember_source(function: Callable[..., Any]) -> None:
@@ -42,11 +42,17 @@ def remember_source(function: Callable[..., Any]) -> None:
 
 
 class KernelCache(FunctionCache):
-    """numba's choice of folder and its serialising, over files of our own."""
+    """numba's serialising, over files of our own."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file = _Files(Folder.at(self.cache_path), self._impl.filename_base, function)
+        if shared := vars(numba.config)["CACHE_DIR"]:  # one folder for all copies of this source
+            with suppress(OSError):
+                os.makedirs(folder := f"{shared}/riskcube-{_COMPILED_SOURCE[:16]}", exist_ok=True)
+                self._cache_path = folder
+        stem = self._impl.filename_base
+        self._cache_file = _Files(Folder.at(self.cache_path), stem, function)
+        self._lock = f"{self.cache_path}/{stem}.lock"
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
         with suppress(OSError, StorageError):
@@ -63,21 +69,18 @@ class KernelCache(FunctionCache):
         def taking_turns(signature: Any) -> Any:
             with ExitStack() as stack:
                 with suppress(OSError):
-                    _await_turn(stack.enter_context(open(f"{self.cache_path}/kernels.lock", "a")))
+                    _await_turn(stack.enter_context(open(self._lock, "a")))
                 return compile_or_load(signature)
 
         return taking_turns
 
 
 def _await_turn(lock: IO[str]) -> None:
-    """Going ahead without the lock is safe, so a holder that has frozen is not waited for again."""
-    deadline = time.monotonic() + (0 if lock.name in _stuck_locks else TURN_SECONDS)
-    while True:
+    """Its holder may have frozen, and going ahead without the lock is safe."""
+    deadline = time.monotonic() + TURN_SECONDS
+    while time.monotonic() < deadline:
         with suppress(BlockingIOError):
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            return
-        if time.monotonic() >= deadline:
-            _stuck_locks.add(lock.name)
             return
         time.sleep(0.05)
 
