@@ -110,12 +110,13 @@ class Cash:
         bonds |= {"issue_date": days[-400], "maturity": np.datetime64("2030-11-15")}
         payers = np.arange(self.underlyings)
         yearly = np.repeat([-1, 0, 1], len(payers))
-        ex_date = DATE + 120 + np.tile(payers % 40, 3) + 364 * yearly  # after September's expiry
+        ahead = 120 + np.tile(payers % 40, 3) + 364 * yearly  # after September's expiry
+        ex_date = DATE + ahead.astype("timedelta64[D]")
         dividends = {
             "underlying": np.tile(names[payers], 3),
             "ex_date": ex_date,
             "amount": np.tile((0.03 * self.closes[-1, payers]).round(2), 3),
-            "pay_date": ex_date + 3,
+            "pay_date": ex_date + np.timedelta64(3, "D"),
         }
         lent = names[payers[kind[payers] == "stock"][::4]]
         borrow = {"underlying": np.repeat(lent, 2), "tenor_days": np.tile([30, 365], len(lent))}

@@ -20,7 +20,7 @@ def carry_forward(
     row = np.searchsorted(dates, days, side="right") - 1
     latest = np.where(row[:, None] < 0, -1, np.maximum.accumulate(seen, axis=0)[row])
     # Before the first business day there is no calendar, so weekdays stand in for it.
-    unlisted = np.busday_count(np.minimum(dates + 1, days[0]), days[0])
+    unlisted = np.busday_count(np.minimum(dates + np.timedelta64(1, "D"), days[0]), days[0])
     elapsed = np.searchsorted(days, dates, side="right") - unlisted
     age = np.arange(1, len(days) + 1)[:, None] - elapsed[latest]
     serves = (latest >= 0) & (age <= max_stale_days)

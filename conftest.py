@@ -1,0 +1,14 @@
+"""Loaded before anything imports riskcube, which the fixtures of tests/conftest.py do."""
+
+import pytest
+
+from tests import date_arithmetic
+
+date_arithmetic.watch()
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _no_date_meets_a_bare_integer():
+    yield
+    places = "\n".join(sorted(date_arithmetic.found))
+    assert not places, f'numpy 2.5 deprecates this; write np.timedelta64(n, "D") at\n{places}'
