@@ -6,6 +6,7 @@ The release number is not enough: it stays put between commits, and says nothing
 import hashlib
 import sys
 from collections.abc import Iterable
+from functools import cache
 from importlib import metadata
 from pathlib import Path
 from platform import python_version
@@ -42,12 +43,14 @@ def library_version(name: str) -> str:
     return installed if loaded == installed else f"{loaded} ({installed} once restarted)"
 
 
-def code() -> dict[str, str]:
-    """What must be the same in every process that takes part in a job."""
-    libraries = {name: library_version(name) for name in LIBRARIES}
-    return {"riskcube": riskcube.__version__} | libraries | {"riskcube's source": SOURCE[:16]}
-
-
 def environment() -> dict[str, str]:
     """What must be the same for a job to resume from another's blocks."""
-    return code() | {"python": python_version()}
+    libraries = {name: library_version(name) for name in LIBRARIES}
+    source = {"riskcube's source": SOURCE[:16], "python": python_version()}
+    return {"riskcube": riskcube.__version__} | libraries | source
+
+
+@cache
+def code() -> dict[str, str]:
+    """What must be the same in every process that takes part in a job."""
+    return {name: version for name, version in environment().items() if name != "python"}

@@ -16,7 +16,7 @@ from riskcube.store.folder import DamageError, Folder, Sealed, StorageError
 from riskcube.store.history import History
 from riskcube.store.segments import INDEX
 
-_admitted: deque[str] = deque(maxlen=64)  # the jobs whose requirements this process has met
+_admitted: deque[tuple[str, str]] = deque(maxlen=256)  # a worker's address, and a job's token
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,13 @@ class Requirements:
                 self.segment.read(INDEX)
         except (InputError, StorageError) as error:
             return f"it cannot use the storage: {error}"
-        _admitted.append(self.token)
         return None
 
     def run(self, task: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
         """Do the task on this worker, if it is fit."""
-        if self.token not in _admitted:
+        if (admission := (get_worker().address, self.token)) not in _admitted:
             self._insist()
+            _admitted.append(admission)
         try:
             return task(*arguments, **keywords)
         except DamageError:

@@ -4,12 +4,14 @@ import json
 import os
 import signal
 import socket
+import subprocess
 import time
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
+from tests.forks import ENTRY_POINTS, finish, fork
 from tests.support import COMMAND
 
 BIN = Path(COMMAND).parent
@@ -37,7 +39,11 @@ def running(processes):
     return alive
 
 
-class Process(psutil.Popen):
+class Process(psutil.Process):
+    def __init__(self, started, log):
+        super().__init__(started.pid)
+        self._started, self.log = started, log
+
     def family(self):
         return [psutil.Process(self.pid), *self.children(recursive=True)]
 
@@ -51,7 +57,9 @@ class Process(psutil.Popen):
 
     def finish(self):
         """Its exit status, and all that it printed."""
-        return self.wait(180), self.log.read_text()
+        if isinstance(self._started, subprocess.Popen):
+            return self._started.wait(180), self.log.read_text()
+        return finish(self._started), self.log.read_text()
 
 
 class Processes:
@@ -69,18 +77,25 @@ class Processes:
             ),
         }
 
-    def start(self, *words, **environment):
-        log = self.root / f"process-{len(self.started)}.log"
-        with log.open("w") as stream:
-            process = Process(
-                [str(word) for word in words],
-                stdout=stream,
-                stderr=stream,
-                cwd=self.root,
-                env=self.environment | environment,
-                start_new_session=True,
-            )
-        process.log = log
+    def start(self, *words, cold=False, namespace=None, **environment):
+        """Our commands and Dask's start with their imports done, unless they must be `cold`."""
+        log, environment = (
+            self.root / f"process-{len(self.started)}.log",
+            self.environment | environment,
+        )
+        if words[0] in ENTRY_POINTS and not cold:
+            started = fork(words, log, log, self.root, environment, namespace)
+        else:
+            with log.open("w") as stream:
+                started = subprocess.Popen(
+                    [str(word) for word in words],
+                    stdout=stream,
+                    stderr=stream,
+                    cwd=self.root,
+                    env=environment,
+                    start_new_session=True,
+                )
+        process = Process(started, log)
         self.started.append(process)
         return process
 
@@ -113,5 +128,6 @@ class Processes:
     def close(self):
         for process in self.started:
             process.signal_all(signal.SIGKILL)
-            process.wait(30)
-            print(process.log.read_text()[-3000:])  # shown if the test failed
+            with suppress(psutil.NoSuchProcess):
+                process.kill()  # in case it has no session yet
+            print(process.finish()[1][-3000:])  # shown if the test failed

@@ -52,8 +52,10 @@ def ingest(
     of `pivot_returns` computed and any `warnings`. If nothing changes, no version is made.
     """
     target, findings = Folder.at(store), Findings()
+    if remove:
+        Survey.of(target).read()  # a mistyped store must not be made
     with locks.exclusive(target / HIDDEN, target) as confirm, ExitStack() as stack:
-        latest, resumed = _recover(target, confirm, must_exist=remove)
+        latest, resumed = _recover(target, confirm)
         history = History.listed(target, latest["segments"])
         reader, rules = Reader(Path(folder), options, findings), latest.get("pivot_rules")
         edit = (
@@ -87,16 +89,16 @@ def ingest(
         return version | {"warnings": findings.warnings}
 
 
-def _recover(store: Folder, confirm: Callable[[], None], must_exist: bool) -> tuple[Manifest, bool]:
+def _recover(store: Folder, confirm: Callable[[], None]) -> tuple[Manifest, bool]:
     """The latest version, and whether it is that of an ingest which was cut short."""
     survey = Survey.of(store)
-    if survey.newest or (must_exist and not survey.unfinished):
+    if survey.newest:
         survey.read()  # nothing is touched in a store that has lost its latest version
     elif store.names(but=(SEGMENTS, "versions", *NOT_DATA)):
         raise InputError(f"{store} holds other files; give a store, or a new or empty folder")
     resumed = [attempt.conclude(confirm) for attempt in survey.unfinished]
     survey = Survey.of(store) if resumed else survey
-    latest = survey.read() if survey.newest or must_exist else {"version": 0, "segments": []}
+    latest = survey.read() if survey.newest else {"version": 0, "segments": []}
     return latest, latest in resumed
 
 

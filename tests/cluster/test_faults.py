@@ -199,7 +199,7 @@ def hosts():
 
 def test_several_hosts_over_tls_with_one_link_cut(hosts, processes, job, assert_identical):
     def on(role, *words):
-        return processes.start("ip", "netns", "exec", hosts[role], *words, "--tls", "certs")
+        return processes.start(*words, "--tls", "certs", namespace=hosts[role])
 
     assert processes.start("riskcube", "certs").finish()[0] == 0
     processes.order("hold")

@@ -55,12 +55,17 @@ def test_a_peer_without_our_authoritys_certificate_is_refused(processes, tmp_pat
         except (ssl.SSLError, ConnectionError):
             return b""
 
+    for _ in range(3):  # as a probe of the port does
+        socket.create_connection(("127.0.0.1", int(address.split(":")[1])), 10).close()
     assert greeting(tmp_path / "ours")
     assert not greeting(tmp_path / "theirs")
     assert not greeting(None)
+    wait_until(lambda: "PEER_DID_NOT_RETURN" in scheduler.log.read_text())
     scheduler.terminate()
     status, said = scheduler.finish()
     assert status == 0
+    complaints = [line for line in said.splitlines() if "TLS handshake failed" in line]
+    assert len(complaints) == 2, said  # of the two strangers, and of no probe
     assert all("message" in json.loads(line) for line in said.splitlines())
 
 

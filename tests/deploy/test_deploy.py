@@ -6,19 +6,24 @@ Only paths and addresses are changed: everything listens on loopback here.
 import importlib.util
 import json
 import re
+import subprocess
 import sys
+import tomllib
+from contextlib import closing
+from http.client import HTTPConnection
 from pathlib import Path
 
 import jsonschema
 import pytest
 import yaml
 from dockerfile_parse import DockerfileParser
+from packaging.requirements import Requirement
 
 import riskcube
 import tasks
 from riskcube.demo.sizes import DATE
 from tests.markets import TODAY
-from tests.processes import free_port
+from tests.processes import free_port, wait_until
 from tests.support import ROOT
 
 DEPLOY = ROOT / "deploy"
@@ -111,9 +116,40 @@ def commands(platform):
     ]
 
 
+def test_one_night_cannot_block_the_next():
+    cron = documents("kubernetes/end-of-day.yaml")[0]["spec"]
+    minute, hour = map(int, cron["schedule"].split()[:2])
+    longest = cron["startingDeadlineSeconds"] + cron["jobTemplate"]["spec"]["activeDeadlineSeconds"]
+    assert 3600 * hour + 60 * minute + longest <= 86_400  # nor can a retry see the next day's date
+
+
+def port_for_the_operator():
+    """The container's port behind the service port that the Dask operator asks for by name."""
+    scheduler = documents("kubernetes/cluster.yaml")[0]["spec"]["scheduler"]
+    assert 'port_name="http-dashboard"' in shipped(
+        "dask_kubernetes", "operator/controller/controller.py"
+    )
+    [target] = [
+        port["targetPort"]
+        for port in scheduler["service"]["ports"]
+        if port["name"] == "http-dashboard"
+    ]
+    container = scheduler["spec"]["containers"][0]
+    probes = [container[probe]["httpGet"] for probe in ("readinessProbe", "livenessProbe")]
+    assert probes == [{"path": "/health", "port": target}] * 2
+    return next(port["containerPort"] for port in container["ports"] if port["name"] == target)
+
+
+def http_status(port, method, path):
+    with closing(HTTPConnection("127.0.0.1", port, timeout=60)) as connection:
+        connection.request(method, path)
+        return connection.getresponse().status
+
+
 @pytest.mark.parametrize("platform", ["compose", "kubernetes"])
 def test_the_commands_in_the_files_make_a_run(platform, processes, tiny, tmp_path):
     tiny.hold("S", 10)
+    port, health_port = free_port(), free_port()
     local = {
         "^end-of-day$": DEPLOY / "end-of-day",
         "/certs": tmp_path / "certs",
@@ -121,23 +157,60 @@ def test_the_commands_in_the_files_make_a_run(platform, processes, tiny, tmp_pat
         "^/input$": tiny.write(),
         r"^0\.0\.0\.0$|^[\w-]*scheduler(?=:)": "127.0.0.1",
         "^8787$": 0,
-        "(^|(?<=:))8786$": free_port(),
+        "(^|(?<=:))8786$": port,
     }
+    if platform == "kubernetes":
+        local[f"^{port_for_the_operator()}$"] = health_port
 
-    def start(words):
+    def localised(words):
         for pattern, replacement in local.items():
             words = [re.sub(pattern, str(replacement), word) for word in words]
+        return words
+
+    def start(words):
         return processes.start(*words, MARGIN_DATE=TODAY)
 
-    certs, scheduler, worker, end_of_day = commands(platform)
+    certs, scheduler, worker, end_of_day = map(localised, commands(platform))
     assert start(certs).finish()[0] == 0
     start(scheduler)
-    workers = start(worker)
-    assert start(end_of_day).finish()[0] == 0
-    run = tmp_path / "data/runs" / TODAY
+    workers, run = start(worker), tmp_path / "data/runs" / TODAY
+    if platform == "compose":
+        assert start(end_of_day).finish()[0] == 0
+        assert (run / "report.html").exists()
+    else:  # the very same script and options, so only its run need meet this cluster
+        assert end_of_day == localised(commands("compose")[-1])
+        words = ["riskcube", "run", end_of_day[1], "--date", TODAY, "--out", run, *end_of_day[3:]]
+        assert start(words).finish()[0] == 0
+        assert http_status(health_port, "GET", "/health") == 200
+        assert http_status(health_port, "POST", "/api/v1/retire_workers") == 404
+        assert http_status(health_port, "GET", "/info/main/workers.html") == 404
     assert tasks.open_output(run).table("portfolios")["stressed"].item() == pytest.approx(200)
-    assert (run / "report.html").exists()
     assert all("level" in json.loads(line) for line in workers.log.read_text().splitlines())
+
+
+def test_the_daily_script_passes_on_a_status_and_a_request_to_stop(processes, tmp_path):
+    stand_in = tmp_path / "riskcube"
+    stand_in.write_text(
+        '#!/bin/sh\n[ "$2" = bad ] && exit 2\n'
+        "trap 'echo stopped; exit 1' TERM; echo started; while :; do sleep 0.1; done\n"
+    )
+    stand_in.chmod(0o755)
+    path = f"{tmp_path}:{processes.environment['PATH']}"
+    assert processes.start(DEPLOY / "end-of-day", "bad", "data", PATH=path).finish()[0] == 2
+    script = processes.start(DEPLOY / "end-of-day", "good", "data", PATH=path)
+    wait_until(script.log.read_text)
+    script.terminate()
+    assert script.finish() == (1, "started\nstopped\n")
+
+
+def test_the_pinned_versions_are_no_older_than_the_lower_bounds():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    pins = dict(re.findall(r"(\S+)==(\S+)", (DEPLOY / "constraints.txt").read_text()))
+    lowest = subprocess.check_output(["make", "-s", "lower-bounds"], cwd=ROOT, text=True).split()
+    needed = map(Requirement, project["dependencies"] + project["optional-dependencies"]["s3"])
+    for requirement, bound in zip(needed, lowest, strict=True):
+        assert bound == requirement.name + str(requirement.specifier).replace(">=", "==")
+        assert pins[requirement.name] in requirement.specifier
 
 
 def test_the_slurm_example_with_its_job_script_run_here(

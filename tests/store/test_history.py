@@ -5,7 +5,6 @@ import shutil
 import signal
 import sys
 
-import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
@@ -16,25 +15,7 @@ from riskcube.market.pivots import Chains
 from riskcube.store import locks
 from riskcube.store.folder import Folder
 from tests.markets import CLOSES, DAYS, TODAY, assert_same_margins, problems
-
-HISTORY = ("prices", "option_quotes", "rates", "fx")
-
-
-def snapshot(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
-
-
-@pytest.fixture
-def store(tmp_path):
-    return tmp_path / "store"
-
-
-@pytest.fixture
-def market(tiny):
-    tiny.option("P", right="put", vol=np.linspace(20, 35, len(DAYS)))
-    tiny.quotes("OTHER", np.linspace(40, 25, len(DAYS)), strike=85)
-    tiny.hold("P", -1)
-    return tiny
+from tests.store.helpers import HISTORY, snapshot
 
 
 def ingest(market, store, keep=lambda row: True):

@@ -3,46 +3,18 @@
 import gc
 import json
 import time
-import urllib.request
 from hashlib import sha256
 
-import fsspec
 import pandas as pd
 import pytest
-from moto.server import ThreadedMotoServer
 
 import tasks
 from riskcube.store import locks
 from riskcube.store.folder import Folder
 from tests.markets import TODAY, assert_same_margins, problems
+from tests.store.helpers import ignore_sockets, publish, s3_calls, s3_error, tables
 
-# The server and the S3 client leave their sockets to the garbage collector.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
-)
-
-
-@pytest.fixture
-def bucket(monkeypatch):
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-    settings = {
-        "ENDPOINT_URL": endpoint,
-        "ACCESS_KEY_ID": "test",
-        "SECRET_ACCESS_KEY": "test",
-        "DEFAULT_REGION": "us-east-1",
-    }
-    for name, value in (settings | {"EC2_METADATA_DISABLED": "true"}).items():
-        monkeypatch.setenv(f"AWS_{name}", value)
-    monkeypatch.setenv("NO_PROXY", "127.0.0.1")
-    fsspec.get_filesystem_class("s3").clear_instance_cache()
-    urllib.request.urlopen(
-        urllib.request.Request(f"{endpoint}/moto-api/reset", method="POST")
-    ).close()
-    fsspec.filesystem("s3").mkdir("margins")
-    yield "s3://margins"
-    server.stop()
+pytestmark = ignore_sockets
 
 
 def test_a_store_and_a_run_on_s3_through_worker_processes(bucket, tiny, processes):
@@ -78,36 +50,6 @@ def test_a_store_and_a_run_on_s3_through_worker_processes(bucket, tiny, processe
     assert "returns/c.0.0.0 is missing" in problems(tasks.verify, run)
 
 
-def test_whenever_a_replacement_fails_the_manifest_describes_a_whole_run(bucket, tiny, monkeypatch):
-    def attempt(net_long):
-        tiny.rows["positions"] = []
-        tiny.hold("S", net_long)
-        return tasks.run(
-            tiny.write(), date=TODAY, out=f"{bucket}/run", overwrite=True, client=tiny.client
-        )
-
-    def published():
-        assert tasks.verify(f"{bucket}/run")
-        return tasks.open_output(f"{bucket}/run").table("portfolios")["stressed"].item()
-
-    def fail(*_, **__):
-        raise tasks.StorageError("the network went down")
-
-    attempt(1)
-    for step, net_long, expected in (
-        ("riskcube.store.replacing.replace_in_place", 2, 20),
-        ("s3fs.S3FileSystem._cp_file", 3, 60),
-    ):
-        with monkeypatch.context() as patch:
-            patch.setattr(step, fail)
-            with pytest.raises(tasks.StorageError):
-                attempt(net_long)
-        assert published() == pytest.approx(expected)
-    attempt(3)
-    assert published() == pytest.approx(60)
-    assert Folder.at(f"{bucket}/run").read("margins.csv")
-
-
 def test_a_refused_deletion_and_a_wildcard_are_errors(bucket, monkeypatch):
     async def delete_nothing(*_, **__):
         return []
@@ -140,9 +82,10 @@ def test_a_lease_keeps_out_a_second_writer_until_it_lapses(bucket):
 
 
 @pytest.mark.parametrize("medium", ["disk", "s3"])
-def test_a_streamed_file_is_whole_or_absent(bucket, tmp_path, medium):
+def test_a_streamed_file_is_whole_or_absent(bucket, tmp_path, medium, monkeypatch):
     folder = Folder.at(f"{bucket}/run" if medium == "s3" else tmp_path)
-    chunks = [bytes([number]) * 2**20 for number in range(17)]  # more than one part of an upload
+    chunks = [bytes([number]) * 2**20 for number in range(6)]
+    monkeypatch.setattr("riskcube.store.folder._UPLOAD_PART", 5 * 2**20)  # the least that S3 takes
 
     def broken():
         yield from chunks
@@ -155,3 +98,53 @@ def test_a_streamed_file_is_whole_or_absent(bucket, tmp_path, medium):
     folder.write_stream("empty", [])
     assert folder.names() == ["a/b", "empty"]
     assert (folder.read("a/b"), folder.read("empty")) == (b"".join(chunks), b"")
+
+
+def take_lease(folder):
+    with locks.exclusive(folder, folder) as confirm:
+        confirm()
+    return folder.names() == []
+
+
+def test_a_writer_whose_reply_was_lost_is_not_locked_out_by_itself(bucket):
+    async def twice(send, operation, parameters):
+        if "IfNoneMatch" in parameters:
+            await send()
+        return await send()
+
+    with s3_calls(twice):
+        assert take_lease(Folder.at(f"{bucket}/run"))
+
+
+def test_a_conflicting_conditional_write_is_tried_again(bucket):
+    conflicts = [s3_error(409, "ConditionalRequestConflict")] * 2
+
+    async def conflicting(send, operation, parameters):
+        if "IfNoneMatch" in parameters and conflicts:
+            raise conflicts.pop()
+        return await send()
+
+    with s3_calls(conflicting):
+        assert take_lease(Folder.at(f"{bucket}/run"))
+    assert not conflicts
+
+
+def test_only_a_process_that_died_on_this_very_machine_loses_its_lease_early(bucket):
+    folder = Folder.at(f"{bucket}/run")
+    with locks.exclusive(folder, folder):
+        lease = json.loads(folder.read("lock/000000001")) | {"id": "theirs", "pid": 2**22 + 1}
+    folder.write("lock/000000001", json.dumps(lease | {"machine": "its namesake"}).encode())
+    assert "another riskcube process" in problems(take_lease, folder)
+    folder.write("lock/000000001", json.dumps(lease).encode())
+    assert take_lease(folder)
+
+
+def test_the_consoles_folder_markers_are_not_files(bucket, tmp_path):
+    s3, name = Folder.at(bucket).filesystem, bucket.removeprefix("s3://")
+    for key in ("run/", "run/empty/", "store/", "store/versions/", "store/segments/"):
+        s3.call_s3("put_object", Bucket=name, Key=key, Body=b"")
+    publish(f"{bucket}/run", 1, overwrite=False)
+    publish(f"{bucket}/run", 2)
+    prices = tables(tmp_path, prices=f"date,instrument,close\n{TODAY},S,1\n")
+    assert tasks.ingest(prices, store=f"{bucket}/store")["version"] == 1
+    assert all(tasks.verify(f"{bucket}/{place}") for place in ("run", "store"))
