@@ -64,6 +64,7 @@ def test_a_paused_worker_is_named(spare, tiny, tmp_path):
     spare.run(lambda dask_worker: setattr(dask_worker, "status", Status.paused))
     with dask.config.set({"riskcube.wait": 1}):
         said = failure(tiny.run)
+    spare.run(lambda dask_worker: setattr(dask_worker, "status", Status.running))  # so it can close
     assert f"for {worker_of(spare).address}, which Dask has paused for want of memory" in said
     assert list(tmp_path.glob(".out-0.riskcube/stages/*/work"))
 
