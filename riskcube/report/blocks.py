@@ -5,7 +5,7 @@ import hashlib
 import html
 import json
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from importlib.resources import files
 from string import Template
 from typing import Any
@@ -13,23 +13,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from riskcube.report.sums import Sum, rounded, signs, to_cents
 from riskcube.report.tables import is_amount
 
 Block = dict[str, Any]
 _HEADINGS = {
     "mtm_margin": "Mark-to-market",
     "initial_margin": "Initial Margin",
+    "fail_margin": "Fails",
     "initial_margin_change": "Change",
-    "variation_margin": "Variation",
+    "base_margin": "Base Initial Margin",
+    "floored_mtm": "Mark-to-market, less unused credit",
+    "variation_margin": "Variation, apart",
+    "substituted_pct": "On substituted data, %",
     "mars_margin": "MARS",
     "simulation_margin": "Historical simulation",
-    "mars_fail_margin": "Fails, MARS",
-    "simulation_fail_margin": "Fails, simulation",
-    "equity_total": "Total margin (equities)",
-    "ordinary_add_on": "Its add-on",
+    "mars_fail_margin": "Of which fails, MARS",
+    "simulation_fail_margin": "Of which fails, simulation",
+    "ordinary_add_on": "Add-on",
     "stressed_add_on": "Its add-on",
+    "override_margin": "Overrides",
     "net": "Short less long",
+    "kupiec_p": "Kupiec's p",
+    "christoffersen_p": "Christoffersen's p",
 }
+_SENTENCES = ("detail", "cause")
 
 
 def _heading(column: str) -> str:
@@ -37,44 +45,81 @@ def _heading(column: str) -> str:
 
 
 def numbers(values: Any, decimals: int = 2) -> list[float | None]:
-    rounded = np.round(np.asarray(values, float), decimals)
-    return [None if math.isnan(value) else value + 0.0 for value in rounded.tolist()]
+    exact = np.round(np.asarray(values, float), decimals)
+    return [None if math.isnan(value) else value + 0.0 for value in exact.tolist()]
 
 
-def cells(frame: pd.DataFrame) -> tuple[list[list[str]], list[tuple[Any, ...]]]:
-    """Each column's heading and kind, and the rows."""
-    columns, values = [], []
-    for name, series in frame.items():
-        kind = {
-            "f": "amount" if is_amount(str(name)) or str(name).endswith("_pct") else "figure",
-            "i": "figure",
-        }.get(series.dtype.kind, "text")
-        columns.append([_heading(str(name)), kind])
-        text = series.astype("str").fillna("")
-        values.append(
-            text.tolist() if kind == "text" else numbers(series, 2 if kind == "amount" else 4)
-        )
+def _kind(name: str, series: pd.Series) -> str:
+    if series.dtype.kind == "f":
+        return "amount" if is_amount(name) or name.endswith("_pct") else "figure"
+    if series.dtype.kind == "i":
+        return "figure"
+    return "sentence" if name in _SENTENCES else "text"
+
+
+def cells(
+    frame: pd.DataFrame, sums: Sequence[Sum] = ()
+) -> tuple[list[list[str]], list[tuple[Any, ...]]]:
+    """Each column's heading, kind and sign in a sum; and the rows."""
+    columns, sign = [], signs(list(frame.columns), sums)
+    values: list[Sequence[Any]] = []
+    for label, series in rounded(frame, *sums).items():
+        name = str(label)
+        kind = _kind(name, series)
+        columns.append([_heading(name), kind, sign.get(name, "")])
+        if kind == "amount":
+            values.append(numbers(to_cents(series)))
+        elif kind == "figure":
+            values.append(numbers(series, 4))
+        else:
+            values.append(series.astype("str").fillna("").tolist())
     return columns, list(zip(*values, strict=True))
 
 
-def table(title: str, frame: pd.DataFrame, *, wide: bool = False) -> Block:
-    columns, rows = cells(frame)
-    return {"type": "table", "title": title, "columns": columns, "rows": rows, "wide": wide}
+def table(
+    title: str, frame: pd.DataFrame, *, wide: bool = False, sums: Sequence[Sum] = (), **more: Any
+) -> Block:
+    """`more` may give a `note` to go below it, the rows `per_page`, and `alarm=True`."""
+    columns, rows = cells(frame, sums)
+    return {"type": "table", "title": title, "columns": columns, "rows": rows, "wide": wide} | more
 
 
 def tables_by(
-    keys: Sequence[Any], title: str, frame: pd.DataFrame, *, wide: bool = False
+    keys: Iterable[Any], title: str, frame: pd.DataFrame, **options: Any
 ) -> dict[Any, Block]:
     """One table for each distinct key of the rows."""
-    whole = table(title, frame, wide=wide)
+    whole = table(title, frame, **options)
     blocks: dict[Any, Block] = {}
     for key, row in zip(keys, whole["rows"], strict=True):
         blocks.setdefault(key, whole | {"rows": []})["rows"].append(row)
     return blocks
 
 
-def notes(title: str, lines: list[str]) -> Block:
-    return {"type": "notes", "title": title, "lines": lines}
+def notes(title: str, lines: list[str], **more: Any) -> Block:
+    return {"type": "notes", "title": title, "lines": lines} | more
+
+
+def heading(title: str) -> Block:
+    return {"type": "heading", "title": title}
+
+
+def headline(label: str, figure: str, *remarks: str, under: str, alarm: bool = False) -> Block:
+    """A figure for the top of the page. It leads to the heading that it comes `under`."""
+    shown = [remark for remark in remarks if remark]
+    return {"label": label, "figure": figure, "remarks": shown, "under": under, "alarm": alarm}
+
+
+def line(name: str, values: Any, style: str = "line") -> dict[str, Any]:
+    """One series of a chart."""
+    return {"name": name, "values": numbers(values), "style": style}
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'' if count == 1 else 's'}"
+
+
+def section_name(section: str) -> str:
+    return section.replace("_", " ")
 
 
 def render(page: dict[str, Any]) -> bytes:

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from riskcube.margin.measures import MEASURES, Tail
-from riskcube.report.blocks import Block, numbers, tables_by
+from riskcube.report.blocks import Block, heading, numbers, section_name, tables_by
 
 BINS = 40
 MOST_LISTED = 6
+MOST_PORTFOLIOS = 4  # of an account in a section: each commodity near delivery is one
 
 
 def _histogram(title: str, loss: np.ndarray, tail: Tail) -> Block:
@@ -30,13 +31,17 @@ def _histogram(title: str, loss: np.ndarray, tail: Tail) -> Block:
 
 
 def portfolio_blocks(
+    section: str,
     names: dict[str, np.ndarray],
     losses: np.ndarray,
     tails: Sequence[Tail],
     dates: np.ndarray,
     shares: pd.DataFrame,
 ) -> dict[str, list[Block]]:
-    """By account. `shares` has a row for each position, with the number of its `portfolio`."""
+    """By account, for its largest portfolios.
+
+    `shares` has a row for each position, with the number of its `portfolio`.
+    """
     largest = (
         shares.sort_values("ordinary", ascending=False, kind="stable")
         .groupby("portfolio")
@@ -57,17 +62,17 @@ def portfolio_blocks(
     table = pd.DataFrame(worst)
     worst_dates = tables_by(table.index.get_level_values(0), "Worst dates", table)
     blocks: dict[str, list[Block]] = {}
-    for number, (account, book, part) in enumerate(
-        zip(names["account"], names["book"], names["portfolio"], strict=True)
-    ):
-        heading = f"{book.capitalize()} book" + ("" if part == "all" else f", {part}")
+    size = shares.groupby("portfolio")["ordinary"].sum().sort_values(ascending=False, kind="stable")
+    for number in size.groupby(names["account"][size.index]).head(MOST_PORTFOLIOS).index:
+        account, book, part = (names[key][number] for key in ("account", "book", "portfolio"))
+        title = f"{section_name(section).capitalize()}: {book} book"
         charts = [
             _histogram(f"{name.capitalize()} scenario losses", losses[number], tail)
             for name, tail in zip(MEASURES, tails, strict=True)
         ]
         blocks.setdefault(account, []).extend(
             [
-                {"type": "heading", "title": heading},
+                heading(title if part == "all" else f"{title}, {part}"),
                 *charts,
                 worst_dates[number],
                 contributors[number],

@@ -173,6 +173,9 @@ def backtest(
 def report(
     job: Job,
     run: Run,
+    against: Annotated[
+        str | None, Option(metavar="OTHER_RUN", help="Show what changed since this run, and why.")
+    ] = None,
     member: Annotated[
         str | None, Option(metavar="M", help="Only this member's data, with its tables.")
     ] = None,
@@ -181,4 +184,4 @@ def report(
     ] = None,
 ) -> None:
     """Write an HTML page on a run, sweep, backtest or comparison."""
-    say(f"Written to {tasks.report(run, member=member, out=out)}")
+    say(f"Written to {tasks.report(run, against=against, member=member, out=out)}")

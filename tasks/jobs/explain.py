@@ -1,24 +1,13 @@
 """Why an account pays what it pays, and why that changed between two runs."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import labels, take
+from riskcube.analysis.changes import Standing, shared_sections, split_change
 from riskcube.findings import Findings, InputError
-from riskcube.inputs.tables import SECTIONS
-from riskcube.margin.initial import simulate
 from riskcube.margin.measures import MEASURES
-from riskcube.margin.plan import Plan
-from riskcube.margin.statements import statements
-from riskcube.margin.totals import binding, tabulate
-from riskcube.market.view import Market
-from riskcube.portfolios.bond_trades import live_trades
+from riskcube.margin.totals import binding
 from riskcube.portfolios.book import Book
-from riskcube.portfolios.held import Held
-from riskcube.portfolios.trades import check_trades
-from riskcube.products.contracts import Listing
 from riskcube.report.tables import write_tables
 from riskcube.store.folder import Location
 from riskcube.store.manifests import fingerprint
@@ -29,7 +18,6 @@ from tasks.results import Output, opened_run, publish
 _TAIL = ["book", "portfolio", "measure", "rank", "date", "loss", "weight", "section"]
 _SHARES = ["book", "portfolio", "group", "instrument", "net", *MEASURES, "section"]
 _ALONE = [f"{name}_alone" for name in MEASURES]
-_CHANGING = ["initial_margin", "mtm_margin", "fail_margin", "total_margin"]
 Tables = dict[str, pd.DataFrame]
 
 
@@ -117,21 +105,19 @@ def _section(
     )
 
 
-def _change(old: OpenedRun, new: OpenedRun, account: str) -> pd.DataFrame:
-    """Walk from the old margin to the new, one cause at a time, over the contracts held in both.
+def standing(run: OpenedRun, accounts: np.ndarray) -> Standing:
+    positions, margins = (
+        rows[rows["account"].isin(accounts)] for rows in (run.positions, run.margins)
+    )
+    return Standing(run.market, positions, run.trades_of(accounts)[1], margins)
 
-    It covers the sections that have Initial Margin in both runs.
-    """
-    sections = [
-        name
-        for name in old.market.model.margined_sections
-        if name in new.market.model.margined_sections
-    ]
-    stored = [
-        run.margins[(run.margins["account"] == account) & run.margins["section"].isin(sections)]
-        for run in (old, new)
-    ]
-    currencies = {currency for rows in stored for currency in rows["currency"]}
+
+def _change(old: OpenedRun, new: OpenedRun, account: str) -> pd.DataFrame:
+    """It covers the sections that have Initial Margin in both runs."""
+    accounts, sections = np.array([account], object), shared_sections(old.market, new.market)
+    then, now = standing(old, accounts), standing(new, accounts)
+    rows = pd.concat([then.margins, now.margins])
+    currencies = set(rows["currency"][rows["section"].isin(sections)])
     if not currencies:
         raise InputError(
             f"neither run has {' or '.join(sections)} positions of account {account!r}"
@@ -140,58 +126,8 @@ def _change(old: OpenedRun, new: OpenedRun, account: str) -> pd.DataFrame:
         raise InputError(
             f"{account} clears in different currencies in the two runs, so they do not compare"
         )
-    before, after = (rows[_CHANGING].sum().to_numpy() for rows in stored)
-
-    bonds = [run.trades_of(np.array([account], object))[1] for run in (old, new)]
-    held = [run.positions[run.positions["account"] == account] for run in (old, new)]
-    contracts = [labels(rows["instrument"]) + " " + labels(rows["status"]) for rows in held]
-    kept = held[0][pd.Index(contracts[0]).isin(contracts[1])]
-    kept_bonds = bonds[0][bonds[0]["trade"].isin(set(bonds[1]["trade"]))]
-    aged = kept.assign(
-        trade_date=kept["trade_date"].where(kept["trade_date"].to_numpy() <= new.market.date)
-    )
-
-    unchanged = len(kept) == len(held[0]) and len(kept_bonds) == len(bonds[0])
-    start = before if unchanged else _margin(kept, kept_bonds, sections, old.market, old.market)
-    moved = _margin(aged, kept_bonds, sections, new.market, old.market)
-    remodelled = _margin(aged, kept_bonds, sections, new.market, new.market)
-    steps = {
-        "before": before,
-        "positions": (start - before) + (after - remodelled),
-        "market": moved - start,
-        "model": remodelled - moved,
-        "after": after,
-    }
-    table = pd.DataFrame(list(steps.values()), columns=_CHANGING)
-    return pd.concat(
-        [pd.DataFrame({"step": list(steps), "currency": currencies.pop()}), table], axis=1
-    )
-
-
-def _margin(
-    positions: pd.DataFrame,
-    bond_trades: pd.DataFrame,
-    sections: list[str],
-    market: Market,
-    like: Market,
-) -> np.ndarray:
-    """The rows in `market`, under the model and the account settings of `like`."""
-    reference = replace(market.reference, accounts=like.reference.accounts)
-    market, findings = replace(market, model=like.model, reference=reference), Findings()
-    listing = Listing.of(reference, market.date)
-    trades = check_trades(positions, listing, findings)
-    trades = take(
-        trades, np.isin(listing.section[trades.listed], [SECTIONS.index(s) for s in sections])
-    )
-    bonds = live_trades(
-        bond_trades[: None if "fixed_income" in sections else 0],
-        reference.bonds,
-        market.date,
-        findings,
-    )
-    findings.raise_problems()
-    held = Held.of(trades, listing, like.model.clearing_currency)
-    plan = Plan.of(market, listing, held, bonds, [(like.model, None)], findings)
-    found = statements(plan, trades, bonds, findings)
-    risks = {name: simulate(plan.sections[name], own.book, findings) for name, own in found.items()}
-    return np.asarray(tabulate(plan, found, risks, findings)[0][_CHANGING].sum())
+    steps = split_change(then, now, accounts)
+    table = pd.concat(steps.values(), ignore_index=True)
+    table.insert(0, "currency", currencies.pop())
+    table.insert(0, "step", list(steps))
+    return table

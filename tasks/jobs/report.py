@@ -6,14 +6,17 @@ from urllib.parse import quote
 import numpy as np
 import pandas as pd
 
-from riskcube.findings import Findings, InputError, some_of
-from riskcube.margin.plan import rates_to_home
-from riskcube.report import pages
+from riskcube.findings import InputError, some_of
+from riskcube.report.attention import Attention
+from riskcube.report.backtest import backtest_content
 from riskcube.report.blocks import render, table
-from riskcube.report.distributions import portfolio_blocks
+from riskcube.report.mars import comparison_content, mars_content
+from riskcube.report.pages import Content
+from riskcube.report.sweep import sweep_content
 from riskcube.report.tables import to_csv, to_parquet
 from riskcube.store.folder import Folder, Location
 from riskcube.store.ownership import NOTE, write_own
+from tasks.jobs.run_page import run_page
 from tasks.results import Output, as_output, opened_run
 
 PAGE = "report.html"
@@ -26,62 +29,104 @@ _TABLES = {
     "mars": ("margins", "product_groups"),
 }
 _CONTENT = {
-    "sweep": pages.sweep_content,
-    "backtest": pages.backtest_content,
-    "compare": pages.comparison_content,
-    "mars": pages.mars_content,
+    "sweep": sweep_content,
+    "backtest": backtest_content,
+    "compare": comparison_content,
+    "mars": mars_content,
 }
 
 
 def report(
-    output: Output | Location, *, member: str | None = None, out: Location | None = None
+    output: Output | Location,
+    *,
+    against: Output | Location | None = None,
+    member: str | None = None,
+    out: Location | None = None,
 ) -> str:
-    """Write the page, and return where it is. A `member`'s page comes with that member's tables."""
+    """Write the page, and return where it is. A `member`'s page comes with that member's tables.
+
+    A run's page shows what changed since the run `against`.
+    """
     output = as_output(output)
-    manifest, kind = output.manifest, output.manifest["kind"]
+    kind = output.manifest["kind"]
     if kind not in _TABLES:
         raise InputError(
             f"there is no report on a {kind} output; there is on: {', '.join(_TABLES)}"
         )
+    if against is not None and kind != "run":
+        raise InputError(f"--against compares two runs, and {output.location} is a {kind} output")
     tables = {name: output.table(name) for name in _TABLES[kind]}
-    folder = Folder.at(output if out is None else out)
-    warnings, substitutions = manifest["warnings"], manifest["substitutions"]
+    folder, attention, files = Folder.at(output if out is None else out), _attention(output), {}
     if member is not None:
         tables = _of_member(tables, member)
         if out is None:
             folder = folder / "members" / quote(member, safe="").replace(".", "%2E")
         _check_free(folder, member)
-        # Warnings and substitutions can name other members' accounts and holdings.
-        warnings = ["The clearing house's own report has the warnings on its data."] * bool(
-            warnings
-        )
-        accounts = tables[_TABLES[kind][0]]["account"].unique()
-        substitutions = (
-            opened_run(output).substitutions(np.asarray(accounts, object)) if kind == "run" else []
-        )
+        attention = _members_attention(output, attention, tables)
+        files[".member"] = member.encode()
+        checks = {} if attention.checks is None else {"checks": attention.checks}
+        for name, frame in (tables | checks).items():
+            files |= {f"{name}.csv": to_csv(frame), f"{name}.parquet": to_parquet(frame)}
 
-    content = _run_content(output, tables) if kind == "run" else _CONTENT[kind](tables)
+    if kind == "run":
+        other = None if against is None else opened_run(against)
+        content = run_page(opened_run(output), tables["margins"], other, member)
+    else:
+        content = _CONTENT[kind](tables)
+    page = _page(attention.added_to(content), output.manifest, member)
+    write_own(folder, files | {PAGE: render(page)})
+    return f"{folder}/{PAGE}"
+
+
+def _page(content: Content, manifest: dict[str, Any], member: str | None) -> dict[str, Any]:
     when = manifest.get("date") or " to ".join(
         manifest[key] for key in ("from", "to") if key in manifest
     )
+    title = ", ".join(filter(None, [content.heading, member and f"member {member}", when]))
     release = manifest["versions"]["riskcube"]
-    page = {
-        "title": ", ".join(
-            part for part in (content.heading, member and f"member {member}", when) if part
-        ),
+    owner, names = pd.factorize(content.accounts["account"])
+    return {
+        "title": title,
         "subtitle": f"Debts are positive. Computed by riskcube {release} at {manifest['created']}.",
-        "overview": content.overview + pages.data_notes(warnings, substitutions),
-        "accounts": table("Accounts", content.accounts),
-        "details": [content.details[name] for name in content.accounts["account"]],
+        "headlines": content.headlines,
+        "overview": content.overview,
+        "accounts": table("Accounts", content.accounts, sums=content.sums),
+        "owners": owner.tolist(),
+        "details": [content.details.get(name, []) for name in names],
         "dates": content.dates,
     }
-    files = {}
-    if member is not None:
-        files[".member"] = member.encode()
-        for name, frame in tables.items():
-            files |= {f"{name}.csv": to_csv(frame), f"{name}.parquet": to_parquet(frame)}
-    write_own(folder, files | {PAGE: render(page)})
-    return f"{folder}/{PAGE}"
+
+
+def _attention(output: Output) -> Attention:
+    manifest = output.manifest
+    checks, flagged, unmargined = (
+        output.table(name) if f"{name}.parquet" in manifest["outputs"] else None
+        for name in ("checks", "flagged_accounts", "unmargined")
+    )
+    if checks is None:
+        return Attention(None, None, None, manifest["warnings"], manifest["substitutions"])
+    return Attention(checks, flagged, unmargined, [], [])
+
+
+def _members_attention(
+    output: Output, attention: Attention, tables: dict[str, pd.DataFrame]
+) -> Attention:
+    """Each check counts the margin that it does in the output's own table."""
+    match output.manifest["kind"]:
+        case "run":
+            run, margins = opened_run(output), tables["margins"]
+            accounts = np.array(sorted(set(margins["account"]) - run.unmargined), object)
+            return attention.for_member(margins, run.checks(run.holders(accounts), margins))
+        case "sweep":
+            margins = tables["sweep"].query("kind == 'base'")
+        case "backtest":
+            days = tables["backtest"].sort_values("initial_margin", key=pd.notna, kind="stable")
+            margins = days.drop_duplicates(
+                days.columns.intersection(["account", "section"]), keep="last"
+            )
+        case _:  # these give no Initial Margin by account
+            margins = next(iter(tables.values())).assign(initial_margin=np.nan)
+    return attention.for_member(margins)
 
 
 def _of_member(tables: dict[str, pd.DataFrame], member: str) -> dict[str, pd.DataFrame]:
@@ -105,21 +150,3 @@ def _check_free(folder: Folder, member: str) -> None:
     """A member's tables must not replace anything, nor go out beside another member's."""
     if set(folder.children()) - {NOTE} and folder.read(".member") != member.encode():
         raise InputError(f"{folder} holds other files; give --out a new folder")
-
-
-def _run_content(output: Output, tables: dict[str, pd.DataFrame]) -> pages.Content:
-    run, margins = opened_run(output), tables["margins"]
-    accounts = np.asarray(margins["account"].unique(), object)
-    risk: dict[str, list[dict[str, Any]]] = {}
-    for section, book in run.books_of(accounts[~np.isin(accounts, list(run.unmargined))]).items():
-        names, losses = book.portfolio_labels(), run.losses(section, book)
-        if section != "equity":
-            names["portfolio"] = names["portfolio"] + f" ({section.replace('_', ' ')})"
-        shares = run.contributions(section, book, losses)
-        for account, blocks in portfolio_blocks(
-            names, losses, run.tails(section), run.dates(section), shares
-        ).items():
-            risk.setdefault(account, []).extend(blocks)
-    currencies = np.asarray(margins["currency"].unique(), object)
-    rates = np.nan_to_num(rates_to_home(run.market, currencies, Findings()), nan=1.0)
-    return pages.run_content(tables, risk, dict(zip(currencies, rates, strict=True)))

@@ -25,7 +25,8 @@ function ticks(low, high) {
 
 // An empty plot. x runs from 0 to 1; `bend` shapes the vertical axis, whose grid is at `levels`.
 function plot(block, levels, bend = (value) => value) {
-  const [width, height, left, right, top, bottom] = [block.wide ? 1180 : 580, 230, 48, 34, 16, 24];
+  const width = Math.max(Math.min(block.wide ? 1180 : 580, innerWidth - 60), 280);
+  const [height, left, right, top, bottom] = [230, 48, 34, 16, 24];
   const [low, high] = [bend(levels[0]), bend(levels.at(-1))];
   const x = (share) => left + share * (width - left - right);
   const y = (value) => height - bottom - ((bend(value) - low) / (high - low)) * (height - top - bottom);
@@ -42,14 +43,12 @@ function plot(block, levels, bend = (value) => value) {
     const box = { x: x(from), width: x(to) - x(from) - 1, y: y(value), height: y(0) - y(value) };
     svg.append(make("rect", { class: style, ...box }, make("title", {}, hint)));
   };
-  return { svg, x, y, label, bar };
+  return { svg, x, y, label, bar, width };
 }
 
 function legend(series) {
-  const keys = series.flatMap((one) => [
-    make("b", { class: one.style }, { marks: "●", dashed: "┅" }[one.style] ?? "■"),
-    one.name,
-  ]);
+  const mark = (style) => make("b", { class: style }, { marks: "●", dashed: "┅" }[style] ?? "■");
+  const keys = series.map((one) => make("span", {}, mark(one.style), one.name));
   return make("div", { class: "legend" }, ...keys);
 }
 
@@ -81,9 +80,9 @@ function histogram(block) {
 }
 
 function lines(block, dates) {
-  const { svg, x, y, label } = plot(block, levelsOf(block.series));
+  const { svg, x, y, label, width } = plot(block, levelsOf(block.series));
   const share = (i) => (dates.length > 1 ? i / (dates.length - 1) : 0.5);
-  const every = Math.ceil(dates.length / (block.wide ? 10 : 5));
+  const every = Math.ceil(dates.length / Math.floor(width / 110));
   dates.forEach((date, i) => i % every || label(share(i), date));
   for (const { name, values, style } of block.series) {
     let path = "";
@@ -102,10 +101,11 @@ function lines(block, dates) {
 }
 
 function bars(block) {
-  const { svg, label, bar } = plot(block, levelsOf(block.series));
+  const { svg, label, bar, width } = plot(block, levelsOf(block.series));
   const slot = 1 / block.labels.length;
+  const every = Math.ceil(48 / (slot * (width - 82)));
   block.labels.forEach((text, i) => {
-    label((i + 0.5) * slot, text.length > 8 ? `${text.slice(0, 7)}…` : text);
+    if (i % every === 0) label((i + 0.5) * slot, text.length > 8 ? `${text.slice(0, 7)}…` : text);
     block.series.forEach(({ name, values, style }, side) => {
       const from = (i + 0.15 + 0.35 * side) * slot;
       bar(from, from + 0.35 * slot, values[i], style, `${text}, ${name}: ${money.format(values[i])}`);

@@ -1,11 +1,13 @@
-// The page: an overview, the accounts, and one account's detail. Only what is on view is drawn.
+// The page: headlines, an overview, the accounts, and one account's detail. Only what is on view is drawn.
 
 const page = JSON.parse(document.getElementById("data").textContent);
 const figure = new Intl.NumberFormat("en", { maximumFractionDigits: 4 });
 const collator = new Intl.Collator("en", { numeric: true });
 
+const isText = (kind) => kind === "text" || kind === "sentence";
+
 function shown(value, kind) {
-  if (value === null || kind === "text") return value ?? "";
+  if (value === null || isText(kind)) return value ?? "";
   return (kind === "amount" ? money : figure).format(value);
 }
 
@@ -17,7 +19,8 @@ function onUse(node, action) {
 }
 
 // A table that sorts and pages. `decorate(row, number)` sees each row that is drawn.
-function table({ columns, rows }, perPage = 12, decorate = () => {}) {
+function table({ columns, rows, per_page: perPage = 12, totals = [] }, decorate = () => {}) {
+  const styles = columns.map(([, kind, sign]) => (sign === "=" ? `${kind} sum` : kind));
   const body = make("tbody");
   const pager = make("p", { class: "pager" });
   const order = rows.map((_, number) => number);
@@ -28,8 +31,10 @@ function table({ columns, rows }, perPage = 12, decorate = () => {}) {
   function draw() {
     const kept = query ? order.filter(matches) : order;
     const visible = kept.slice(first, first + perPage).map((number) => {
-      const cells = columns.map(([, kind], i) => make("td", { class: kind }, shown(rows[number][i], kind)));
-      const row = make("tr", {}, ...cells);
+      const cells = columns.map(([name, kind], i) =>
+        make("td", { class: styles[i], "data-name": name }, shown(rows[number][i], kind)),
+      );
+      const row = make("tr", { class: totals.includes(number) ? "total" : "" }, ...cells);
       decorate(row, number);
       return row;
     });
@@ -41,17 +46,17 @@ function table({ columns, rows }, perPage = 12, decorate = () => {}) {
       return button;
     };
     const range = `${first + 1} to ${first + visible.length} of ${figure.format(kept.length)}`;
-    pager.hidden = kept.length > 0 && kept.length <= perPage;
+    pager.hidden = kept.length <= perPage && (kept.length > 0 || !query);
     pager.replaceChildren(kept.length ? range : "Nothing matches", turn("Previous", first - perPage), turn("Next", first + perPage));
   }
 
-  const headings = columns.map(([name, kind], i) => {
-    const heading = make("th", { class: kind }, name);
+  const headings = columns.map(([name, kind, sign], i) => {
+    const heading = make("th", { class: styles[i], scope: "col" }, sign ? `${sign}\u00a0${name}` : name);
     return onUse(heading, () => {
-      const usual = kind === "text" ? "ascending" : "descending";
-      const direction = heading.ariaSort === usual ? (kind === "text" ? "descending" : "ascending") : usual;
+      const usual = isText(kind) ? "ascending" : "descending";
+      const direction = heading.ariaSort === usual ? (isText(kind) ? "descending" : "ascending") : usual;
       for (const other of headings) other.ariaSort = other === heading ? direction : null;
-      const compare = kind === "text" ? collator.compare : (a, b) => a - b;
+      const compare = isText(kind) ? collator.compare : (a, b) => a - b;
       const sign = direction === "ascending" ? 1 : -1;
       order.sort((a, b) => (rows[a][i] === null) - (rows[b][i] === null) || sign * compare(rows[a][i], rows[b][i]));
       first = 0;
@@ -59,7 +64,9 @@ function table({ columns, rows }, perPage = 12, decorate = () => {}) {
     });
   });
   draw();
-  const nodes = [make("table", {}, make("thead", {}, make("tr", {}, ...headings)), body), pager];
+  const style = styles.includes("sentence") ? "wordy" : "";
+  const whole = make("table", { class: style }, make("thead", {}, make("tr", {}, ...headings)), body);
+  const nodes = [make("div", { class: "scroll" }, whole), pager];
   return { nodes, draw, search: (text) => (([first, query] = [0, text.trim().toLowerCase()]), draw()) };
 }
 
@@ -71,13 +78,23 @@ const drawers = {
   bars,
 };
 
-function fill(id, blocks) {
+// The overview's headings are the page's own, and those of a detail come under the account's.
+function fill(id, blocks, headingTag) {
   const nodes = blocks.map((block) => {
-    const title = make("h3", {}, block.title);
-    if (block.type === "heading") return title;
-    return make("section", { class: block.wide ? "wide" : "" }, title, ...drawers[block.type](block));
+    if (block.type === "heading") return make(headingTag, {}, block.title);
+    const style = ["wide", "alarm"].filter((name) => block[name]).join(" ");
+    const note = block.note ? [make("p", { class: "note" }, block.note)] : [];
+    return make("section", { class: style }, make("h3", {}, block.title), ...drawers[block.type](block), ...note);
   });
   document.getElementById(id).replaceChildren(...nodes);
+}
+
+function headline({ label, figure, remarks, under, alarm }) {
+  const lines = [make("span", {}, label), make("strong", {}, figure), ...remarks.map((text) => make("small", {}, text))];
+  const card = make("button", { class: alarm ? "alarm" : "" }, ...lines);
+  const headings = () => [...document.querySelectorAll("#overview h2")];
+  card.onclick = () => headings().find((own) => own.textContent === under)?.scrollIntoView({ behavior: "smooth" });
+  return card;
 }
 
 let chosen = 0;
@@ -87,11 +104,11 @@ function choose(number) {
   const cell = (name) => page.accounts.rows[number][page.accounts.columns.findIndex(([own]) => own === name)];
   const currency = cell("Currency") ? `, in ${cell("Currency")}` : "";
   document.getElementById("chosen").textContent = `Account ${cell("Account")}${currency}`;
-  fill("detail", page.details[number]);
+  fill("detail", page.details[page.owners[number]], "h3");
 }
 
-const accounts = table(page.accounts, 12, (row, number) => {
-  row.classList.toggle("chosen", number === chosen);
+const accounts = table(page.accounts, (row, number) => {
+  row.classList.toggle("chosen", page.owners[number] === page.owners[chosen]);
   onUse(row, () => {
     choose(number);
     accounts.draw();
@@ -99,7 +116,8 @@ const accounts = table(page.accounts, 12, (row, number) => {
   });
 });
 document.getElementById("subtitle").textContent = page.subtitle;
+document.getElementById("headlines").append(...page.headlines.map(headline));
 document.getElementById("accounts").append(make("section", { class: "wide" }, ...accounts.nodes));
 document.getElementById("search").oninput = (event) => accounts.search(event.target.value);
-fill("overview", page.overview);
+fill("overview", page.overview, "h2");
 if (page.details.length) choose(0);

@@ -1,0 +1,97 @@
+"""Why some accounts' margins changed between two runs: positions, the market, or the model."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from riskcube.columns import labels, take
+from riskcube.findings import Findings
+from riskcube.inputs.tables import SECTIONS
+from riskcube.margin.initial import simulate
+from riskcube.margin.plan import Plan
+from riskcube.margin.statements import statements
+from riskcube.margin.totals import tabulate
+from riskcube.market.view import Market
+from riskcube.portfolios.bond_trades import live_trades
+from riskcube.portfolios.held import Held
+from riskcube.portfolios.trades import check_trades
+from riskcube.products.contracts import Listing
+
+CAUSES = ("positions", "market", "model")
+CHANGING = ["initial_margin", "mtm_margin", "fail_margin", "total_margin"]
+
+
+class Standing(NamedTuple):
+    """Some accounts in one run: their rows of its tables."""
+
+    market: Market
+    positions: pd.DataFrame
+    bond_trades: pd.DataFrame
+    margins: pd.DataFrame
+
+
+def shared_sections(old: Market, new: Market) -> list[str]:
+    """Those that have Initial Margin in both."""
+    return [name for name in old.model.margined_sections if name in new.model.margined_sections]
+
+
+def split_change(old: Standing, new: Standing, accounts: np.ndarray) -> dict[str, pd.DataFrame]:
+    """`before`, each of `CAUSES` and `after`, by account, over the `shared_sections`.
+
+    It walks from the old margin to the new, one cause at a time, over the contracts held in both.
+    """
+    sections = shared_sections(old.market, new.market)
+
+    def by_account(margins: pd.DataFrame) -> pd.DataFrame:
+        rows = margins[margins["section"].isin(sections)]
+        return rows.groupby("account")[CHANGING].sum().reindex(accounts, fill_value=0.0)
+
+    kept = _held_in_both(old.positions, new.positions, ["account", "instrument", "status"])
+    bonds = _held_in_both(old.bond_trades, new.bond_trades, ["account", "trade"])
+    dates = kept["trade_date"]
+    aged = kept.assign(trade_date=dates.where(dates.to_numpy() <= new.market.date))
+
+    before, after = by_account(old.margins), by_account(new.margins)
+    start = before
+    if len(kept) < len(old.positions) or len(bonds) < len(old.bond_trades):
+        start = by_account(_margins(kept, bonds, sections, old.market, old.market))
+    moved = by_account(_margins(aged, bonds, sections, new.market, old.market))
+    remodelled = by_account(_margins(aged, bonds, sections, new.market, new.market))
+    return {
+        "before": before,
+        "positions": (start - before) + (after - remodelled),
+        "market": moved - start,
+        "model": remodelled - moved,
+        "after": after,
+    }
+
+
+def _held_in_both(old: pd.DataFrame, new: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    then, now = (pd.MultiIndex.from_arrays([labels(rows[k]) for k in keys]) for rows in (old, new))
+    return old[then.isin(now)]
+
+
+def _margins(
+    positions: pd.DataFrame,
+    bond_trades: pd.DataFrame,
+    sections: list[str],
+    market: Market,
+    like: Market,
+) -> pd.DataFrame:
+    """Of the rows in `market`, under the model and the account settings of `like`."""
+    reference = replace(market.reference, accounts=like.reference.accounts)
+    market, findings = replace(market, model=like.model, reference=reference), Findings()
+    listing = Listing.of(reference, market.date)
+    trades = check_trades(positions, listing, findings)
+    codes = [SECTIONS.index(name) for name in sections]
+    trades = take(trades, np.isin(listing.section[trades.listed], codes))
+    bond_trades = bond_trades if "fixed_income" in sections else bond_trades[:0]
+    bonds = live_trades(bond_trades, reference.bonds, market.date, findings)
+    findings.raise_problems()
+    held = Held.of(trades, listing, like.model.clearing_currency)
+    plan = Plan.of(market, listing, held, bonds, [(like.model, None)], findings)
+    found = statements(plan, trades, bonds, findings)
+    risks = {name: simulate(plan.sections[name], own.book, findings) for name, own in found.items()}
+    return tabulate(plan, found, risks, findings)[0]

@@ -1,0 +1,204 @@
+"""The page of a run: how much is called, from whom, and how each account's call comes about."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from riskcube.inputs.model import Model
+from riskcube.margin.totals import binding, initial_margins
+from riskcube.report.blocks import Block, counted, heading, headline, table, tables_by
+from riskcube.report.pages import (
+    WHO,
+    Content,
+    drop_zeros,
+    largest_first,
+    money,
+    rates_of,
+    with_sections,
+    without_unmargined,
+)
+from riskcube.report.sums import Sum, rounded, to_cents
+
+CALLED = "How much is called"
+LARGEST = 5
+CALL = Sum(
+    ["mtm_margin", "initial_margin", "unused_credit", "fail_margin"],
+    "called",
+    slack=["unused_credit", "mtm_margin", "fail_margin", "initial_margin"],
+)
+_AMOUNTS = [*CALL.parts, "called", "variation_margin"]
+_STEPS = ["ordinary", "ordinary_add_on", "stressed_uplift", "override_margin", "to_delivery_floor"]
+_PATH = [
+    Sum(_STEPS, "initial_margin", slack=_STEPS[::-1]),
+    Sum(["initial_margin", "mtm_margin"], "requirement", slack=["mtm_margin"]),
+]
+_HOW_CALLED = (
+    "A credit offsets Initial Margin only in its own account, section and book, and is never paid"
+    " out: the rest is added back as unused credit. Variation margin is settled apart. So that rows"
+    " add up, a part may differ from margins.csv by the odd cent."
+)
+_HOW_SUBSTITUTED = (
+    "Each position weighs by its contribution, without sign, to the measures that set the margin."
+    " It counts for the share of the tail scenarios in which any of its risk factors was filled in,"
+    " or for that share of all its scenarios if larger; and in full if its close or volatility of"
+    " today was."
+)
+
+
+def calls(margins: pd.DataFrame) -> pd.DataFrame:
+    """The margins table in cents, with what is `called`: the total margin, which is empty for an
+    unmargined account.
+
+    A section without Initial Margin has no total margin. It calls its mark-to-market, floored at
+    0, and its fails.
+    """
+    standard = margins["mtm_margin"] + margins["initial_margin"].fillna(0)
+    called = margins["total_margin"].fillna(np.maximum(standard, 0) + margins["fail_margin"])
+    rows = margins.assign(unused_credit=np.maximum(-standard, 0), called=called)
+    return rounded(rows, CALL).assign(variation_margin=to_cents(margins["variation_margin"]))
+
+
+def _totals(rows: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
+    """Each sum is of the margined accounts, and the others are counted beside it."""
+    known = rows["called"].notna()
+    groups = rows.assign(
+        accounts=rows["account"].where(known), unmargined=rows["account"].where(~known)
+    ).groupby(keys, dropna=False)
+    totals = groups[["accounts", "unmargined"]].nunique().join(groups[_AMOUNTS].sum(min_count=1))
+    return totals.reset_index()
+
+
+def _shown(totals: pd.DataFrame) -> pd.DataFrame:
+    return drop_zeros(totals, "unmargined")
+
+
+def _by_currency(rows: pd.DataFrame) -> Block:
+    sections, whole = _totals(rows, ["currency", "section"]), _totals(rows, ["currency"])
+    whole = whole[whole["currency"].map(sections["currency"].value_counts()) > 1]
+    totals = pd.concat([sections, whole.assign(section="all")], ignore_index=True)
+    totals = totals.sort_values("currency", kind="stable")
+    note = _HOW_CALLED
+    if bare := sorted(set(rows["section"][rows["initial_margin"].isna() & rows["called"].notna()])):
+        note = (
+            f"Initial Margin is switched off for {' and '.join(bare)}: only mark-to-market and"
+            f" fails are called there, and margins.csv gives no total. {note}"
+        )
+    return table(
+        "Totals by currency and section",
+        _shown(totals),
+        wide=True,
+        sums=[CALL],
+        note=note,
+        per_page=24,
+        totals=np.flatnonzero(totals["section"] == "all").tolist(),
+    )
+
+
+def _largest(
+    rows: pd.DataFrame, accounts: pd.DataFrame, to_home: Mapping[str, float]
+) -> list[Block]:
+    """A member ranks by all that it is called, and has a row for each currency."""
+    top = accounts.dropna(subset="called").head(LARGEST)
+    blocks = [table("Largest accounts", top[[*WHO, "called"]])] if len(top) else []
+    members = _totals(rows[rows["member"].fillna("") != ""], ["member", "currency"])
+    if len(members):
+        size = members["called"] * rates_of(members, to_home)
+        members = largest_first(members, size.groupby(members["member"]).transform("sum"))
+        columns = ["member", "currency", "accounts", "unmargined", "called"]
+        blocks.append(table("Largest members", _shown(members[columns]), per_page=LARGEST))
+    return blocks
+
+
+def portfolio_steps(portfolios: pd.DataFrame, model: Model) -> pd.DataFrame:
+    """The portfolios table, with the steps from the Ordinary measure to the requirement."""
+    rows = portfolios.reset_index(drop=True)
+    simulated = np.zeros(len(rows))
+    for section, own in rows.groupby("section"):
+        whole = own[["ordinary", "stressed"]].to_numpy()
+        grouped = own[["ordinary_groups", "stressed_groups"]].to_numpy()
+        weights = model.for_section(str(section)).total
+        simulated[own.index] = initial_margins(whole, grouped, weights)["initial_margin"]
+    charge = rows.get("override_margin", 0.0)
+    return rows.assign(
+        ordinary_add_on=rows["ordinary_decorrelation"],
+        stressed_add_on=rows["stressed_decorrelation"],
+        stressed_uplift=simulated - rows["ordinary"] - rows["ordinary_decorrelation"],
+        simulated=simulated,
+        override_margin=charge,
+        to_delivery_floor=rows["initial_margin"] - simulated - charge,
+        requirement=rows["initial_margin"] + rows["mtm_margin"],
+        binds=binding(rows),
+    )
+
+
+def _details(
+    rows: pd.DataFrame, steps: pd.DataFrame, risk: Mapping[str, list[Block]]
+) -> dict[str, list[Block]]:
+    sections = tables_by(
+        rows["account"], "By section", rows[["section", *_AMOUNTS]], wide=True, sums=[CALL]
+    )
+    steps = drop_zeros(with_sections(steps), "override_margin", "to_delivery_floor")
+    names = steps["section"].astype("str") + steps["book"].map({"standard": "", "fail": " fails"})
+    parts = steps["portfolio"].astype("str")
+    steps = steps.assign(portfolio=names.astype("str").where(parts == "all", names + ", " + parts))
+    columns = ["portfolio", *_STEPS, "initial_margin", "mtm_margin", "requirement"]
+    paths = tables_by(
+        steps["account"],
+        "From the measures to each portfolio's requirement",
+        steps[[name for name in (*columns, "stressed", "stressed_add_on") if name in steps]],
+        wide=True,
+        sums=_PATH,
+    )
+    return {
+        name: [sections[name], *([paths[name]] if name in paths else []), *risk.get(name, [])]
+        for name in sections
+    }
+
+
+def _on_substituted_data(accounts: pd.DataFrame, to_home: Mapping[str, float]) -> list[Block]:
+    rows = accounts[accounts["substituted_pct"] > 0]
+    size = rows["initial_margin"] * rows["substituted_pct"] * rates_of(rows, to_home)
+    shown = largest_first(rows, size)[[*WHO, "initial_margin", "substituted_pct"]]
+    title = f"Initial Margin rests partly on substituted data in {counted(len(rows), 'account')}"
+    block = table(title, shown, wide=True, note=_HOW_SUBSTITUTED, per_page=LARGEST)
+    return [block] if len(rows) else []
+
+
+def run_content(
+    rows: pd.DataFrame,
+    steps: pd.DataFrame,
+    risk: Mapping[str, list[Block]],
+    substituted: pd.Series,
+    to_home: Mapping[str, float],
+) -> Content:
+    """From `calls` and `portfolio_steps`.
+
+    `substituted` is the share of each account's Initial Margin that rests on substituted data.
+    `to_home` converts currencies, only so that accounts and members can be ranked.
+    """
+    rows = with_sections(rows)
+    accounts = rows.groupby(WHO, dropna=False)[_AMOUNTS].sum(min_count=1).reset_index()
+    accounts["substituted_pct"] = 100 * substituted.reindex(accounts["account"]).to_numpy(float)
+    accounts = largest_first(accounts, accounts["called"] * rates_of(accounts, to_home))
+    totals = _totals(rows, ["currency"])
+    totals = largest_first(totals, totals["called"] * rates_of(totals, to_home))
+    headlines = [
+        headline(
+            f"Called in {own['currency']}",
+            money(own["called"]),
+            f"from {counted(own['accounts'], 'account')}",
+            without_unmargined(own["unmargined"]),
+            under=CALLED,
+        )
+        for own in totals.to_dict("records")
+    ]
+    return Content(
+        "Margins",
+        [heading(CALLED), _by_currency(rows), *_largest(rows, accounts, to_home)],
+        accounts,
+        _details(rows, steps, risk),
+        sums=[CALL],
+        headlines=headlines,
+        attention=_on_substituted_data(accounts, to_home),
+    )

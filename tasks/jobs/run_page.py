@@ -1,0 +1,90 @@
+"""What a run's page needs from its cubes, and from the run that it is set against."""
+
+import numpy as np
+import pandas as pd
+
+from riskcube.analysis.changes import CAUSES, split_change
+from riskcube.analysis.substituted import substituted_margin, substituted_shares
+from riskcube.findings import Findings, InputError, Substitution
+from riskcube.margin.plan import rates_to_home
+from riskcube.report.blocks import Block
+from riskcube.report.changes import account_changes, change_blocks, largest_changes
+from riskcube.report.distributions import portfolio_blocks
+from riskcube.report.pages import Content
+from riskcube.report.run import calls, portfolio_steps, run_content
+from tasks.jobs.explain import standing
+from tasks.opened import OpenedRun
+
+
+def run_page(
+    run: OpenedRun, margins: pd.DataFrame, against: OpenedRun | None, member: str | None
+) -> Content:
+    """On the accounts of `margins`, which are the `member`'s if there is one."""
+    portfolios = run.portfolios[run.portfolios["account"].isin(margins["account"])]
+    rows, to_home = calls(margins), _to_home(run, margins)
+    steps = portfolio_steps(portfolios, run.market.model)
+    content = run_content(rows, steps, *_risk(run, portfolios), to_home)
+    if against is None:
+        return content
+    old = against.margins
+    old = old if member is None else old[old["member"] == member]
+    changes = account_changes(calls(old), rows, _to_home(against, old) | to_home)
+    largest = largest_changes(changes)["account"].to_numpy(object)
+    causes, failures = _causes(against, run, largest, private=member is not None)
+    since = against.manifest["date"]
+    since = f"the other run of {since}" if since == run.manifest["date"] else since
+    headlines, blocks = change_blocks(since, changes, causes, failures)
+    return content._replace(
+        headlines=[*content.headlines, *headlines], overview=content.overview + blocks
+    )
+
+
+def _to_home(run: OpenedRun, margins: pd.DataFrame) -> dict[str, float]:
+    currencies = np.asarray(margins["currency"].unique(), object)
+    rates = np.nan_to_num(rates_to_home(run.market, currencies, Findings()), nan=1.0)
+    return dict(zip(currencies, rates, strict=True))
+
+
+def _risk(run: OpenedRun, portfolios: pd.DataFrame) -> tuple[dict[str, list[Block]], pd.Series]:
+    """By account: its charts, and the share of its Initial Margin on substituted data."""
+    substitutions = [
+        Substitution(**entry | {"dates": tuple(entry["dates"])})
+        for entry in run.manifest["substitutions"]
+    ]
+    charts: dict[str, list[Block]] = {}
+    substituted, keys = pd.Series(0.0, portfolios.index), ["account", "book", "portfolio"]
+    for section, book in run.books_of(np.asarray(portfolios["account"].unique(), object)).items():
+        plan, tails = run.plan.sections[section], run.tails(section)
+        names, losses = book.portfolio_labels(), run.losses(section, book)
+        contributions = run.contributions(section, book, losses)
+        blocks = portfolio_blocks(section, names, losses, tails, run.dates(section), contributions)
+        for account, own in blocks.items():
+            charts.setdefault(account, []).extend(own)
+        shares = substituted_shares(plan, book, losses, tails, contributions, substitutions)
+        rows = portfolios[portfolios["section"] == section]
+        in_book = pd.MultiIndex.from_arrays([names[key] for key in keys])
+        place = in_book.get_indexer(pd.MultiIndex.from_frame(rows[keys]))
+        substituted[rows.index] = substituted_margin(rows, shares[place], plan.models[0].total)
+    totals = portfolios.assign(substituted=substituted).groupby("account")
+    return charts, totals["substituted"].sum() / totals["initial_margin"].sum()
+
+
+def _causes(
+    old: OpenedRun, new: OpenedRun, accounts: np.ndarray, *, private: bool
+) -> tuple[pd.DataFrame, list[str]]:
+    """Of the change in each account's total margin; and why some could not be found.
+
+    The old model may ask for history that the new run did not keep.
+    """
+    if not len(accounts):
+        return pd.DataFrame(columns=CAUSES, dtype=float), []
+    try:
+        steps = split_change(standing(old, accounts), standing(new, accounts), accounts)
+        return pd.DataFrame({cause: steps[cause]["total_margin"] for cause in CAUSES}), []
+    except InputError as error:
+        if len(accounts) == 1:
+            why = "" if private else f": {error.problems[0].message}"
+            failure = f"The change of {accounts[0]} could not be split{why}."
+            return pd.DataFrame(np.nan, accounts, CAUSES), [failure]
+    parts = [_causes(old, new, one, private=private) for one in accounts[:, None]]
+    return pd.concat([causes for causes, _ in parts]), [line for _, own in parts for line in own]
