@@ -61,8 +61,9 @@ class _Watch(ast.NodeTransformer):
 
     def visit_AugAssign(self, node):
         self.generic_visit(node)
-        if type(node.op) in _OPERATORS and isinstance(node.target, ast.Name):
-            target = ast.Name(node.target.id, ast.Load())
+        whole = node.target.value if isinstance(node.target, ast.Subscript) else node.target
+        if type(node.op) in _OPERATORS and isinstance(whole, ast.Name):
+            target = ast.Name(whole.id, ast.Load())
             node.value = _call("_watched_step", node, target, node.value)
         return node
 

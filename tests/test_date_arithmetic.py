@@ -9,6 +9,8 @@ day + 1
 2 + np.array([day])
 later - day > 0
 later -= 1
+days = np.array([day])
+days[0] += 1
 total = 1 + 1
 """
 
@@ -18,5 +20,5 @@ def test_the_watch_finds_each_form_and_changes_no_result(monkeypatch):
     names = {"np": np, "day": np.datetime64("2024-06-21")}
     with warnings.catch_warnings(action="ignore"):
         exec(date_arithmetic.watched_code(SOURCE, "source"), names)
-    assert date_arithmetic.found == {f"source:{line}" for line in (2, 3, 4, 5)}
+    assert date_arithmetic.found == {f"source:{line}" for line in (2, 3, 4, 5, 7)}
     assert (names["later"], names["total"]) == (names["day"], 2)

@@ -164,7 +164,7 @@ class Derivatives:
         indices = np.flatnonzero(self.is_index)
         month, owner = np.divmod(np.arange(count - len(indices)), len(self.names))
         expiry = expiries(month * np.where(month > 3, 3, 1))
-        expiry[len(indices)] -= 1
+        expiry[len(indices)] -= np.timedelta64(1, "D")
         plain = self._listed(owner, tagged(self.names[owner], "F", expiry), "future", expiry)
         far = expiries(np.full(len(indices), 30))
         total_return = self._listed(

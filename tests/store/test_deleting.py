@@ -157,9 +157,9 @@ def test_an_output_may_be_a_mount_point(tmp_path, source):
     if subprocess.run(["mount", *source, out], cwd=tmp_path, capture_output=True).returncode:
         pytest.skip("mounting is not allowed here")
     try:
-        tables(out / "lost+found", recovered="not ours to judge")
         for number in (1, 2):
             publish(out, number, overwrite=number > 1)
+            tables(out / "lost+found", recovered="not ours to judge")
             files = {str(path.relative_to(out)): data for path, data in snapshot(out).items()}
             assert files.keys() - edition(number).keys() == {
                 "manifest.json",
