@@ -211,33 +211,3 @@ class Derivatives:
             "instruments": self._listed(owner, ids, "dividend_future", decembers[year]),
             "prices": long_table(days, closes, "close", instrument=ids),
         }
-
-
-def commodities(economy: Economy) -> Tables:
-    """Physical futures at every stage of their life, a cash-settled one, and options."""
-    expiry = np.tile(DATE + np.array([0, 3, 82, 173, 173, 173]), 3)
-    names = np.repeat(np.array(["WHEAT", "CORN", "RAPESEED"], object), 6)
-    role = np.tile(np.array(["F0", "F1", "F2", "CASH", "C", "P"], object), 3)
-    option, level = np.isin(role, ["C", "P"]), np.repeat([205.0, 190.0, 480.0], 6)
-    instruments = pd.DataFrame(
-        {
-            "instrument": tagged(names, role, expiry),
-            "kind": np.where(option, "option", "future"),
-            "currency": "EUR",
-            "multiplier": 50,
-            "underlying": names,
-            "expiry": expiry,
-            "strike": np.where(option, level, np.nan),
-            "right": pd.Series(role).map({"C": "call", "P": "put"}),
-            "settlement": np.where(role == "CASH", "cash", "physical"),
-            "section": "commodity",
-        }
-    )
-    closes = path_to(
-        level * np.where(option, 0.05, 1.0), 0.01 * fat_tailed(economy.random, (2, len(names)))
-    )
-    ids = instruments["instrument"].to_numpy(object)
-    return {
-        "instruments": instruments,
-        "prices": long_table(economy.days[-2:], closes.round(2), "close", instrument=ids),
-    }

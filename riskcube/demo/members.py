@@ -36,9 +36,10 @@ def positions(
 ) -> pd.DataFrame:
     """Distinct pairs of account and instrument, in which every tradable instrument is held."""
     random = economy.random
+    commodity = instruments["section"] == "commodity"
+    kept_for_history = (instruments["kind"] == "dividend_future") | commodity
     tradable = instruments[
-        (instruments["kind"] != "index")
-        & ~((instruments["kind"] == "dividend_future") & (instruments["expiry"] < DATE))
+        (instruments["kind"] != "index") & ~(kept_for_history & (instruments["expiry"] < DATE))
     ]
     count, is_cash = len(tradable), tradable["kind"].isin(CASH_KINDS).to_numpy()
     appeal = random.lognormal(0, 0.8, count) * np.where(is_cash, 4, 1)
@@ -66,7 +67,9 @@ def positions(
         random.random(len(held)) < np.where(tradable["kind"] == "option", 0.35, 0.55)[held],
         random.random(len(held)),
     )
-    may_exercise = (tradable["style"] == "american").to_numpy() & (np.arange(count) % 25 == 0)
+    may_exercise = ((tradable["style"] == "american") & ~commodity[tradable.index]).to_numpy() & (
+        np.arange(count) % 25 == 0
+    )
     expired = (days_of(tradable["expiry"]) < DATE)[held]
     return pd.DataFrame(
         {
@@ -97,6 +100,7 @@ def fixed_income(economy: Economy, size: Size, names: np.ndarray) -> dict[str, p
         "issue_date": DATE - random.integers(200, 1500, size.bonds),
         "maturity": DATE + random.integers(400, 5000, size.bonds),
         "day_count": np.array(["ACT/ACT-ICMA"] * 4 + ["30E/360", "ACT/360", "ACT/365"])[number % 7],
+        "curve": np.where(linked, "EUR-REAL", "EUR-GOVERNMENT"),
         "inflation_index": np.where(linked, "CPI", ""),
         "inflation_base": np.where(number % 12 == 8, "last_coupon", "issue"),
     }

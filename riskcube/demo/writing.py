@@ -15,7 +15,8 @@ import pyarrow.parquet
 
 from riskcube.demo import members
 from riskcube.demo.cash import Cash
-from riskcube.demo.derivatives import Derivatives, commodities
+from riskcube.demo.commodities import commodities
+from riskcube.demo.derivatives import Derivatives
 from riskcube.demo.economy import Economy
 from riskcube.demo.sizes import DATE, Size
 
@@ -40,7 +41,7 @@ def write_input(folder: Path, size: Size, seed: int) -> None:
             size.futures - int((on_dividends["instruments"]["expiry"] >= DATE).sum())
         ),
         derivatives.options(listed["dividends"]),
-        commodities(economy),
+        *commodities(economy, seed),
         members.fixed_income(economy, size, names),
         {"accounts": accounts, "rates": economy.rates(), "fx": economy.fx()},
     ):

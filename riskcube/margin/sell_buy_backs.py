@@ -10,12 +10,11 @@ import numpy as np
 import pandas as pd
 
 from riskcube.checks import bonds as checks
-from riskcube.columns import days_of, sums, take
+from riskcube.columns import DAY, days_of, sums, take
 from riskcube.findings import Findings
 from riskcube.market.calendar import closed_days
 from riskcube.market.view import Market
 from riskcube.pricing.bonds import Bonds, coupons
-from riskcube.pricing.day_counts import DAY
 from riskcube.pricing.linkers import Inflation, indexed_coupons
 
 MAX_SPREAD_PCT = 10  # from the OIS curve

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
+from riskcube.columns import DAYS_PER_YEAR
 from riskcube.jit import kernel
-from riskcube.pricing.carry import DAYS_PER_YEAR, Carry
+from riskcube.pricing.carry import Carry
 from riskcube.pricing.elementary import exp, log, normal_cdf
 from riskcube.pricing.lanes import WIDTH, larger, load, read, store, write
 

@@ -10,11 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import days_of, ranges, take
+from riskcube.columns import DAY, days_of, ranges, take
 from riskcube.findings import Findings
 from riskcube.market.calendar import target_holidays
 from riskcube.pricing.day_counts import (
-    DAY,
     ICMA,
     month_and_day,
     month_length,

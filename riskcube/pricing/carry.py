@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from riskcube.columns import DAYS_PER_YEAR
 from riskcube.jit import kernel
 from riskcube.pricing.elementary import exp
 from riskcube.pricing.lanes import WIDTH, larger, read, write
 
-DAYS_PER_YEAR = 365.0
 SPOT_FLOOR = 1e-12
 
 

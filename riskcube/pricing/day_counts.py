@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from riskcube.columns import DAY
+
 # In the order of the day_count column's choices.
 ICMA, THIRTY_E, ACTUAL_360, ACTUAL_365, BOND_BASIS, THIRTY_US, THIRTY_E_ISDA, ACTUAL_ISDA = range(8)
 
@@ -9,8 +11,6 @@ ICMA, THIRTY_E, ACTUAL_360, ACTUAL_365, BOND_BASIS, THIRTY_US, THIRTY_E_ISDA, AC
 _MONTH_START = np.arange("1700-01", "2400-01", dtype="datetime64[M]").astype("datetime64[D]")
 _MONTH_LENGTH = np.diff(_MONTH_START).astype(int)
 _MONTH_OF_DAY = np.repeat(np.arange(len(_MONTH_LENGTH)), _MONTH_LENGTH)
-
-DAY = np.timedelta64(1, "D")
 
 
 def month_and_day(dates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskcube.columns import sums
+from riskcube.columns import DAYS_PER_YEAR, sums
 from riskcube.jit import kernel
-from riskcube.pricing.carry import DAYS_PER_YEAR
 from riskcube.pricing.elementary import exp
 from riskcube.pricing.lanes import WIDTH, fma, lanes, read, write
 

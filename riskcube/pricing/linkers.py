@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from riskcube.checks import bonds as checks
-from riskcube.columns import days_of, labels, lookup, pick, take
+from riskcube.columns import DAY, days_of, labels, lookup, pick, take
 from riskcube.findings import Findings
 from riskcube.pricing.bonds import Bonds
-from riskcube.pricing.day_counts import DAY, month_and_day, month_length, month_start
+from riskcube.pricing.day_counts import month_and_day, month_length, month_start
 
 
 def as_issuers_round(values: np.ndarray) -> np.ndarray:

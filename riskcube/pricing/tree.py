@@ -21,8 +21,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from riskcube.columns import DAYS_PER_YEAR
 from riskcube.jit import kernel, routine
-from riskcube.pricing.carry import DAYS_PER_YEAR, Carry
+from riskcube.pricing.carry import Carry
 from riskcube.pricing.elementary import exp, log
 from riskcube.pricing.lanes import (
     WIDTH,
@@ -53,7 +54,7 @@ def american(
 ) -> np.ndarray:
     """Tree values by contract and scenario. `sign` is 1 for a call and -1 for a put."""
     market = (carry.net_spot, carry.rate, vol)
-    contracts = (carry.days, carry.borrow, strike, sign, *carry.dividends)
+    contracts = (carry.days, carry.borrow, carry.financed, strike, sign, *carry.dividends)
     values = _american(*market, *contracts, steps, work_table(3 * (_SPARE + steps + 1)))
     # The tree's comparisons would swallow a NaN or an overflow, and return a plausible number.
     reach = vol.max(axis=1) * np.sqrt(carry.days / DAYS_PER_YEAR * steps)
@@ -69,7 +70,7 @@ class _Tree(NamedTuple):
     away: Lanes  # the probability of the move from node j to node j + 1
     stock_back: Lanes  # what a step back multiplies `stock` by
     ladder_back: Lanes  # and what its average multiplies `ladder` by
-    borrow: float
+    borrow: float  # only its sign matters
     coarse: float  # above this value, rounding can hide whether exercise pays
 
 
@@ -232,6 +233,7 @@ def _american(
     vol: np.ndarray,
     days: np.ndarray,
     borrow: np.ndarray,
+    financed: bool,
     strike: np.ndarray,
     sign: np.ndarray,
     dividend_start: np.ndarray,
@@ -252,11 +254,19 @@ def _american(
 
     for row in range(len(strike)):
         dt, side = days[row] / DAYS_PER_YEAR / steps, sign[row]
-        lending = side * max(-side * math.expm1(-borrow[row] * dt), 0.0)
+        lent, lost, borrow_sign = (
+            lanes(borrow[row] * dt),
+            lanes(math.expm1(-borrow[row] * dt)),
+            borrow[row],
+        )
         for first in range(0, spot.shape[1], WIDTH):
             interest = read(rate, row, first) * dt
             spread = read(vol, row, first) * math.sqrt(dt)
-            centre, up = moves(interest - borrow[row] * dt, spread)
+            if not financed:  # a future is a share that is lent at the risk-free rate
+                lent, lost = interest, exp(0.0 - interest) - 1.0
+                borrow_sign = -1.0 if some(lanes(0.0) > interest) else 1.0 * some(interest > 0.0)
+            lending = side * larger(-side * lost, 0.0)
+            centre, up = moves(interest - lent, spread)
             away = 1.0 - up if side > 0 else up
 
             payment, discount, last_ex = lanes(-side * strike[row]), exp(0.0 - interest), 0
@@ -279,7 +289,7 @@ def _american(
             for j in range(-_SPARE, 1):
                 store(ladder, j, deepest)
             back, average = exp(interest - centre - inward), fma(away, outward - 1.0, 1.0)
-            tree = _Tree(value, ladder, cash, away, back, average, borrow[row], 100 * strike[row])
+            tree = _Tree(value, ladder, cash, away, back, average, borrow_sign, 100 * strike[row])
 
             leak = shares * lending / deepest * larger(deepest, 1.0 / deepest)
             first_chance = _first_chance(cash, steps, last_ex, leak, 1.0 / back)

@@ -4,13 +4,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from riskcube.columns import labels, lookup, ranges, take
+from riskcube.columns import DAYS_PER_YEAR, labels, lookup, ranges, take
 from riskcube.findings import Findings
 from riskcube.market.calendar import closed_days
 from riskcube.market.curves import interpolation_weights
 from riskcube.market.view import Market
 from riskcube.pricing.bonds import Bonds, cash_flows
-from riskcube.pricing.carry import DAYS_PER_YEAR
 from riskcube.pricing.discounting import Flows, constant_spreads, present_values
 from riskcube.products.cash import indexation
 from riskcube.products.moves import Moves, by_scenario, rates_at

@@ -8,10 +8,9 @@ import xarray as xr
 
 from riskcube.checks import terms as term_checks
 from riskcube.checks import volatilities as checks
-from riskcube.columns import labels, lookup, pick
+from riskcube.columns import DAYS_PER_YEAR, labels, lookup, pick
 from riskcube.findings import NEAREST_QUOTE
 from riskcube.market.pivots import Chains, nearest, pivots
-from riskcube.pricing.carry import DAYS_PER_YEAR
 from riskcube.pricing.implied import TRIALS, implied_vol
 from riskcube.products.moves import Moves
 from riskcube.products.requirements import Requirements, Terms

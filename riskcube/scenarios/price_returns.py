@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 
 from riskcube.checks import prices as checks
-from riskcube.columns import labels, lookup, take
+from riskcube.columns import DAYS_PER_YEAR, labels, lookup, take
 from riskcube.findings import Findings
 from riskcube.market.calendar import closed_days
 from riskcube.market.curves import Curve, carry_forward
 from riskcube.market.suspensions import Suspensions, bridge, has_gaps
 from riskcube.market.view import Market
 from riskcube.pricing.bonds import Bonds, cash_flows
-from riskcube.pricing.carry import DAYS_PER_YEAR
 from riskcube.scenarios.gaps import Gaps
 
 FALLBACKS = ("benchmark", "market_index")

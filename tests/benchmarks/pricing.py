@@ -4,13 +4,13 @@ import os
 import sys
 
 import numpy as np
+from riskcube.pricing.revaluation import Moves, Treatment
 
 import tasks
 from riskcube.columns import take
 from riskcube.findings import Findings
 from riskcube.pricing.black_scholes import european
 from riskcube.pricing.carry import Carry, Dividends
-from riskcube.pricing.revaluation import Moves, Treatment
 from riskcube.pricing.tree import american
 from tasks.results import opened_run
 from tests.benchmarks import peers

@@ -6,10 +6,10 @@ import sys
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from riskcube.pricing.revaluation import Treatment
 
 import tasks
 from riskcube.demo.sizes import DATE
-from riskcube.pricing.revaluation import Treatment
 from riskcube.store.folder import Folder
 from riskcube.store.publishing import Stage
 from tasks.inputs import Source, read_inputs

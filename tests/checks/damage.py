@@ -1,0 +1,133 @@
+"""Damaging clean input, one cell, day or series at a time, and seeing whether that is noticed."""
+
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import pandas as pd
+
+from riskcube import InputError
+from riskcube.checks.substitutions import fallbacks
+from riskcube.checks.table import CheckRows
+from riskcube.demo.sizes import DATE
+from riskcube.margin.initial import simulate
+from riskcube.margin.statements import statements
+from riskcube.margin.totals import tabulate
+from riskcube.portfolios.holders import Holders, Reach
+from riskcube.store.folder import Folder
+from tasks.inputs import Source, read_inputs
+from tasks.opening import Day
+
+# Each table's columns that can be damaged, and what names one of its series.
+TARGETS = {
+    "prices": (["close"], "instrument"),
+    "option_quotes": (["implied_vol_pct", "strike"], "underlying"),
+    "rates": (["rate_pct", "tenor_days"], "curve"),
+    "fx": (["rate"], "quote"),
+    "dividends": (["amount"], "underlying"),
+    "instruments": (["multiplier", "strike"], "underlying"),
+}
+KINDS = ("wrong unit", "placeholder", "repeated value", "hole")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    what: str
+    kind: str
+    moved: bool  # some account's Initial Margin, by more than a fifth
+    caught: bool  # refused, or a new row of the checks touches each such account
+
+
+def one_account_each(folder, target):
+    """The input with each instrument in an account of its own, so that nothing hides a change."""
+    shutil.copytree(folder, target)
+    for name in ("positions", "bond_trades"):
+        rows = pd.read_csv(target / f"{name}.csv").drop_duplicates("instrument")
+        rows.assign(account=rows["instrument"], fail=False).to_csv(
+            target / f"{name}.csv", index=False
+        )
+    (target / "accounts.csv").unlink()
+    return target
+
+
+def margin(folder):
+    """Each account's Initial Margin, and the accounts that each row of the checks touches."""
+    with TemporaryDirectory() as scratch:
+        day = Day.of(read_inputs(Source(folder), DATE), Folder.at(scratch), None)
+        findings, market = day.inputs.findings, day.market
+        plan = day.plan([(market.model, None)], findings)
+        trades = (day.membership.trades(), day.membership.bond_trades)
+        found = statements(plan, *trades, findings)
+        risks = {
+            name: simulate(plan.sections[name], own.book, findings) for name, own in found.items()
+        }
+    margins = tabulate(plan, found, risks, findings)[0].groupby("account")["initial_margin"].sum()
+    fallbacks(findings.substitutions, plan.scenario_days(), findings)
+    rows, holders = CheckRows.of(findings), Holders.of(*trades, market.reference)
+    touches = (
+        rows.bears_on @ Reach(rows.causes, market.reference, "EUR").accounts(holders)
+    ).toarray()
+    keys = zip(rows.columns["check"], rows.columns["subject"], rows.columns["detail"], strict=True)
+    return margins, {
+        key: set(holders.accounts[own]) for key, own in zip(keys, touches, strict=True)
+    }
+
+
+def damaged(rows, table, random):
+    """The table with one piece of damage, its description, and its kind."""
+    columns, series = TARGETS[table]
+    column, dated = random.choice(columns), "date" in rows
+    pool = rows[rows[column].notna() & rows[series].notna()]
+    if dated:  # today's data matters most, and the last 140 days are all in the scenarios
+        days = np.sort(pool["date"].unique())
+        pool = pool[pool["date"] == days[-1 if random.random() < 0.4 else -random.integers(2, 140)]]
+    cell = pool.iloc[random.integers(len(pool))]
+    extent = random.choice(["cell", "series", "column", *["day"] * dated])
+    chosen = {
+        "cell": rows.index == cell.name,
+        "series": rows[series] == cell[series],
+        "column": rows[column].notna(),
+        "day": rows.get("date") == cell.get("date"),
+    }[extent]
+    kind, rows = random.choice(KINDS if dated else KINDS[:2]), rows.astype({column: float})
+    if kind == "wrong unit":
+        rows.loc[chosen, column] *= random.choice([100, 0.01])
+    elif kind == "placeholder":
+        rows.loc[chosen & rows[column].notna(), column] = random.choice([0, -1, 0.001, 999])
+    elif kind == "hole":
+        recent = rows["date"] >= cell["date"] if extent == "series" else True
+        rows = rows[~(chosen & recent)]
+    else:
+        key = [c for c in rows if c in ("instrument", "option", "curve", "tenor_days", "quote")]
+        earlier = rows.groupby(key)[column]
+        rows.loc[chosen, column] = (
+            earlier.shift() if extent in ("cell", "day") else earlier.transform("last")
+        ).fillna(rows[column])
+    return (
+        rows,
+        f"{kind} in a {extent} of {table}.{column} ({cell[series]}, {cell.get('date')})",
+        kind,
+    )
+
+
+def trials(folder, count, seed):
+    random, (clean, known) = np.random.default_rng(seed), margin(folder)
+    for _ in range(count):
+        table = random.choice(list(TARGETS), p=[0.35, 0.2, 0.15, 0.15, 0.05, 0.1])
+        path = Path(folder, f"{table}.csv")
+        original = path.read_bytes()
+        rows, what, kind = damaged(pd.read_csv(path), table, random)
+        rows.to_csv(path, index=False)
+        try:
+            margins, checks = margin(folder)
+        except InputError:
+            yield Outcome(f"{what}: refused", kind, True, True)
+            continue
+        finally:
+            path.write_bytes(original)
+        moved = set(clean.index[(margins - clean).abs() > np.maximum(0.2 * clean, 1)])
+        flagged = set().union(*(own - known.get(key, set()) for key, own in checks.items()))
+        missed = sorted(moved - flagged)
+        yield Outcome(f"{what}: {' '.join(missed[:3])}", kind, bool(moved), not missed)

@@ -1,0 +1,137 @@
+"""Initial Margin on commodity futures and options, against QuantLib and arithmetic."""
+
+import numpy as np
+import pytest
+import QuantLib as ql
+
+import tasks
+from riskcube.pricing.carry import Carry
+from riskcube.pricing.tree import american
+from tests.markets import DAYS, MODEL, TODAY, problems
+
+approx = pytest.approx
+FRONT = [50.0] * 12 + [40.0] * 4  # a fall of 10, or a fifth
+
+
+@pytest.fixture
+def oil(tiny):
+    """F0 expired a week ago, far below the others; F1 and F2 follow it."""
+    tiny.rows, tiny.model = {}, MODEL + "[commodity]\ninitial_margin = true\n"
+    tiny.curve("EUR", {365: 5.0})
+
+    def future(name, closes, expiry, **terms):
+        terms = {"underlying": "OIL", "settlement": "physical", "section": "commodity"} | terms
+        tiny.instrument(name, "future", closes, expiry=expiry, **terms)
+
+    tiny.future = future
+    future("F0", [20.0] * 10 + [None] * 6, DAYS[9])
+    return tiny
+
+
+def stressed(run):
+    return run.table("portfolios").set_index(["account", "portfolio"])["stressed"].to_dict()
+
+
+def test_a_roll_is_no_jump_and_a_gap_takes_the_nearest_nearby(oil):
+    oil.future("F1", FRONT, "2024-09-20")
+    oil.future("F2", [60.0] * 12 + [None, 57.0, 57.0, 57.0], "2024-12-20")
+    oil.hold("F1", -1, account="short")
+    oil.hold("F2", 1, account="long")
+    run = oil.run()
+    assert stressed(run) == approx({("long", "SUB1"): 57 / 5, ("short", "SUB1"): 0})
+    assert [(s["subject"], s["source"]) for s in run.manifest["substitutions"]] == [
+        ("OIL nearby 2", "nearby 1")
+    ]
+
+
+def test_a_price_below_0_needs_absolute_returns(oil):
+    oil.future("F1", [50.0] * 12 + [-30.0, 10.0, 10.0, 10.0], "2024-09-20")
+    oil.hold("F1", 2)
+    assert 'add "OIL" to commodity.absolute_returns' in problems(
+        tasks.check, oil.write(), date=TODAY
+    )
+    oil.model += 'absolute_returns = ["OIL"]\n'
+    assert stressed(oil.run()) == approx({("A", "SUB1"): 160})
+
+
+def test_positions_near_delivery_stand_alone_and_pay_at_least_the_floor(oil):
+    oil.future("F1", FRONT, "2024-06-24")
+    oil.future("F2", FRONT, "2024-12-20")
+    oil.model += "sub_days = 2\ndelivery_floor_pct = 15\n"
+    for name, net in (("F0", 1), ("F1", -1), ("F2", 1)):
+        oil.hold(name, net)
+    run = oil.run()
+    assert stressed(run) == approx({("A", "SUB1"): 8, ("A", "SUB2 F1"): 0, ("A", "SUB3 F0"): 4})
+    margins = run.table("portfolios").set_index("portfolio")["initial_margin"]
+    assert margins["SUB2 F1"] == approx(0.15 * 40)
+    assert run.table("margins")["initial_margin"].item() == approx(margins.sum())
+
+
+def quantlib_option(style, right, future, strike, vol, rate=0.05, days=90):
+    today = ql.Date(21, 6, 2024)
+    ql.Settings.instance().evaluationDate, basis = today, ql.Actual365Fixed()
+    process = ql.BlackProcess(
+        ql.QuoteHandle(ql.SimpleQuote(future)),
+        ql.YieldTermStructureHandle(ql.FlatForward(today, rate, basis)),
+        ql.BlackVolTermStructureHandle(ql.BlackConstantVol(today, ql.NullCalendar(), vol, basis)),
+    )
+    payoff = ql.PlainVanillaPayoff(ql.Option.Call if right == "call" else ql.Option.Put, strike)
+    if style == "european":
+        option = ql.VanillaOption(payoff, ql.EuropeanExercise(today + days))
+        option.setPricingEngine(ql.AnalyticEuropeanEngine(process))
+    else:
+        option = ql.VanillaOption(payoff, ql.AmericanExercise(today, today + days))
+        option.setPricingEngine(ql.BinomialVanillaEngine(process, "crr", 100))
+    return option.NPV()
+
+
+def test_options_on_futures_match_quantlib(oil):
+    """The future falls by a fifth on the day that volatility rises by a quarter."""
+    oil.future("F1", FRONT, "2024-09-20")
+    options = [(style, right) for style in ("european", "american") for right in ("call", "put")]
+    for number, (style, right) in enumerate(options):
+        terms = {"underlying": "F1" if number % 2 else "OIL", "expiry": "2024-09-19", "strike": 38}
+        oil.option(
+            style + right,
+            vol=[32.0] * 12 + [40.0] * 4,
+            style=style,
+            right=right,
+            section="commodity",
+            **terms,
+        )
+        oil.hold(style + right, 1)
+    prices = oil.run().cubes("commodity")["scenario_price"][0]
+    for style, right in options:
+        found = prices.sel(instrument=style + right, scenario=["current", f"stressed {DAYS[12]}"])
+        expected = [
+            quantlib_option(style, right, *market) for market in ((40, 38, 0.4), (32, 38, 0.5))
+        ]
+        # QuantLib's tree takes its probability to first order in the step.
+        assert found.values == approx(expected, abs=1e-10 if style == "european" else 2e-3)
+
+
+def test_an_option_is_worth_its_intrinsic_value_where_the_future_is_below_0(oil):
+    oil.future("F1", [70.0] * 12 + [20.0] * 4, "2024-09-20")
+    oil.model += 'absolute_returns = ["OIL"]\n'
+    oil.option(
+        "P", underlying="OIL", expiry="2024-09-19", strike=25, right="put", section="commodity"
+    )
+    oil.hold("P", -1)
+    prices = oil.run().cubes("commodity")["scenario_price"][0, 0]
+    assert prices.sel(scenario=f"stressed {DAYS[12]}") == approx(55)
+
+
+def test_the_tree_on_a_future_is_that_on_a_share_lent_at_the_risk_free_rate():
+    random, count = np.random.default_rng(1), 40
+    days, strike = random.integers(1, 900, count) * 1.0, random.uniform(50, 150, count)
+    sign, price = random.choice([-1.0, 1.0], count), random.uniform(60, 140, (count, 11))
+    vol, rate = (
+        random.uniform(0.05, 0.9, (count, 11)),
+        random.choice([-0.02, 0, 0.01, 0.09], (count, 11)),
+    )
+    found = american(Carry.of_futures(days, price, rate), strike, sign, vol, 100)
+    for column in range(11):
+        own = Carry.of_futures(days, price[:, [column]].copy(), rate[:, [column]].copy())
+        lent = Carry(days, own.spot, own.rate, rate[:, column].copy(), own.dividends)
+        expected = american(lent, strike, sign, vol[:, [column]].copy(), 100)[:, 0]
+        np.testing.assert_allclose(found[:, column], expected, rtol=0, atol=1e-8)
