@@ -7,6 +7,7 @@ import pandas as pd
 
 DAYS_PER_YEAR = 365.0
 DAY = np.timedelta64(1, "D")
+_FEW = 200  # so many categories cost less to convert than pandas takes to pick some out
 Record = TypeVar("Record", bound=tuple[Any, ...])
 
 
@@ -19,12 +20,18 @@ def stack(first: Record, *others: Record) -> Record:
     return type(first)(*map(np.concatenate, zip(first, *others, strict=True)))
 
 
+def _categorical(values: Any) -> pd.Categorical:
+    return values if isinstance(values, pd.Categorical) else values.array
+
+
 def labels(values: Any) -> np.ndarray:
     """Text as a numpy array of Python strings, with "" for what is absent."""
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
-        coded = pd.Categorical(values)
-        if len(coded) >= len(coded.categories):
+        coded = _categorical(values)
+        if len(coded.categories) <= len(coded) + _FEW:
             return np.append(coded.categories.to_numpy(object), "")[coded.codes]
+    elif isinstance(values, pd.Series) and values.dtype == "str":
+        return values.to_numpy(object, na_value="")
     return pd.Series(values, dtype="str").to_numpy(object, na_value="")
 
 
@@ -32,8 +39,8 @@ def lookup(known: np.ndarray | pd.Index, wanted: Any) -> np.ndarray:
     """The place of each of `wanted` among the distinct labels `known`, or -1."""
     index = known if isinstance(known, pd.Index) else pd.Index(known, dtype=object)
     if isinstance(getattr(wanted, "dtype", None), pd.CategoricalDtype):
-        coded = pd.Categorical(wanted)
-        if len(coded) >= len(coded.categories):
+        coded = _categorical(wanted)
+        if len(coded.categories) <= len(coded) + _FEW:
             return np.append(lookup(index, coded.categories), -1)[coded.codes]
     return index.get_indexer(pd.Index(np.asarray(wanted, object), dtype=object))
 

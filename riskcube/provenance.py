@@ -4,6 +4,7 @@ The release number is not enough: it stays put between commits, and says nothing
 """
 
 import hashlib
+import os
 import sys
 from collections.abc import Iterable
 from functools import cache
@@ -36,9 +37,16 @@ def source_digest(paths: Iterable[Path]) -> str:
 SOURCE = source_digest(source_files("riskcube", "cluster", "tasks"))
 
 
+@cache
+def _installed(name: str, _as_of: tuple[int, ...]) -> str:
+    return metadata.version(name)
+
+
 def library_version(name: str) -> str:
     """The version installed, and beside it the one that is loaded if that is another."""
-    installed = metadata.version(name)
+    # Looking a version up is slow. Installing another changes the time of its folder.
+    folders = (Path(folder) for folder in sys.path if os.path.isdir(folder))
+    installed = _installed(name, tuple(folder.stat().st_mtime_ns for folder in folders))
     loaded = getattr(sys.modules.get(name), "__version__", installed)
     return installed if loaded == installed else f"{loaded} ({installed} once restarted)"
 

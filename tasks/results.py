@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable
 from datetime import UTC, datetime
-from importlib import metadata
 from itertools import pairwise
 from platform import python_version
 from typing import TYPE_CHECKING, Any
@@ -11,6 +10,7 @@ import pandas as pd
 
 import riskcube
 from riskcube.findings import Findings, InputError
+from riskcube.provenance import library_version
 from riskcube.report.tables import read_table
 from riskcube.store.cubes import cubes_path
 from riskcube.store.folder import Checksums, Location
@@ -33,7 +33,7 @@ def publish(
     format_version: int = 1,
 ) -> "Output":
     versions = {"riskcube": riskcube.__version__, "python": python_version()}
-    versions |= {library: metadata.version(library) for library in _LIBRARIES}
+    versions |= {library: library_version(library) for library in _LIBRARIES}
     made = {"created": datetime.now(UTC).isoformat(timespec="seconds"), "versions": versions}
     return Output(place.publish(kind, made | record | findings.summary(), outputs, format_version))
 

@@ -137,7 +137,8 @@ def _check_instruments(reference: Reference, findings: Findings) -> None:
 
 def _check_overrides(reference: Reference, findings: Findings) -> None:
     """A decision that takes no effect must not pass for one that did."""
-    rows = reference.overrides
+    if (rows := reference.overrides).empty:
+        return
     names = labels(rows["instrument"])
     known = (lookup(reference.ids, names) >= 0) | np.isin(
         names, labels(reference.bonds["instrument"])

@@ -55,8 +55,7 @@ class Splits:
         cls, history: History, reference: Reference, units: np.datetime64, findings: Findings
     ) -> "Splits":
         """The splits up to the end of `history`, judged against it."""
-        events = _events(reference, history.until)
-        if events.empty:
+        if reference.splits.empty or (events := _events(reference, history.until)).empty:
             return cls.none()
         since = days_of(events["ex_date"]).min() - _REACH
         closes = history.panel("close", labels(events["instrument"]), since)

@@ -119,10 +119,12 @@ def _dependencies(reference: Reference) -> dict[str, list[np.ndarray]]:
     rows, bonds = reference.instruments, reference.bonds
     kind, underlying, currency = (labels(rows[c]) for c in ("kind", "underlying", "currency"))
     option, commodity = kind == "option", (rows["section"] == "commodity").to_numpy()
-    strips, future = Strips.of_commodities(reference), np.full(len(rows), -1)
-    on_future = option & commodity
-    future[on_future] = strips.of_options(underlying[on_future], days_of(rows["expiry"])[on_future])
-    product = np.where(future >= 0, strips.underlyings(future), underlying)
+    product, future = underlying.copy(), np.full(len(rows), "", object)
+    if (on_future := option & commodity).any():
+        strips = Strips.of_commodities(reference)
+        place = strips.of_options(underlying[on_future], days_of(rows["expiry"])[on_future])
+        product[on_future] = np.where(place >= 0, strips.underlyings(place), underlying[on_future])
+        future[on_future] = strips.named(place)
     discounted = option | ((kind == "future") & ~commodity)
     ids, own_currency, curve = (labels(bonds[c]) for c in ("instrument", "currency", "curve"))
     blank, no_bond = np.full(len(rows), "", object), np.full(len(bonds), "", object)
@@ -136,7 +138,7 @@ def _dependencies(reference: Reference) -> dict[str, list[np.ndarray]]:
         "instrument": [
             column(reference.ids.to_numpy(), ids),
             column(product),
-            column(strips.named(future)),
+            column(future),
         ],
         "options": [column(np.where(option, product, ""))],
         "curve": [

@@ -157,6 +157,8 @@ def cash_flows(bonds: Bonds, after: np.datetime64, closed: np.ndarray | None = N
 
 
 def check_bonds(table: pd.DataFrame, findings: Findings) -> None:
+    if table.empty:
+        return
     rows = table.dropna(subset=["coupon_pct", "frequency", "issue_date", "maturity"])
     first, dated = rows["first_coupon"], rows["dated_date"].fillna(rows["issue_date"])
     faults = [

@@ -1,6 +1,6 @@
 """Instruments as contracts: each with its product and its group, in the order of the cubes."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,11 +20,16 @@ NO_PRODUCT = -1
 def classify(contracts: pd.DataFrame) -> np.ndarray:
     """Each contract's product, or NO_PRODUCT if it cannot be held today."""
     products = np.full(len(contracts), NO_PRODUCT, np.int8)
+    section, kind = (pd.Categorical(contracts[column]) for column in ("section", "kind"))
     for number, product in enumerate(PRODUCTS):
-        own = (contracts["section"] == product.section) & contracts["kind"].isin(product.kinds)
+        own = _is_one_of(kind, product.kinds) & _is_one_of(section, [product.section])
         if own.any():
-            products[(own & product.applies(contracts)).to_numpy()] = number
+            products[own & product.applies(contracts).to_numpy()] = number
     return products
+
+
+def _is_one_of(cells: pd.Categorical, choices: Collection[str]) -> np.ndarray:
+    return np.array([*(word in choices for word in cells.categories.tolist()), False])[cells.codes]
 
 
 def by_product(contracts: pd.DataFrame) -> Iterator[tuple[Product, np.ndarray]]:

@@ -151,12 +151,13 @@ class Requirements:
 
     def check_fallbacks(self, names: np.ndarray) -> None:
         """A misspelt benchmark would be passed over for the next fallback without a word."""
-        market, reference = self.market, self.market.reference
-        listed = lookup(reference.ids, pd.unique(names))
-        rows = reference.instruments.iloc[np.sort(listed[listed >= 0])]
+        market, reference, distinct = self.market, self.market.reference, pd.unique(names)
         for column in ("benchmark", "market_index"):
-            unlisted = rows[rows[column].notna() & (lookup(reference.ids, rows[column]) < 0)]
-            if len(unlisted):
+            named = reference.describe(distinct, column)
+            if (absent := (named != "") & (lookup(reference.ids, named) < 0)).any():
+                unlisted = reference.instruments.iloc[
+                    np.sort(lookup(reference.ids, distinct[absent]))
+                ]
                 others = np.setdiff1d(labels(unlisted[column]), market.rates.names)
                 unknown = np.setdiff1d(others, market.history.panel("close", others).names)
                 message = (

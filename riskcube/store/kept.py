@@ -28,7 +28,9 @@ def _keep(run: Folder, name: str, frame: pd.DataFrame) -> Checksums:
 
 
 def keep_tables(run: Folder, reference: Reference, bond_trades: pd.DataFrame) -> Checksums:
+    """Those that have rows."""
     frames = reference.tables() | {"bond_trades": bond_trades}
+    frames = {name: frame for name, frame in frames.items() if len(frame)}
     return {
         file: sha for name, frame in frames.items() for file, sha in _keep(run, name, frame).items()
     }
@@ -64,7 +66,7 @@ def kept_positions(files: Sealed) -> pd.DataFrame:
 
 
 def kept_table(files: Sealed, table: Table, name: str | None = None) -> pd.DataFrame:
-    """The table with the types that the reader gives. What is newer than the run is empty."""
+    """The table with the types that the reader gives. What the run lacks is empty."""
     file = f"{INPUTS}/{name or table.name}.parquet"
     if file not in files.checksums:
         return empty_table(table)

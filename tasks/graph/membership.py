@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from operator import or_
 
 import numpy as np
@@ -64,12 +64,12 @@ class Membership:
         pieces = read_in_pieces(reader, tables.POSITIONS, scratch, client, each, required=required)
         return cls(pieces, bond_trades, listing, home, scratch)
 
-    @property
+    @cached_property
     def held(self) -> Held:
         nothing = Held.of(no_trades(), self.listing, self.home)
         return reduce(or_, (piece.held for piece in self.pieces), nothing)
 
-    @property
+    @cached_property
     def sizes(self) -> pd.Series:
         """Each account's number of trades."""
         bonds = pd.Series(labels(self.bond_trades["account"]), dtype=object).value_counts()

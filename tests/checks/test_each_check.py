@@ -33,7 +33,7 @@ def checked(market):
     market.stock("S", market.closes)
     market.stock("U", LIVE[::-1], currency="USD")
     market.series("fx", "rate", market.fx, base="EUR", quote="USD")
-    market.curve("EUR", dict.fromkeys(market.tenors, list(market.rates)))
+    market.curve("EUR", {tenor: list(market.rates) for tenor in market.tenors})
     market.instrument("F", "future", market.future, underlying="S", expiry="2025-06-20")
     market.option("C", close=market.call, vol=market.vols, **market.terms)
     market.add("accounts", account="A")
@@ -69,8 +69,17 @@ FAULTS = {
     ("borrow_level", "S"): lambda m: m.add("borrow", underlying="S", tenor_days=30, rate_pct=45),
     ("far_trade_price", "S"): lambda m: m.hold("S", 1, trade_price=1),
     ("unlisted_account", "a"): lambda m: m.hold("S", 1, account="a"),
-    ("weekend_dates", "prices"): lambda m: m.add(
-        "prices", date="2024-06-16", instrument="S", close=100
+    ("weekend_dates", "prices"): lambda m: (
+        m.add("prices", date="2024-06-16", instrument="S", close=100),
+        m.add(
+            "option_quotes",
+            date="2024-06-16",
+            option="C",
+            underlying="S",
+            expiry="2025-06-21",
+            strike=100,
+            implied_vol_pct=20,
+        ),
     ),
     ("odd_multiplier", "T"): lambda m: (m.stock("T", LIVE, multiplier=100), m.hold("T", 1)),
     ("terms_against_quotes", "P"): lambda m: (

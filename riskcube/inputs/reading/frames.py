@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -138,6 +139,11 @@ def _complete(table: Table, data: dict[str, Any], name: str) -> pd.DataFrame:
 
 
 def empty_table(table: Table) -> pd.DataFrame:
+    return _empty(table).copy(deep=False)
+
+
+@cache
+def _empty(table: Table) -> pd.DataFrame:
     return _complete(table, {"row": np.empty(0)}, table.name)
 
 
