@@ -104,6 +104,17 @@ def open_runs(runs: Iterable[Output | Location], section: str = "equity") -> "xr
                 f"{first.location} and {second.location} are of the same date; give one"
             )
     cubes = [output.cubes(section) for output in outputs]
+    # numpy's text type has no way to say that a label is missing.
+    cubes = [
+        own.assign_coords(
+            {
+                name: cells.compute().astype(object)
+                for name, cells in own.coords.items()
+                if cells.dtype.kind == "T"
+            }
+        )
+        for own in cubes
+    ]
     joined: xr.Dataset = xr.concat(
         cubes, "date", data_vars="all", coords="different", compat="equals", join="outer"
     )

@@ -162,7 +162,7 @@ def test_a_backtests_last_day_is_that_days_run_and_a_sweeps_base_too(plain):
     keys, run = ["account", "section"], plain["run"]
     assert set(run["section"]) == {"equity", "commodity", "fixed_income"}
     for rows in (
-        plain["backtest"].query("date == '2025-06-20'"),
+        plain["backtest"][plain["backtest"]["date"] == DATE],
         plain["sweep"].query("kind == 'base'"),
     ):
         both = run.merge(rows, on=keys, validate="1:1")
