@@ -58,13 +58,6 @@ def read_table(
     return drop_duplicates(frame, table, reader.findings).reset_index(drop=True)
 
 
-def read_history(reader: Reader, until: np.datetime64 | None) -> dict[str, pd.DataFrame]:
-    history = {table.name: read_table(reader, table, until) for table in tables.HISTORY_TABLES}
-    if reader.findings.count:
-        history["option_quotes"] = history["option_quotes"].dropna()
-    return history
-
-
 def read_reference(reader: Reader, kinds: tuple[str, ...] = ()) -> Reference:
     frames = {table.name: read_table(reader, table) for table in tables.reference_tables(kinds)}
     instruments = frames["instruments"]
@@ -88,14 +81,27 @@ def read_reference(reader: Reader, kinds: tuple[str, ...] = ()) -> Reference:
         ("borrow", "underlying"),
         ("splits", "instrument"),
     ):
-        names = labels(frames[name][column])
-        if len(unknown := pd.unique(names[lookup(reference.ids, names) < 0])):
-            reader.findings.warn(
-                "unlisted_instrument",
-                unknown,
-                f"{name} names {{}}, which instruments does not list",
-            )
+        _check_ids(frames[name], name, column, reference, reader.findings)
     return reference
+
+
+def _check_ids(
+    rows: pd.DataFrame, table: str, column: str, reference: Reference, findings: Findings
+) -> None:
+    """Rows of an unlisted instrument have no effect, so a slip of case would lose them."""
+    unknown = rows[lookup(reference.ids, rows[column]) < 0]
+    if unknown.empty:
+        return
+    listed = {name.casefold(): name for name in reference.ids}
+    written = labels(unknown[column])
+    likely = np.array([listed.get(name.casefold(), "") for name in written], object)
+    findings.reject(
+        unknown.assign(written=written, instrument=likely)[likely != ""],
+        column,
+        "unknown instrument {written!r}; did you mean {instrument!r}? Case matters in an id",
+    )
+    text = f"{table} names {{}}, which instruments does not list"
+    findings.warn("unlisted_instrument", pd.unique(written[likely == ""]), text)
 
 
 def _check_instruments(reference: Reference, findings: Findings) -> None:

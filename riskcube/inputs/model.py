@@ -51,6 +51,38 @@ class Settings(BaseModel):
 
     model_config = ConfigDict(extra="forbid", frozen=True)
 
+    @model_validator(mode="before")
+    @classmethod
+    def _in_any_case(cls, given: Any) -> Any:
+        """Keys and words may be written in any case. Ids may not."""
+        if not isinstance(given, Mapping):
+            return given
+        values = {}
+        for written, value in given.items():
+            key = str(written).lower()
+            if key not in cls.model_fields:
+                values[written] = value
+            elif key in values:
+                raise ValueError(f"{key} is given twice")
+            elif key.endswith("currency") and isinstance(value, str):
+                values[key] = value.upper() if value.islower() else value  # GBp is not GBP
+            else:
+                values[key] = _respelt(value, _words(cls.model_fields[key].annotation))
+        return values
+
+
+def _words(annotation: Any) -> dict[str, str]:
+    """The words that a field may take, by their lower case."""
+    if isinstance(annotation, str):
+        return {annotation.lower(): annotation}
+    return {k: word for inner in get_args(annotation) for k, word in _words(inner).items()}
+
+
+def _respelt(value: Any, words: Mapping[str, str]) -> Any:
+    if words and isinstance(value, list | tuple):
+        return [_respelt(item, words) for item in value]
+    return words.get(value.strip().lower(), value) if isinstance(value, str) else value
+
 
 class Measure(Settings):
     """How a distribution of losses becomes one figure."""

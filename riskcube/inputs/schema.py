@@ -17,7 +17,8 @@ class Column:
     | flag         | bool                                          | False              |
 
     A `required` column must be present, with a value in every row. With `gaps`, a cell may say
-    that there is no value, and its row is then left out.
+    that there is no value, and its row is then left out. With `marked_gaps` it must say so in
+    words, such as N/A: a blank is still an error.
     """
 
     name: str
@@ -32,8 +33,15 @@ class Column:
     quantity: bool = False  # usually whole, so that `1.250` is likelier to be a thousand
     suspect_below: float | None = None  # a percent column all below this looks like fractions
     gaps: bool = False
+    marked_gaps: bool = False
     zero_is_gap: bool = False
+    placeholders: bool = False  # infinity and the largest float are gaps too
     any_day: bool = False  # a date that is as likely to fall on a weekend
+
+    @property
+    def decides_row(self) -> bool:
+        """Whether a row without a value here is left out."""
+        return self.gaps or self.marked_gaps or self.zero_is_gap
 
 
 @dataclass(frozen=True)

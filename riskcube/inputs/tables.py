@@ -91,7 +91,7 @@ OPTION_QUOTES = Table(
         text("underlying", required=True),
         date("expiry", required=True),
         number("strike", required=True, above=0),
-        number("implied_vol_pct", required=True, gaps=True, suspect_below=2),
+        number("implied_vol_pct", required=True, gaps=True, placeholders=True, suspect_below=2),
     ),
     key=("date", "option"),
 )

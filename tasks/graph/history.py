@@ -6,7 +6,7 @@ No process holds more than a piece or a quarter, however long the history.
 import pickle
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
@@ -98,9 +98,9 @@ def read_quarters(
     """A large history waits in `work` meanwhile. A small one stays in this process."""
     large = has_large_history(reader)
     rows: dict[int, dict[str, list[Rows]]] = defaultdict(dict)
-    with scratch(work) as folder:
+    with scratch(work) if large else nullcontext() as folder:
         for table in HISTORY_TABLES:
-            deal = partial(_deal, table, until, folder if large else None)
+            deal = partial(_deal, table, until, folder)
             for piece in read_in_pieces(reader, table, work, client, deal):
                 for number, some in piece.items():
                     rows[number].setdefault(table.name, []).append(some)
@@ -133,9 +133,17 @@ def _deal(
 
 def _spill(folder: Folder, rows: pd.DataFrame) -> Rows:
     words = rows.select_dtypes("category")
-    rows = rows.assign(**{name: words[name].cat.remove_unused_categories() for name in words})
+    rows = rows.assign(**{name: _used_only(words[name].array) for name in words})
     content = pickle.dumps(rows.reset_index(drop=True), protocol=5)
     return partial(_unspill, keep(folder, pa.compress(content, "lz4", asbytes=True)), len(content))
+
+
+def _used_only(cells: pd.Categorical) -> pd.Categorical:
+    """`remove_unused_categories`, without its sort."""
+    used = np.zeros(len(cells.categories) + 1, bool)
+    used[cells.codes] = True
+    codes = np.append(np.cumsum(used[:-1]) - 1, -1).astype(cells.codes.dtype)[cells.codes]
+    return pd.Categorical.from_codes(codes, cells.categories[used[:-1]], validate=False)
 
 
 def _unspill(content: Content, size: int) -> pd.DataFrame:

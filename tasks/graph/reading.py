@@ -19,7 +19,7 @@ from tasks.graph.core import Graph
 
 T = TypeVar("T")
 
-PIECE_BYTES = 12 * 2**20  # as plain text: about 250,000 positions
+PIECE_BYTES = 15 * 2**20  # as plain text: about 250,000 positions
 
 
 def is_large(reader: Reader, table: Table) -> bool:

@@ -24,6 +24,7 @@ def stamped(zone, shown_in, hour=0):
         stamped("Europe/Paris", "UTC"),
         stamped("Europe/Paris", None),
         stamped("Europe/Paris", "Europe/Paris"),
+        stamped("Europe/Paris", "America/New_York"),
         stamped("Europe/London", "UTC"),
         stamped("Asia/Tokyo", "UTC"),
         stamped("Asia/Kolkata", "UTC"),
@@ -160,7 +161,7 @@ def test_tenors_without_a_unit(read, headings, option, days):
 
 
 def test_a_placeholder_volatility_loads_and_an_absent_one_is_no_quote(read):
-    marks = ["-1", "999", "0", "", "NaN", "#N/A N/A", "n.d.", "1.7976931348623157e308", "25"]
+    marks = ["-1", "999", "0", "", "NaN", "#N/A N/A", "n.d.", "inf", "1.7976931348623157e308", "25"]
     rows = [f"2025-06-20,O{n},S,2026-01-16,9,{mark}" for n, mark in enumerate(marks)]
     text = "\n".join(["date,option,underlying,expiry,strike,implied_vol_pct", *rows])
     assert read(OPTION_QUOTES, text)["implied_vol_pct"].tolist() == [-1, 999, 0, 25]

@@ -93,6 +93,7 @@ CASES = {
     ),
     "notes of two lines": (positions('A,"S",1,0,2,,"a ""b""\nc"', r299="A,S,x,0,,,"), 1),
     "inches": (positions('A,S,1,0,2,,"a\nb"', r5='A,S,1,0,2,,5" pipe', r299="A,S,x,0,,,"), 1),
+    "a padded cell": (positions(r5=' "A",S,1,0,2,,', r299="A,S,1,0"), 0),
     "a stray mark": (positions(r250='A,S,1,0,2,,"a', r252='A,S,1,0,2,,"b', r3="A,S,x,0,,,"), 1),
     "an open mark": (positions(r100='A,S,1,0,2,,"a'), 1),
     "short and long rows": (positions(r1="A,S,1,0", r200="A,S,1,0", r250="A,S,1,0,,,,9"), 1),

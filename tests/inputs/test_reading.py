@@ -422,3 +422,12 @@ def test_currencies_in_lower_case_and_vanishing_divisors(read):
     assert "of ordinary size" in problems(
         read, FX, "date,base,quote,rate\n2024-01-02,EUR,USD,1e-300"
     )
+
+
+def test_a_stray_byte_and_unbreakable_spaces_spoil_nothing(read):
+    text = (
+        "date,instrument,close\n2\xa0Jan\xa02024,Société,1\n2024-01-02,".encode() + b"Nestl\xe9,2"
+    )
+    prices = read(PRICES, text)
+    assert closes(prices) == {("2024-01-02", "Société"): 1, ("2024-01-02", "Nestlé"): 2}
+    assert prices.attrs["flags"] == {("guessed_encoding", "prices.csv")}

@@ -21,6 +21,7 @@ from riskcube.inputs.reading.numbers import Plain, read_numbers, read_plain
 from riskcube.inputs.reading.options import ReadOptions
 from riskcube.inputs.reading.sheets import Sheet
 from riskcube.inputs.reading.survey import Survey
+from riskcube.inputs.schema import Column
 
 _LARGEST = 1e15
 _WANTED = {
@@ -72,6 +73,14 @@ def _words(cells: pa.ChunkedArray, empty_marks: tuple[str, ...]) -> _Words:
     return _Words(words.filter(kept), renumbered[codes])
 
 
+def _empty_marks(column: Column) -> tuple[str, ...]:
+    if column.type == "text" or column.marked_gaps:
+        return ("",)
+    if column.gaps or (column.type == "date" and column.required):  # a block's dates may end early
+        return (*vocabulary.GAP_MARKS, *(vocabulary.INFINITIES if column.placeholders else ()))
+    return vocabulary.EMPTY_MARKS
+
+
 class Typist:
     """Types the columns of one sheet, recording each bad cell in the survey."""
 
@@ -103,8 +112,7 @@ class Typist:
         is_text = cells.type in (pa.string(), pa.large_string())
         if column.type == "number" and is_text and not forced and (plain := read_plain(cells)):
             return plain
-        marks = vocabulary.GAP_MARKS if column.gaps else vocabulary.EMPTY_MARKS
-        words = _words(cells, ("",) if column.type == "text" else marks)
+        words = _words(cells, _empty_marks(column))
         if column.type == "number":
             words.readings = read_numbers(words.words, column.name)
         elif column.type in ("date", "month"):
@@ -202,8 +210,10 @@ class Typist:
     def _labels(self, source: Source, words: _Words) -> Any:
         column = source.column
         if column.type == "text":
-            names = words.words.to_pylist()
-            names = [n if n.isascii() else unicodedata.normalize("NFC", n) for n in names]
+            names = words.words
+            if pc.all(pc.string_is_ascii(names)).as_py() is False:
+                names = [unicodedata.normalize("NFC", name) for name in names.to_pylist()]
+            names = pd.array(names, dtype="str")
             if column.name.endswith("currency") or column.name in ("base", "quote"):
                 names = [vocabulary.currency_code(name) for name in names]
             codes, categories = pd.factorize(pd.Index(names, dtype="str"), sort=True)
@@ -237,7 +247,11 @@ class Typist:
         values = words.readings[form]
         fits_other = np.asarray(~np.isnan(list(words.readings.values())).all(axis=0))
         flag = "--decimal" if kind == "number" else "--dates"
-        self._reject_words(source, words, ~fits_other, f"{{cell!r}} is not {_WANTED[kind]}")
+        bad = ~fits_other
+        if source.column.marked_gaps:
+            marks = pa.array(vocabulary.NO_VALUE_MARKS)
+            bad &= ~np.asarray(pc.is_in(pc.utf8_lower(words.words), marks), bool)
+        self._reject_words(source, words, bad, f"{{cell!r}} is not {_WANTED[kind]}")
         self._reject_words(
             source,
             words,
@@ -251,8 +265,8 @@ class Typist:
         if (factor := self.survey.forms[source].factor) != 1:
             values = np.round(np.clip(values, -_LARGEST, _LARGEST) * factor, 10)
         outsize = np.abs(values) > _LARGEST
-        if column.gaps:  # the largest float is one more mark for no value
-            empty = empty | outsize | (column.zero_is_gap & (values == 0))
+        if column.placeholders:
+            empty = empty | outsize
         if column.above == 0:  # it may be a divisor
             outsize |= (values > 0) & (values < 1 / _LARGEST)
         rules = [(outsize, "a finite number of ordinary size")]
@@ -264,7 +278,7 @@ class Typist:
             rules.append((values > column.maximum, f"{column.maximum:g} or less"))
         if column.whole:
             rules.append((np.floor(values) < values, "a whole number"))
-        unusable = empty
+        unusable = empty | (values == 0) if column.zero_is_gap else empty
         for broken, rule in rules:
             if len(places := np.flatnonzero(broken & ~unusable)):
                 message = f"{{cell:g}} must be {rule}"

@@ -5,7 +5,7 @@ Where the cuts fall depends on the files alone, so results do not depend on who 
 
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, suppress
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
@@ -108,24 +108,22 @@ def _row_groups(stream: BinaryIO, size: int, keep: Keep) -> Iterator[Body]:
 def _text(
     stream: BinaryIO, name: str, reader: Reader, table: Table, size: int, keep: Keep
 ) -> list[Body]:
-    def attempt(code_page: str | None) -> list[Body]:
-        with closing(decoding.unpacked(stream, size)) as raw:
-            blocks = decoding.as_utf8(raw, code_page)
-            head = b""
-            for block in blocks:
-                head += block
-                if max(head.count(b"\n"), head.count(b"\r")) > 2 * SEARCHED_ROWS:
-                    break
-            dialect = find_dialect(head, Matcher(table, reader.options.columns))
-            bodies: list[Body] = []
-            row = dialect.header.end + 1
-            early = (head[start : start + size] for start in range(dialect.start, len(head), size))
-            for data, count in _runs(chain(early, blocks), dialect.delimiter):
-                bodies.append(Records(keep(data), dialect, row))
-                row += count
-            return bodies or [Records(keep(b""), dialect, row)]
+    def consume(blocks: Iterator[bytes]) -> list[Body]:
+        head = b""
+        for block in blocks:
+            head += block
+            if max(head.count(b"\n"), head.count(b"\r")) > 2 * SEARCHED_ROWS:
+                break
+        dialect = find_dialect(head, Matcher(table, reader.options.columns))
+        early = (head[start : start + size] for start in range(dialect.start, len(head), size))
+        bodies: list[Body] = []
+        row = dialect.header.end + 1
+        for data, count in _runs(chain(early, blocks), dialect.delimiter):
+            bodies.append(Records(keep(data), dialect, row))
+            row += count
+        return bodies or [Records(keep(b""), dialect, row)]
 
-    return decoding.decoded(attempt, reader.options.encoding, name, reader.findings)
+    return decoding.read_text(stream, consume, reader.options.encoding, name, reader.findings, size)
 
 
 def _runs(blocks: Iterable[bytes], delimiter: str) -> Iterator[tuple[bytes, int]]:

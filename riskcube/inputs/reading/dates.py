@@ -17,7 +17,7 @@ _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +", re.I)
 
 def read_dates(words: list[str], months: bool) -> Readings:
     """Each word as days since 1970 under each order; NaN where the order does not fit it."""
-    days = [(_month if months else _day)(word) for word in words]
+    days = [(_month if months else _day)(" ".join(word.split())) for word in words]
     return {order: np.array([day[order] for day in days], float) for order in ORDERS}
 
 

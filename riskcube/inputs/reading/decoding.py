@@ -7,8 +7,8 @@ import io
 import zipfile
 import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from itertools import chain
+from contextlib import ExitStack, closing, contextmanager, suppress
+from itertools import chain, islice
 from typing import IO, BinaryIO, TypeVar
 
 import pyarrow as pa
@@ -18,6 +18,7 @@ from riskcube.inputs import limits
 
 T = TypeVar("T")
 
+_BLOCK = 2**24
 GZIP, ZIP = b"\x1f\x8b", b"PK\x03\x04"
 _DAMAGE = (
     *(OSError, EOFError, NotImplementedError, RuntimeError),
@@ -30,6 +31,16 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _CODE_PAGES = ["gbk", *(f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1257, 932, 949, 950))]
+_MIXED = "UTF-8 with stray cp1252 bytes"
+_STRAY_BYTES = "riskcube-cp1252"
+
+
+def _as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252"), error.end
+
+
+codecs.register_error(_STRAY_BYTES, _as_cp1252)
 
 
 class UnreadableError(Exception):
@@ -61,7 +72,7 @@ def check_expansion(size: int, expanded: int) -> None:
         )
 
 
-def unpacked(file: BinaryIO, block_size: int = 2**24) -> Generator[bytes]:
+def _unpacked(file: BinaryIO, block_size: int) -> Generator[bytes]:
     """The file's content in blocks, out of its gzip or zip wrapping if it has one."""
     size = file.seek(0, io.SEEK_END)
     file.seek(0)
@@ -84,21 +95,21 @@ def unpacked(file: BinaryIO, block_size: int = 2**24) -> Generator[bytes]:
             yield block
 
 
-class CodePageError(Exception):
-    """Text that was taken for UTF-8 is not. `sample` shows it."""
-
-    def __init__(self, sample: bytes) -> None:
-        self.sample = sample
+class _NotUtf8Error(Exception):
+    pass
 
 
-def as_utf8(blocks: Iterable[bytes], code_page: str | None) -> Iterator[bytes]:
+def _as_utf8(blocks: Iterable[bytes], code_page: str | None) -> Iterator[bytes]:
     """The text in UTF-8. Unicode is recognised; other text needs its `code_page`."""
     blocks = iter(blocks)
     head = next(blocks, b"")
     wide = _wide_unicode(head[:4096])
     encoding = wide or code_page
-    decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
-    head = head if encoding else head.removeprefix(codecs.BOM_UTF8)
+    if encoding == _MIXED:
+        decoder = codecs.getincrementaldecoder("utf-8")(_STRAY_BYTES)
+    else:
+        decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
+    head = head if wide else head.removeprefix(codecs.BOM_UTF8)
     for block in chain([head], blocks, [b""]):
         if not wide and 0 in block:
             raise UnreadableError(
@@ -111,29 +122,39 @@ def as_utf8(blocks: Iterable[bytes], code_page: str | None) -> Iterator[bytes]:
                 decoder.decode(block, final=not block)
         except UnicodeError as error:
             if encoding is None:
-                raise CodePageError(_from_line(block, getattr(error, "start", 0))) from error
+                raise _NotUtf8Error from error
             raise UnreadableError(
                 f"is not {encoding} text; name its code page with --encoding"
             ) from error
         yield block
 
 
-def decoded(
-    attempt: Callable[[str | None], T], encoding: str | None, name: str, findings: Findings
+def read_text(
+    file: BinaryIO,
+    consume: Callable[[Iterator[bytes]], T],
+    encoding: str | None,
+    name: str,
+    findings: Findings,
+    block_size: int = _BLOCK,
 ) -> T:
-    """`attempt` without a code page; failing that with `encoding`, or with a flagged guess."""
-    try:
-        return attempt(None)
-    except CodePageError as error:
-        if encoding is None:
-            encoding = _guess_code_page(error.sample)
-            text = f"{{}} is not Unicode and was read as {encoding}; --encoding overrides that"
-            findings.warn("guessed_encoding", name, text, scope="all")
-    return attempt(encoding)
+    """Hand the file's text to `consume`, as blocks of UTF-8.
+
+    If it turns out not to be Unicode, `consume` starts again, on the text in `encoding` or else in
+    a code page that is guessed and flagged.
+    """
+    with suppress(_NotUtf8Error), closing(_unpacked(file, block_size)) as blocks:
+        return consume(_as_utf8(blocks, None))
+    if encoding is None:
+        with closing(_unpacked(file, _BLOCK)) as blocks:
+            encoding = _guess_code_page(next(filter(_is_not_utf8, blocks), b""))
+        text = f"{{}} is not Unicode and was read as {encoding}; --encoding overrides that"
+        findings.warn("guessed_encoding", name, text, scope="all")
+    with closing(_unpacked(file, block_size)) as blocks:
+        return consume(_as_utf8(blocks, encoding))
 
 
-def _from_line(block: bytes, place: int) -> bytes:
-    return block[block.rfind(b"\n", 0, place) + 1 :]
+def _is_not_utf8(block: bytes) -> bool:
+    return "\ufffd" in block.decode(errors="replace")
 
 
 def _wide_unicode(head: bytes) -> str | None:
@@ -148,7 +169,11 @@ def _guess_code_page(data: bytes) -> str:
     """Western European, unless the text reads clearly better in another Windows page."""
     from charset_normalizer import from_bytes
 
-    sample = b"\n".join(line for line in data[: 2**22].splitlines() if not line.isascii())
+    lines = (line for line in io.BytesIO(data) if not line.isascii())
+    sample = b"".join(islice(lines, 20_000))[: 2**22]
+    foreign = [letter for letter in sample.decode(errors="replace") if not letter.isascii()]
+    if 3 * foreign.count("\ufffd") < len(foreign):
+        return _MIXED
     matches = from_bytes(sample, cp_isolation=_CODE_PAGES)
     best = matches.best()
     if best is None or any("cp1252" in match.could_be_from_charset for match in matches):

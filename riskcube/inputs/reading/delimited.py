@@ -88,10 +88,16 @@ def _is_blank(cells: pa.ChunkedArray) -> np.ndarray:
     return np.asarray(blank.fill_null(True), bool)
 
 
+def _has_padded_quotes(data: bytes, delimiter: str) -> bool:
+    """Arrow would keep the quotation marks of a cell that starts with a space."""
+    padded = rf'(^|[{delimiter}\r\n]) +"'.encode()
+    return b' "' in data and re.search(padded, data) is not None
+
+
 def _regular_rows(data: bytes, delimiter: str, header: Header) -> pa.Table | None:
     """The quick way, for a file whose every row is as wide as its header."""
     quoted = b'"' in data
-    if quoted and (data.count(b'"') % 2 or f'{delimiter} "'.encode() in data):
+    if quoted and (data.count(b'"') % 2 or _has_padded_quotes(data, delimiter)):
         return None
     places = [str(place) for place in range(len(header.names))]
     try:

@@ -69,7 +69,7 @@ def _stack(
     survey: Survey,
 ) -> dict[str, Any]:
     """A row for each row of the sheet and each block that has a value in it."""
-    value = next((name for name, source in blocks[0].items() if source.column.gaps), None)
+    value = next((n for n, s in blocks[0].items() if s.column.decides_row), None)
     filled = np.ones((len(blocks), len(rows)), bool)
     if value:
         filled = np.array([~np.isnan(typed[block[value]].values) for block in blocks])
@@ -103,7 +103,7 @@ def _require(
     for block, has_value in zip(blocks, filled, strict=True):
         for source in block.values():
             if source.column.required and not source.column.gaps:
-                needed[source] = needed.get(source, False) | has_value
+                needed[source] = needed.get(source, source.column.decides_row) | has_value
     for source, wanted in needed.items():
         advice = "write 0 if there is none" if source.column.quantity else "give a value"
         survey.reject(rows[typed[source].empty & wanted], source.heading, f"is empty; {advice}")

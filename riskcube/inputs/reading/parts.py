@@ -41,10 +41,8 @@ class WholeFile:
             groups = range(metadata.num_row_groups)
             return sheets.parquet_sheet(pa.BufferReader(content), metadata, groups, 1)
 
-        def text(code_page: str | None) -> bytes:
-            return b"".join(decoding.as_utf8(decoding.unpacked(io.BytesIO(content)), code_page))
-
-        data = decoding.decoded(text, options.encoding, survey.name, survey.findings)
+        file = io.BytesIO(content)
+        data = decoding.read_text(file, b"".join, options.encoding, survey.name, survey.findings)
         dialect = find_dialect(data, matcher)
         data = data[dialect.start :]
         return delimited_sheet(data, dialect, dialect.header.end + 1, survey)

@@ -53,7 +53,7 @@ ODD_TIME = Clock(-1, "")  # off the quarter of an hour, so nobody's midnight
 def clock_of(word: str) -> Clock | None:
     if serial := _EXCEL_TIME.fullmatch(word):
         seconds, zone = round(float(f"0.{serial[1]}") * 1440) * 60.0, ""
-    elif found := TIME.search(word):
+    elif found := TIME.search(" ".join(word.split())):
         hour, half = int(found["hour"]), (found["half"] or "").upper()
         hour = hour % 12 + 12 * (half == "PM") if half else hour
         seconds = hour * 3600 + int(found["minute"]) * 60
@@ -85,7 +85,8 @@ def judge(clock: Clock, weekdays: Counter[tuple[Clock, int]], timed: bool) -> Ve
             return "same-day"
         if sundays > 4 * fridays:
             # Earlier in the day, it may be the close of a market that trades on Sundays.
-            late = clock.minutes >= (13 if clock.zone == "Z" else 19) * 60
+            western = clock.zone == "Z" or "-" in clock.zone
+            late = clock.minutes >= (13 if western else 19) * 60
             return "next-day" if late else "same-day" if timed else "ambiguous"
     if timed:
         return "same-day"

@@ -35,6 +35,7 @@ class Survey:
 
     name: str
     unreadable: str | None = None
+    unproven: str | None = None  # as `unreadable`, unless another part of the file lacks it
     findings: Findings = field(default_factory=Findings)  # flags only
     problems: list[Problem] = field(default_factory=list)  # the first few of each fault
     count: int = 0
@@ -54,6 +55,7 @@ class Survey:
     @classmethod
     def joined(cls, parts: Sequence["Survey"]) -> "Survey":
         whole = cls(parts[0].name, cut_off=parts[-1].cut_off)
+        whole.unproven = parts[0].unproven if all(part.unproven for part in parts) else None
         whole.findings.extend(*(part.findings for part in parts))
         for part in parts:
             whole.unreadable = whole.unreadable or part.unreadable
@@ -124,6 +126,8 @@ class Survey:
         judge = Judge(self.name, self.evidence, self.bare, options, own)
         judge.forms()
         problems = judge.problems
+        if self.unproven and self.rows:
+            problems.append(Problem(self.unproven, self.name))
         if self.cut_off and self.short_rows == 1:
             message = "ends in the middle of this row; it may have been cut off"
             problems.append(Problem(message, self.name, self.first_short_row))

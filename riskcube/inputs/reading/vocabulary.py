@@ -54,7 +54,7 @@ HEADERS: dict[str, dict[str, tuple[str, ...]]] = {
         "base": _words("basecur baseccy basecurrency currencydenom fromcurrency"),
         "quote": _words("quotecur quoteccy quotecurrency tocurrency"),
     },
-    "rates": {"date": DATE_HEADERS},
+    "rates": {"date": DATE_HEADERS, "rate_pct": _words("pxlast lastprice")},
     "option_quotes": {
         "date": _words("quotedate tradedate asofdate"),
         "option": _words("contractsymbol contractname optionsymbol contract"),
@@ -197,40 +197,44 @@ SYNONYMS = {
     "30E/360-ISDA": _words("30360german german 30e360german"),
 }
 
-# What exports write for an empty cell. In an identifier they are text like any other.
-EMPTY_MARKS = ("", "na", "n/a", "null", "none", "-", "--", "\\n", "nat")
-# What downloads write on a day without a value.
-GAP_MARKS: tuple[str, ...] = (*EMPTY_MARKS, "nan", "#n/a", ".", "nd", "n.a.", "n.d.")
-GAP_MARKS += ("#n/a n/a", "#n/a field not applicable", "#na", "#nv", "#n/d", "#n/b", "n/d", "n.v.")
-GAP_MARKS += (
-    "n.a",
-    "n.c.",
-    "nc",
-    "k.a.",
-    "s.o.",
-    "..",
-    "...",
-    ":",
-    "---",
-    "\u2013",
-    "\u2014",
-    "nil",
+# What exports write for no value. In an identifier they are text like any other.
+NO_VALUE_MARKS = (
+    *(
+        "na",
+        "n/a",
+        "n.a.",
+        "n.a",
+        "null",
+        "none",
+        "nil",
+        "\\n",
+        "nat",
+        "<na>",
+        "missing",
+        "no data",
+    ),
+    *("-", "--", "---", "\u2013", "\u2014", ".", "..", "...", ":", "bank holiday"),
+    *("nd", "n/d", "n.d.", "nc", "n.c.", "n.v.", "k.a.", "s.o."),
+    *("#n/a n/a", "#n/a field not applicable"),
 )
-GAP_MARKS += ("<na>", "missing", "no data", "bank holiday", "inf", "-inf", "-nan")
+EMPTY_MARKS = ("", *NO_VALUE_MARKS)
+# In a download these mean no value too. Elsewhere they are what a failed formula leaves.
+GAP_MARKS = (*EMPTY_MARKS, "nan", "-nan", "#n/a", "#na", "#nv", "#n/d", "#n/b")
+INFINITIES = ("inf", "+inf", "-inf", "infinity", "-infinity")
 
 _MONTH_NAMES = (
-    "january gennaio janvier januar enero janeiro januari",
-    "february febbraio fevrier februar febrero fevereiro februari",
-    "march marzo mars marz marco maart mrt mrz",
-    "april aprile avril abril",
-    "may maggio mai mayo maio mei",
-    "june giugno juin juni junio junho",
-    "july luglio juillet juli julio julho",
-    "august agosto aout augustus",
-    "september settembre septembre septiembre setembro",
-    "october ottobre octobre oktober octubre outubro",
-    "november novembre noviembre novembro",
-    "december dicembre decembre dezember diciembre dezembro desember",
+    "january gennaio janvier januar enero janeiro januari stycznia styczen",
+    "february febbraio fevrier februar febrero fevereiro februari lutego luty",
+    "march marzo mars marz marco maart mrt mrz marts marca marzec",
+    "april aprile avril abril kwietnia kwiecien",
+    "may maggio mai mayo maio mei maj maja",
+    "june giugno juin juni junio junho czerwca czerwiec",
+    "july luglio juillet juli julio julho lipca lipiec",
+    "august agosto aout augustus augusti sierpnia sierpien",
+    "september settembre septembre septiembre setembro wrzesnia wrzesien",
+    "october ottobre octobre oktober octubre outubro pazdziernika",
+    "november novembre noviembre novembro listopada",
+    "december dicembre decembre dezember diciembre dezembro desember grudnia grudzien",
 )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from riskcube.inputs.reading.dates import read_dates
 from riskcube.inputs.reading.decoding import UnreadableError
 from riskcube.inputs.reading.layouts.blocks import Block, Labels, Layout, Top
-from riskcube.inputs.reading.vocabulary import fold
+from riskcube.inputs.reading.vocabulary import SYMBOL_HEADERS, fold
 
 _VOL = "implied_vol_pct"
 _SIDE = re.compile(r"^(calls?|puts?|c|p)[\s_.:-]+(?=\w)|(?<=\w)[\s_.(-]+(call|put)s?\)?$", re.I)
@@ -21,15 +21,11 @@ _STEM = re.compile(r"(?P<name>.*?)(?P<cboe>_quotedata)?(?:[ _-]*(?P<day>\d{4}-\d
 def chain(top: Top) -> Layout | None:
     if top.table.name != "option_quotes":
         return None
-    sideless = [_SIDE.sub("", name) for name in top.names]
+    sideless = [_sideless(name) for name in top.names]
     found = top.matcher.match(sideless)
     if len(found.get(_VOL, ())) != 2:
         found, sideless = top.found, top.names
     if len(found.get(_VOL, ())) == 2:
-        sides = [p for p, name in enumerate(top.names) if fold(name) in ("calls", "puts")]
-        found = (
-            found if len(found.get("option", ())) == 2 or not sides else found | {"option": sides}
-        )
         if len(found.get("option", ())) == 1 or any(len(own) > 2 for own in found.values()):
             return None
         places = [{name: own[side] for name, own in found.items()} for side in (0, -1)]
@@ -41,6 +37,13 @@ def chain(top: Top) -> Layout | None:
     in_percent = "pct" in fold(heading) or top.matcher.is_ours(_VOL, heading)
     layout = Layout([Block(own, _labels(top, set(found))) for own in places])
     return layout if in_percent else replace(layout, unitless=(_VOL,))
+
+
+def _sideless(heading: str) -> str:
+    """A heading without its word for call or put. A side's symbol, or its name alone, is the id."""
+    rest = _SIDE.sub("", heading)
+    is_id = rest != heading and fold(rest) in (*SYMBOL_HEADERS, "id", "code", "isin")
+    return "option" if is_id or fold(heading) in ("calls", "puts", "call", "put") else rest
 
 
 def _labels(top: Top, found: set[str]) -> Labels:
@@ -56,9 +59,9 @@ def _labels(top: Top, found: set[str]) -> Labels:
             labels["underlying"] = cells[0]
     if "date" not in found:
         titles = [", ".join(filter(None, map(str.strip, row))) for row in top.header.titles]
-        words = [
-            word for title in titles if "expir" not in fold(title) for word in _DATE.findall(title)
-        ]
+        titles = [title for title in titles if "expir" not in fold(title)]
+        named = [title for title in titles if re.match(r"(?i)(quote |trade )?date|as of", title)]
+        words = [word for title in named or titles for word in _DATE.findall(title)]
         readings = read_dates([stem["day"]] if stem["day"] else words, months=False)
         orders = [top.options.dates] if top.options.dates else list(readings)
         days = {day for order in orders for day in readings[order] if not np.isnan(day)}

@@ -78,7 +78,8 @@ def _are_tickers(top: Top, series: Series, headings: Headings) -> bool:
     capitals = all(_TICKER.fullmatch(name) for name in names)
     if series.value in top.found:
         day = top.names[top.found[series.day][0]]
-        return capitals and len(fields) * 2 <= len(names) and not (top.stem and day.isupper())
+        mostly_others = len(fields) * 2 < len(names) + (not top.stem)
+        return capitals and mostly_others and not (top.stem and (day.isupper() or "CLOSE" in names))
     if len(names) == 1 and top.stem:
         return names[0] == top.stem or (capitals and not fields)
     return capitals or len(fields) * 2 < len(names)
@@ -119,6 +120,11 @@ def under_tickers(top: Top) -> Layout | None:
 def side_by_side(top: Top) -> Layout | None:
     """Blocks with dates of their own, each named in a row above it or in its value's heading."""
     series = SERIES.get(top.table.name)
+    # pandas numbers the headings that repeat: Date, Date.1
+    written = set(top.names)
+    plain = [re.sub(r"\.\d+$", "", name) for name in top.names]
+    repeats = [own if own in written else name for own, name in zip(plain, top.names, strict=True)]
+    top = replace(top, header=replace(top.header, names=repeats))
     starts = top.found.get(series.day, []) if series else []
     if not series or len({top.names[place] for place in starts}) != 1 or len(starts) < 2:
         return None

@@ -36,7 +36,7 @@ def _pair(heading: str) -> Labels | None:
             if all(len(code) == 3 for code in codes.values()):
                 units = float(parts.get("units") or parts.get("after") or 1)
                 return codes | {UNITS: units / float(parts.get("quoted") or 1)}
-    if pair := vocabulary.PAIR_CODES.get(heading.upper()):
+    if pair := vocabulary.PAIR_CODES.get(heading.upper().rpartition(" ")[2]):
         return {"base": pair[:3], "quote": pair[3:], UNITS: 1.0}
     return None
 
@@ -126,7 +126,10 @@ class Series:
     zero_is_gap: bool = False
 
     def value_column(self, top: Top) -> Column:
-        return top.column(self.value, gaps=True, zero_is_gap=self.zero_is_gap)
+        """In a plain list of events, a date without a value is an event of unknown size."""
+        fields = sum(fold(name) in vocabulary.FIELD_HEADERS for name in top.names)
+        is_list = self.zero_is_gap and len(top.found.get(self.value, ())) == 1 and fields < 2
+        return top.column(self.value, gaps=not is_list, zero_is_gap=self.zero_is_gap)
 
     def labels_of(self, stem: str) -> Labels:
         """What the name of a file in the table's folder says of every row in it."""

@@ -80,6 +80,11 @@ def _by_side(rows: Rows, columns: Cells) -> None:
 
 def _sides(rows: Rows, columns: Cells) -> None:
     ((heading, nominal),) = columns.items()
+    if not (nominal < 0).any():
+        rows.survey.unproven = (
+            "has no column side, and no negative nominal to show that signs stand for it; add it,"
+            " or map yours with --column bond_trades.side=HEADER"
+        )
     message = "{cell} has no side, and on a repo a sign does not give one; add a side column"
     rows.reject(is_repo(rows.frame) & nominal.notna(), heading, message, nominal)
     rows.reject((nominal == 0) & ~is_repo(rows.frame), heading, "must not be 0", nominal)
