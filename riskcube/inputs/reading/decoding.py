@@ -105,10 +105,8 @@ def _as_utf8(blocks: Iterable[bytes], code_page: str | None) -> Iterator[bytes]:
     head = next(blocks, b"")
     wide = _wide_unicode(head[:4096])
     encoding = wide or code_page
-    if encoding == _MIXED:
-        decoder = codecs.getincrementaldecoder("utf-8")(_STRAY_BYTES)
-    else:
-        decoder = codecs.getincrementaldecoder(encoding or "utf-8")()
+    codec, errors = ("utf-8", _STRAY_BYTES) if encoding == _MIXED else (encoding, "strict")
+    decoder = codecs.getincrementaldecoder(codec or "utf-8")(errors)
     head = head if wide else head.removeprefix(codecs.BOM_UTF8)
     for block in chain([head], blocks, [b""]):
         if not wide and 0 in block:

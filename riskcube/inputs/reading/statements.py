@@ -8,7 +8,7 @@ import pandas as pd
 from riskcube.columns import days_of, labels
 from riskcube.findings import Findings
 from riskcube.inputs import tables
-from riskcube.inputs.reading import vocabulary
+from riskcube.inputs.minor_units import MINOR_UNITS
 from riskcube.inputs.reading.survey import Survey
 from riskcube.inputs.schema import Table
 
@@ -52,7 +52,7 @@ def _check_currencies(survey: Survey, consult: Consult, findings: Findings) -> N
         listed.update(frame[frame["instrument"].isin(stated)][["instrument", "currency"]].values)
     for instrument, currencies in sorted(stated.items()):
         own = {listed[instrument]} if isinstance(listed.get(instrument), str) else set()
-        if len({vocabulary.SAME_CURRENCY.get(code, code) for code in currencies | own}) > 1:
+        if len({MINOR_UNITS.get(code, code) for code in currencies | own}) > 1:
             taken = f"all of it was read as {own.pop()}" if own else "nothing was converted"
             findings.warn(
                 "other_currency",

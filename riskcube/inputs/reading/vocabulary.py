@@ -137,7 +137,6 @@ CANCELLED = _words(
 BOUGHT = _words("long l buy b bought bot acquisto achat kauf compra koop kjøp")
 SOLD = _words("short s sell sold sld sellshort vendita vente verkauf venta venda verkoop salg")
 
-SAME_CURRENCY = {"GBp": "GBX", "ZAc": "ZAC", "ZAX": "ZAC", "ILa": "ILA", "ILs": "ILA", "USd": "USX"}
 # Headings of exchange rates: `units` of `base` cost so many `quote`.
 _BASE = r"(?:(?P<units>10*) ?)?(?P<base>[A-Z]{3})(?: ?\(?(?P<after>10*)\)?)?"
 _QUOTE = r"(?:(?P<quoted>10*) ?)?(?P<quote>[A-Z]{3})"
