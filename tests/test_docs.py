@@ -61,7 +61,8 @@ def test_the_python_example(demo, processes):
 
 def test_the_functions_of_the_methodology_exist():
     names = re.findall(
-        r"`((?:margin|market|mars|pricing|scenarios)\.\w+\.\w+)`", page("methodology.md")
+        r"`((?:analysis|margin|market|mars|portfolios|pricing|products|scenarios)\.\w+\.\w+)`",
+        page("methodology.md"),
     )
     assert len(names) > 30
     assert all(pkgutil.resolve_name(f"riskcube.{name}") for name in names)

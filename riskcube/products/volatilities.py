@@ -85,6 +85,12 @@ def scenario_vols(terms: xr.Dataset, moves: Moves, value: Valuer) -> np.ndarray:
             "option_quotes",
             cause=("instrument", name),
         )
-    bounds = value(terms, moves.unmoved(2), vol[:, None] * checks.VOL_RANGE)
-    checks.vol_against_close(terms, bounds, moves.date, findings)
+    check_against_closes(terms, moves, value, vol)
     return moves.grown(vol, terms.vol_factor).values
+
+
+def check_against_closes(terms: xr.Dataset, moves: Moves, value: Valuer, vol: np.ndarray) -> None:
+    """An option's own close is the one witness of its volatility that is independent of the
+    quote."""
+    bounds = value(terms, moves.unmoved(2), vol[:, None] * checks.VOL_RANGE)
+    checks.vol_against_close(terms, bounds, moves.date, moves.findings)

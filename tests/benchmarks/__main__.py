@@ -5,12 +5,14 @@ import platform
 import sys
 from pathlib import Path
 
-from tests.benchmarks import analysis, pricing, reading, sections, whole_run
+from tests.benchmarks import analysis, pricing, reading, safeguards, sections, whole_run
 
 SUITES = {
     "pricing": pricing.measure,
     "run": whole_run.measure,
     "growth": whole_run.measure_growth,
+    "checks": safeguards.measure,
+    "damage": safeguards.measure_damage,
     "reading": reading.measure,
     "analysis": analysis.measure,
     "sections": sections.measure,

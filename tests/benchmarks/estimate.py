@@ -7,6 +7,15 @@ BYTES_PER_SECOND = 1e9  # into each worker
 SCHEDULER_SECONDS = 0.001  # for each task, one after another
 
 
+def serial_seconds(run):
+    """The time for which no graph was running: imports, reading, planning and publishing."""
+    graphs = {task["graph"] for task in run.tasks}
+    spans = [
+        [t[end] for t in run.tasks if t["graph"] == g for end in ("start", "stop")] for g in graphs
+    ]
+    return run.seconds - sum(max(times) - min(times) for times in spans)
+
+
 def graph_seconds(tasks, cores):
     """The makespan when each ready task, longest chain first, goes to the next free core."""
     by_key = {task["key"]: task for task in tasks}

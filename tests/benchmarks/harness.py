@@ -2,16 +2,19 @@
 
 import json
 import os
+import re
 import shutil
+import socket
 import subprocess
 import time
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import psutil
 
+import cluster
 from riskcube.demo.sizes import DATE, SIZES
 from riskcube.demo.writing import write_input
 from tests.support import COMMAND, ROOT
@@ -68,53 +71,117 @@ def workload(market=1.0, membership=1.0):
     return folder
 
 
+def tenfold():
+    """The full workload with each account ten times over, under ten names."""
+    folder, source = WORK / "tenfold", workload()
+    if not (folder / "store").exists():
+        shutil.rmtree(folder, ignore_errors=True)
+        (folder / "input").mkdir(parents=True)
+        for path in (source / "input").iterdir():
+            if path.stem not in ("positions", "accounts", "bond_trades"):
+                (folder / "input" / path.name).symlink_to(path)
+                continue
+            header, _, rows = path.read_bytes().partition(b"\n")
+            with (folder / "input" / path.name).open("wb") as copy:
+                copy.write(header + b"\n")
+                for number in range(10):
+                    copy.write(re.sub(rb"(?m)(^|,)A(?=\d{4},)", rb"\g<1>A%d" % number, rows))
+        (folder / "store").symlink_to(source / "store")
+    return folder
+
+
 @dataclass
 class Watched:
     started: float
     seconds: float
     memory: float  # the peak of all processes' resident bytes together
-    worker_memory: float  # the largest of any one child
+    client_memory: float
+    worker_memory: float  # the largest of any other process
     errors: str
     tasks: list
     pricing_seconds: float
 
 
-def watch_run(folder, workers):
-    """`riskcube run` from the store, from the start of its process to the end."""
-    notes = WORK / "notes"
-    for old in (notes, folder / "run"):
+NOTES = WORK / "notes"
+PROBED = os.environ | {
+    "DASK_DISTRIBUTED__WORKER__PRELOAD": json.dumps([str(Path(__file__).with_name("probe.py"))]),
+    "BENCH_NOTES": str(NOTES),
+}
+
+
+@dataclass
+class Standing:
+    address: str
+    processes: list
+
+
+@contextmanager
+def standing_cluster(workers):
+    """A scheduler and workers on loopback that are already up."""
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    NOTES.mkdir(parents=True, exist_ok=True)
+    commands = (
+        ["scheduler", "--port", str(port), "--dashboard-port", "0"],
+        ["worker", f"127.0.0.1:{port}", "--workers", str(workers)],
+    )
+    started = [
+        psutil.Popen([COMMAND, *words], env=PROBED, stderr=subprocess.DEVNULL) for words in commands
+    ]
+    try:
+        with cluster.connect(scheduler=f"127.0.0.1:{port}") as client:
+            client.wait_for_workers(workers, timeout=300)
+        yield Standing(f"127.0.0.1:{port}", started)
+    finally:
+        for process in reversed(started):
+            process.terminate()
+            process.wait()
+
+
+def watch(folder, workers, command, *more):
+    """A command on the store, from the start of its process to the end.
+
+    `workers` is a number of local ones, or a standing cluster.
+    """
+    for old in (NOTES, folder / command):
         shutil.rmtree(old, ignore_errors=True)
-    notes.mkdir()
+    NOTES.mkdir(parents=True)
     os.sync()
-    probe = {
-        "DASK_DISTRIBUTED__WORKER__PRELOAD": json.dumps([str(Path(__file__).with_name("probe.py"))])
-    }
-    words = [COMMAND, "run", folder / "input", "--date", str(DATE), "--store", folder / "store"]
-    words += ["--out", folder / "run", "--workers", str(workers)]
-    with (notes / "stderr").open("w") as errors:
-        started, peak, largest = time.time(), 0, 0
-        environment = os.environ | probe | {"BENCH_NOTES": str(notes)}
-        process = psutil.Popen(words, stdout=subprocess.DEVNULL, stderr=errors, env=environment)
+    standing = workers.processes if isinstance(workers, Standing) else []
+    words = [COMMAND, command, folder / "input", "--date", str(DATE), "--store", folder / "store"]
+    words += ["--out", folder / command, *more]
+    words += ["--scheduler", workers.address] if standing else ["--workers", str(workers)]
+    with (NOTES / "stderr").open("w") as errors:
+        started, peaks = time.time(), np.zeros(3)
+        process = psutil.Popen(words, stdout=subprocess.DEVNULL, stderr=errors, env=PROBED)
         while process.poll() is None:
             with suppress(psutil.Error):
-                children = [child.memory_info().rss for child in process.children(recursive=True)]
-                peak, largest = (
-                    max(peak, process.memory_info().rss + sum(children)),
-                    max([largest, *children]),
+                others = [
+                    *standing,
+                    *(c for p in (process, *standing) for c in p.children(recursive=True)),
+                ]
+                own, sizes = (
+                    process.memory_info().rss,
+                    [other.memory_info().rss for other in others],
                 )
+                peaks = np.maximum(peaks, [own + sum(sizes), own, max(sizes, default=0)])
             with suppress(psutil.TimeoutExpired):
                 process.wait(0.25)
         elapsed = time.time() - started
-    errors = (notes / "stderr").read_text()
+    errors = (NOTES / "stderr").read_text()
     assert process.returncode == 0, errors
-    entries = [
-        json.loads(line) for path in notes.glob("*.jsonl") for line in path.read_text().splitlines()
-    ]
+    lines = [line for path in NOTES.glob("*.jsonl") for line in path.read_text().splitlines()]
+    entries = [json.loads(line) for line in lines]
     tasks = [entry for entry in entries if "key" in entry]
     errors += "".join(entry.get("warning", "") for entry in entries)
     return Watched(
-        started, elapsed, peak, largest, errors, tasks, sum(e.get("pricing", 0) for e in entries)
+        started, elapsed, *peaks, errors, tasks, sum(e.get("pricing", 0) for e in entries)
     )
+
+
+def watch_run(folder, workers):
+    return watch(folder, workers, "run")
 
 
 def finished_run():

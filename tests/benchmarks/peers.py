@@ -71,11 +71,13 @@ def numpy_european(carry, strike, sign, vol):
 
 
 def released_source():
-    """A folder with the released package, taken from git; None if this clone lacks it."""
+    """A folder with the released packages, taken from git; None if this clone lacks it."""
     folder = WORK / RELEASED
-    if not (folder / "riskcube").exists():
+    if not (folder / "tasks").exists():
         done = subprocess.run(
-            ["git", "archive", RELEASED, "riskcube"], cwd=ROOT, capture_output=True
+            ["git", "archive", RELEASED, "riskcube", "cluster", "tasks"],
+            cwd=ROOT,
+            capture_output=True,
         )
         if done.returncode:
             return None

@@ -4,14 +4,13 @@ import os
 import sys
 
 import numpy as np
-from riskcube.pricing.revaluation import Moves, Treatment
 
 import tasks
-from riskcube.columns import take
 from riskcube.findings import Findings
 from riskcube.pricing.black_scholes import european
 from riskcube.pricing.carry import Carry, Dividends
 from riskcube.pricing.tree import american
+from riskcube.products.moves import Moves
 from tasks.results import opened_run
 from tests.benchmarks import peers
 from tests.benchmarks.harness import Result, finished_run, seconds, side_by_side
@@ -22,16 +21,16 @@ PEER_SCENARIOS = 25
 
 def sample(run, treatment, puts_only=False):
     """Some of the workload's euro options in all its scenarios, as the kernels take them."""
-    catalogue = run.plan.book.catalogue
-    terms = catalogue.terms
-    chosen = (terms.treatment == treatment) & (terms.currency == "EUR") & ~np.isnan(terms.vol)
-    rows = np.flatnonzero(chosen & ((terms.sign < 0) | (not puts_only)))
-    terms = take(terms, np.sort(np.random.default_rng(1).choice(rows, SAMPLE, replace=False)))
-    factors = catalogue.pricing.factors_of(terms)
-    moves = Moves(
-        factors, run.returns(catalogue, factors, Findings()), catalogue.pricing, Findings()
-    )
-    return moves.carry(terms), terms.strike, terms.sign, moves.grown(terms.vol, terms.vol_factor)
+    plan, random = run.plan.sections["equity"], np.random.default_rng(1)
+    pricing = plan.pricing
+    chosen = (plan.catalogue.trait("name") == treatment) & (plan.catalogue.currency == "EUR")
+    chosen &= ~np.isnan(pricing.term("vol")) & ((pricing.term("sign") < 0) | (not puts_only))
+    contracts = np.sort(random.choice(np.flatnonzero(chosen), SAMPLE, replace=False))
+    returns = run.stored["equity"].returns(plan, pricing.factors_of(contracts), Findings())
+    moves = Moves(returns, pricing.curves, pricing.schedules, pricing.tree_steps, Findings())
+    [(_, terms)] = pricing.select(contracts)
+    vol = moves.grown(terms.vol, terms.vol_factor).values
+    return moves.carry(terms), terms.strike.values, terms.sign.values, vol
 
 
 def against_quantlib(name, options, target):
@@ -86,7 +85,7 @@ def against_release(name, options, target):
 
 def measure():
     run = opened_run(tasks.open_output(finished_run()))
-    puts, mix = sample(run, Treatment.AMERICAN, puts_only=True), sample(run, Treatment.AMERICAN)
+    puts, mix = sample(run, "american", puts_only=True), sample(run, "american")
     yield against_quantlib("American puts", puts, 100)
     yield against_library("FinancePy", puts, 20, same_tree=False)
     yield against_library("fastvol", puts, 5, same_tree=True)
@@ -95,7 +94,7 @@ def measure():
     yield against_quantlib("The workload's American mix", mix, 150)
     yield against_release("The workload's American mix", mix, 1)
 
-    options = sample(run, Treatment.EUROPEAN)
+    options = sample(run, "european")
     assert np.allclose(european(*options), peers.numpy_european(*options), rtol=0, atol=1e-8)
     ours, theirs = side_by_side(
         lambda: european(*options), lambda: peers.numpy_european(*options), rounds=15

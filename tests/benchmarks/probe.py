@@ -8,7 +8,7 @@ from pathlib import Path
 
 from distributed import WorkerPlugin
 
-from tasks.graph import risk
+from tasks.graph import margining
 
 
 def note(entry):
@@ -28,6 +28,7 @@ class Tasks(WorkerPlugin):
             note(
                 {
                     "key": str(key),
+                    "graph": key[0].rpartition("-")[2],
                     "start": span["start"],
                     "stop": span["stop"],
                     "bytes": task.nbytes,
@@ -42,7 +43,7 @@ class Warnings(logging.Handler):
 
 
 async def dask_setup(worker):
-    revalue = risk.revalue
+    revalue = margining.scenario_prices
 
     def timed(*arguments):
         start = time.perf_counter()
@@ -50,7 +51,7 @@ async def dask_setup(worker):
         note({"pricing": time.perf_counter() - start})
         return prices
 
-    risk.revalue = timed
+    margining.scenario_prices = timed
     logger = logging.getLogger("distributed")
     logger.setLevel(logging.WARNING)
     logger.addHandler(Warnings(logging.WARNING))

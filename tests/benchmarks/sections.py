@@ -1,4 +1,4 @@
-"""Bond trades, MARS and the reader, at a million rows."""
+"""Bond trades, MARS and the reader, at a million rows; and bonds in scenarios."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -7,10 +7,10 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import pandas as pd
 import QuantLib as ql
-from tasks.planning import Day
 
 import cluster
 import tasks
+from riskcube.columns import lookup
 from riskcube.demo.sizes import DATE, SIZES
 from riskcube.demo.writing import write_input
 from riskcube.findings import Findings
@@ -19,9 +19,12 @@ from riskcube.inputs.tables import POSITIONS
 from riskcube.margin.fixed_income import mark_bond_trades
 from riskcube.mars.tables import POINTS
 from riskcube.portfolios.bond_trades import live_trades
+from riskcube.products.revaluation import scenario_prices
 from riskcube.store.folder import Folder
 from tasks.inputs import Source, read_inputs
-from tests.benchmarks.harness import ROUNDS, WORK, Result, side_by_side, workload
+from tasks.opening import Day
+from tasks.results import opened_run
+from tests.benchmarks.harness import ROUNDS, WORK, Result, side_by_side, watch_run, workload
 from tests.pricing.quantlib_bonds import quantlib_bond
 
 MILLION = 1_000_000
@@ -31,6 +34,8 @@ def measure():
     WORK.mkdir(exist_ok=True)
     with TemporaryDirectory(dir=WORK) as scratch:
         yield from bonds(Path(scratch))
+        yield bond_scenarios(Path(scratch))
+        yield from bond_runs(Path(scratch))
         yield mars(Path(scratch))
     folder = workload() / "input"
     ours, theirs = side_by_side(
@@ -48,7 +53,7 @@ def measure():
 def bonds(scratch):
     write_input(scratch / "bonds", replace(SIZES["small"], bonds=400, bond_trades=MILLION), seed=1)
     inputs = read_inputs(Source(scratch / "bonds"), DATE)
-    market, trades = Day.of(inputs, Folder.at(scratch / "history")).market, inputs.bond_trades
+    market, trades = Day.of(inputs, Folder.at(scratch / "history"), None).market, inputs.bond_trades
 
     def ours(rows):
         return lambda: mark_bond_trades(
@@ -86,6 +91,68 @@ def bonds(scratch):
     yield Result(
         "A million bond trades, against a tenth of them", whole / tenth, note="the aim is about 10"
     )
+
+
+def bond_scenarios(scratch):
+    """QuantLib has its bonds built once, and a curve and a spread relinked for each scenario."""
+    size = replace(SIZES["full"].scaled(0.02, 0.01), bonds=5000, bond_trades=60_000)
+    write_input(scratch / "many", size, seed=1)
+    output = tasks.run(scratch / "many", date=DATE, out=scratch / "many-run", workers=1)
+    run = opened_run(output)
+    plan = run.plan.sections["fixed_income"]
+    pricing, ours = plan.pricing, np.flatnonzero(plan.catalogue.trait("name") == "bond")
+    returns = run.stored["fixed_income"].returns(plan, pricing.factors_of(ours), Findings())
+
+    today, basis, handle = (
+        ql.Date.from_date(DATE.item()),
+        ql.Actual365Fixed(),
+        ql.RelinkableYieldTermStructureHandle(),
+    )
+    ql.Settings.instance().evaluationDate = today
+    table = run.market.reference.bonds.query("curve == 'EUR-GOVERNMENT'").sample(
+        250, random_state=1
+    )
+    rows = lookup(plan.catalogue.ids, table["instrument"])
+    built = [quantlib_bond(row) for row in table.itertuples()]
+    for bond, spread in zip(built, pricing.term("spread")[rows], strict=True):
+        shifted = ql.ZeroSpreadedTermStructure(handle, ql.QuoteHandle(ql.SimpleQuote(spread)))
+        bond.setPricingEngine(ql.DiscountingBondEngine(ql.YieldTermStructureHandle(shifted)))
+    curve, factors = pricing.curves["EUR-GOVERNMENT"]
+    dates = [today + int(days) for days in (0, *curve.tenors, 20_000)]
+    rates = (curve.rates + returns["returns"].sel(factor=factors).values)[:, :100].T
+
+    def theirs():
+        values = []
+        for own in rates.tolist():
+            handle.linkTo(ql.ZeroCurve(dates, [own[0], *own, own[-1]], basis))
+            values.append([bond.NPV() for bond in built])
+        return np.transpose(values)
+
+    def revalue():
+        return scenario_prices(pricing, ours, returns, Findings())["scenario_price"].values
+
+    assert np.allclose(revalue()[np.searchsorted(ours, rows), :100], theirs(), rtol=1e-9)
+    mine, loop = side_by_side(revalue, theirs)
+    mine, loop = mine / len(ours) / len(plan.scenarios), loop / len(built) / len(rates)
+    name = f"{len(ours):,} bonds in {len(plan.scenarios) - 1:,} scenarios, against a QuantLib loop"
+    note = f"{np.median(mine) * 1e9:.0f} ns against {np.median(loop) * 1e6:.1f} µs, on one core"
+    return Result(name, loop / mine, at_least=100, note=note)
+
+
+def bond_runs(scratch):
+    """Whole runs with Initial Margin, on the small demo's market."""
+    runs = []
+    for count in (MILLION // 10, MILLION):
+        folder = scratch / f"trades-{count}"
+        size = replace(SIZES["small"], accounts=200, bonds=400, bond_trades=count)
+        write_input(folder / "input", size, seed=1)
+        tasks.ingest(folder / "input", store=folder / "store")
+        runs.append(watch_run(folder, 2))
+    name, (tenth, whole) = "A run of a million bond trades, against a tenth of them", runs
+    note = f"{tenth.seconds:.0f} s to {whole.seconds:.0f} s"
+    yield Result(f"{name}: time", [whole.seconds / tenth.seconds], at_most=10, note=note)
+    note = f"{tenth.memory / 1e9:.1f} GB to {whole.memory / 1e9:.1f} GB"
+    yield Result(f"{name}: memory", [whole.memory / tenth.memory], at_most=10, note=note)
 
 
 def mars_folder(folder, positions):

@@ -161,7 +161,7 @@ def test_the_manual_lists_every_check_and_no_other():
             node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Call)
         ):
             name = getattr(call.func, "attr", getattr(call.func, "id", ""))
-            if name.strip("_").split("_")[0] in ("warn", "note", "flag") and call.args:
+            if name.strip("_").split("_")[0] in ("warn", "note", "flag") and len(call.args) > 1:
                 used |= {str(getattr(call.args[0], "value", ""))}
     used = {name for name in used if re.fullmatch(r"[a-z]+(_[a-z]+)*", name)}
     rows = re.findall(

@@ -44,7 +44,10 @@ def test_plain_xarray_opens_the_cubes(simulated_run):
     assert all(np.isfinite(cube).all() for cube in cubes.data_vars.values())
     stressed = cubes["portfolio_pnl"].isel(date=0).sel(scenario=cubes["scenario_set"] == "stressed")
     worst = -np.sort(stressed.to_numpy(), axis=1)[:, 0]  # 60 scenarios at 99.5%
-    assert np.maximum(worst, 0).tolist() == simulated_run.table("portfolios")["stressed"].tolist()
+    assert (
+        np.maximum(worst, 0).tolist()
+        == simulated_run.table("portfolios").query("section == 'equity'")["stressed"].tolist()
+    )
     xr.testing.assert_identical(cubes.load(), simulated_run.cubes().load())
 
 
@@ -98,7 +101,7 @@ def test_a_newer_format_is_refused_by_name(tiny, run):
         tiny.refusal(store=store),
     ]
     assert all(
-        "has format version 3, and this release reads up to version 1" in text for text in refusals
+        "has format version 3, and this release reads up to version 2" in text for text in refusals
     )
 
 
