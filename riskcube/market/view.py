@@ -33,6 +33,15 @@ def own_market(
     if not len(elsewhere):
         return values
     own = panel.at(days, names, markets)
+    text = (
+        "{} has different closes with its market and with none; the first were used,"
+        " so withdraw any that are wrong"
+    )
+    findings.warn(
+        "close_under_other_market",
+        names[(np.abs(own - values) > 0.001 * np.abs(own)).any(axis=0)],
+        text,
+    )
     values = np.where(np.isnan(own), values, own)
     owner = lookup(names, panel.names[elsewhere])
     homeless = (owner >= 0) & (markets[owner] == "")
