@@ -6,12 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from riskcube.findings import some_of
 from riskcube.report.blocks import Block, counted, heading, headline, notes, table, tables_by
 from riskcube.report.pages import Content
 
 ATTENTION = "What needs attention"
 PER_PAGE = 5
-MOST_FOR_AN_ACCOUNT = 20
+MOST_NAMED = 10
 # These checks quote an error after a colon, and an error may name anyone's holdings.
 _QUOTING = ("unusable", "windows_left_out")
 _KEYS = ["check", "subject"]
@@ -91,6 +92,14 @@ class Attention:
         if self.checks is None:
             return pd.DataFrame(columns=_KEYS)
         rows = self.checks[self.checks["severity"] == severity]
+        if self.unmargined is not None:  # the margin of these accounts is unknown, not 0
+            unusable = rows["check"] == "unusable"
+            left_out = self.unmargined.groupby("subject")["account"].nunique()
+            counts = left_out.reindex(rows["subject"], fill_value=0).to_numpy()
+            rows = rows.assign(
+                accounts=rows["accounts"].mask(unusable, counts),
+                initial_margin=rows["initial_margin"].mask(unusable),
+            )
         columns = ["check", "subject", "date", "detail", "accounts", "initial_margin", "currency"]
         if (rows["currency"].fillna("") == "").all():  # MARS, which has neither
             return rows[columns[:-1]].rename(columns={"initial_margin": "total_margin"})
@@ -100,7 +109,8 @@ class Attention:
         warnings = len(self._of_severity("warning").drop_duplicates(_KEYS))
         warnings, remarks = warnings + len(self.warnings), []
         if self.flagged is not None and warnings:
-            remarks.append(f"touching {counted(self.flagged['account'].nunique(), 'account')}")
+            touched = {*self.flagged["account"], *left_out["account"]}
+            remarks.append(f"touching {counted(len(touched), 'account')}")
         if handled := len(self._of_severity("note")):
             remarks.append(f"and {counted(handled, 'note')} on what was handled")
         found = [
@@ -123,17 +133,16 @@ class Attention:
 
     def _check_blocks(self) -> list[Block]:
         blocks, listed = [], partial(table, wide=True, per_page=PER_PAGE)
-        ranked = "Ranked by the whole margin of the accounts that each row touches."
         warnings, handled = self._of_severity("warning"), self._of_severity("note")
         if len(warnings):
             title = "Warnings: a figure may be wrong"
-            blocks.append(listed(title, warnings, alarm=True, note=ranked))
+            blocks.append(listed(title, warnings, alarm=True, note=_tally(warnings)))
         if self.warnings:
             blocks.append(notes("Data warnings", self.warnings, wide=True, alarm=True))
         if not blocks:
             blocks.append(notes("Warnings", ["No check gave a warning."], wide=True))
         if len(handled):
-            blocks.append(listed("Notes: what was handled", handled, note=ranked))
+            blocks.append(listed("Notes: what was handled", handled, note=_tally(handled)))
         if self.substitutions:
             rows = pd.DataFrame(self.substitutions)[["what", "subject", "source", "count"]]
             rows = rows.sort_values("count", ascending=False, kind="stable")
@@ -145,14 +154,26 @@ class Attention:
         assert self.checks is not None
         assert self.flagged is not None
         ranked = self.checks.drop_duplicates(_KEYS)[_KEYS].merge(self.flagged)
-        rows = ranked.groupby("account").head(MOST_FOR_AN_ACCOUNT)
-        counts, words = ranked["account"].value_counts(), rows["check"] + ": " + rows["subject"]
-        blocks = {}
-        for name, own in words.groupby(rows["account"]):
-            more = [f"and {counts[name] - len(own):,} more"] * int(counts[name] > len(own))
-            title = f"{counted(counts[name], 'warning')} on this account"
-            blocks[str(name)] = notes(title, [*own, *more], wide=True, alarm=True)
-        return blocks
+        subjects: dict[str, dict[str, list[str]]] = {}
+        for account, check, subject in ranked[["account", *_KEYS]].to_numpy():
+            subjects.setdefault(account, {}).setdefault(check, []).append(subject)
+        return {
+            account: notes(
+                f"{counted(sum(map(len, own.values())), 'warning')} on this account",
+                [f"{check}: {some_of(names, MOST_NAMED)}" for check, names in own.items()],
+                wide=True,
+                alarm=True,
+            )
+            for account, own in subjects.items()
+        }
+
+
+def _tally(checks: pd.DataFrame) -> str:
+    """So that many rows of one check do not bury another."""
+    counts = ", ".join(
+        f"{name} ({count:,})" for name, count in checks["check"].value_counts().items()
+    )
+    return f"Ranked by the whole margin of the accounts that each row touches. In all: {counts}."
 
 
 def _recounted(checks: pd.DataFrame, flagged: pd.DataFrame, margins: pd.DataFrame) -> pd.DataFrame:

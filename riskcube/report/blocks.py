@@ -23,7 +23,8 @@ _HEADINGS = {
     "fail_margin": "Fails",
     "initial_margin_change": "Change",
     "base_margin": "Base Initial Margin",
-    "floored_mtm": "Mark-to-market, less unused credit",
+    "floored_mtm": "Mark-to-market and unused credit",
+    "worst_margin": "In the worst window",
     "variation_margin": "Variation, apart",
     "substituted_pct": "On substituted data, %",
     "mars_margin": "MARS",
@@ -79,7 +80,7 @@ def cells(
 def table(
     title: str, frame: pd.DataFrame, *, wide: bool = False, sums: Sequence[Sum] = (), **more: Any
 ) -> Block:
-    """`more` may give a `note` to go below it, the rows `per_page`, and `alarm=True`."""
+    """`more` may give a `note` to go below it, the rows `per_page`, `alarm` or `folded`."""
     columns, rows = cells(frame, sums)
     return {"type": "table", "title": title, "columns": columns, "rows": rows, "wide": wide} | more
 

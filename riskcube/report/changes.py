@@ -2,13 +2,14 @@
 accounts that are new or gone."""
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from riskcube.analysis.changes import CAUSES
-from riskcube.report.blocks import Block, heading, headline, notes, table
-from riskcube.report.pages import WHO, drop_zeros, largest_first, rates_of, without_unmargined
+from riskcube.report.blocks import Block, counted, heading, notes, table
+from riskcube.report.pages import WHO, drop_zeros, largest_first, rates_of
 from riskcube.report.sums import Sum
 
 MOST_SPLIT = 10  # accounts, since each must be margined again
@@ -23,7 +24,15 @@ _HOW_SPLIT = (
     " both runs move to the new market, then to the new model and account settings; the rest is"
     " due to positions."
 )
+_NOT_COMPARED = (
+    "Each run's total lacks the accounts that it left unmargined, which are listed below."
+)
 _OTHER_SECTIONS = " Other sections are those that lack Initial Margin in either run."
+
+
+class Changes(NamedTuple):
+    in_brief: dict[str, str]  # by currency
+    blocks: list[Block]
 
 
 def account_changes(
@@ -80,25 +89,24 @@ def _causes(changes: pd.DataFrame, causes: pd.DataFrame, failures: list[str]) ->
     )
 
 
-def change_blocks(
+def _in_brief(changes: pd.DataFrame, since: str) -> str:
+    compared = changes[changes["kind"] != UNMARGINED]
+    if compared.empty:
+        return ""
+    over = f", over {counted(len(compared), 'account')}" * (len(compared) < len(changes))
+    return f"{compared['change'].sum():+z,.2f} since {since}{over}"
+
+
+def describe_changes(
     since: str, changes: pd.DataFrame, causes: pd.DataFrame, failures: list[str]
-) -> tuple[list[Block], list[Block]]:
-    """The headlines and the blocks. `causes` is by account; `failures` says why it lacks some."""
-    title, totals = f"What changed since {since}", _by_currency(changes)
-    unknown = changes[changes["kind"] == UNMARGINED]
-    known = changes[changes["kind"] != UNMARGINED]
-    headlines = [
-        headline(
-            f"Change in {currency}",
-            f"{own['change'].sum():+z,.2f}",
-            f"since {since}",
-            without_unmargined((unknown["currency"] == currency).sum()),
-            under=title,
-        )
-        for currency, own in known.groupby("currency")
+) -> Changes:
+    """`causes` is by account, and `failures` says why it lacks some."""
+    totals = drop_zeros(_by_currency(changes), NEW, GONE, UNMARGINED)
+    note = _NOT_COMPARED if (changes["kind"] == UNMARGINED).any() else ""
+    blocks = [
+        heading(f"What changed since {since}"),
+        table("Called, by currency", totals, wide=True, sums=[_BY_KIND], note=note),
     ]
-    by_kind = drop_zeros(totals, NEW, GONE, UNMARGINED)
-    blocks = [heading(title), table("Called, by currency", by_kind, wide=True, sums=[_BY_KIND])]
     continuing = changes[(changes["kind"] == CONTINUING) & (changes["change"] != 0)]
     if len(continuing):
         blocks.append(_causes(changes, causes, failures))
@@ -108,7 +116,9 @@ def change_blocks(
         )
     if len(continuing) > MOST_SPLIT:
         rows = continuing.drop(columns="kind")
-        blocks.append(table("Every change", rows, wide=True, sums=[_CHANGE], per_page=5))
+        blocks.append(
+            table(f"All {len(rows):,} changes", rows, wide=True, sums=[_CHANGE], folded=True)
+        )
     for kind, name, columns in (
         (NEW, "New accounts", ["after"]),
         (GONE, "Accounts gone", ["before"]),
@@ -116,4 +126,5 @@ def change_blocks(
     ):
         if len(rows := changes[changes["kind"] == kind]):
             blocks.append(table(f"{name}: {len(rows):,}", rows[[*WHO, *columns]], per_page=5))
-    return headlines, blocks
+    in_brief = {str(name): _in_brief(own, since) for name, own in changes.groupby("currency")}
+    return Changes(in_brief, blocks)

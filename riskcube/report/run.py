@@ -1,6 +1,7 @@
 """The page of a run: how much is called, from whom, and how each account's call comes about."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,6 +9,7 @@ import pandas as pd
 from riskcube.inputs.model import Model
 from riskcube.margin.totals import binding, initial_margins
 from riskcube.report.blocks import Block, counted, heading, headline, table, tables_by
+from riskcube.report.changes import Changes
 from riskcube.report.pages import (
     WHO,
     Content,
@@ -39,7 +41,8 @@ _HOW_CALLED = (
     " add up, a part may differ from margins.csv by the odd cent."
 )
 _HOW_SUBSTITUTED = (
-    "Each position weighs by its contribution, without sign, to the measures that set the margin."
+    "The share covers the fail book too."
+    " Each position weighs by its contribution, without sign, to the measures that set the margin."
     " It counts for the share of the tail scenarios in which any of its risk factors was filled in,"
     " or for that share of all its scenarios if larger; and in full if its close or volatility of"
     " today was."
@@ -73,26 +76,37 @@ def _shown(totals: pd.DataFrame) -> pd.DataFrame:
     return drop_zeros(totals, "unmargined")
 
 
-def _by_currency(rows: pd.DataFrame) -> Block:
-    sections, whole = _totals(rows, ["currency", "section"]), _totals(rows, ["currency"])
-    whole = whole[whole["currency"].map(sections["currency"].value_counts()) > 1]
-    totals = pd.concat([sections, whole.assign(section="all")], ignore_index=True)
-    totals = totals.sort_values("currency", kind="stable")
+def _switched_off(rows: pd.DataFrame) -> str:
+    """The sections in which something is called without Initial Margin."""
+    bare = rows["section"][rows["initial_margin"].isna() & rows["called"].notna()]
+    return " and ".join(sorted(set(bare)))
+
+
+def _headline(totals: Mapping[Hashable, Any], rows: pd.DataFrame, changes: Changes | None) -> Block:
+    currency = totals["currency"]
+    bare = _switched_off(rows[rows["currency"] == currency])
+    return headline(
+        f"Called in {currency}",
+        money(totals["called"]),
+        f"from {counted(totals['accounts'], 'account')}",
+        without_unmargined(totals["unmargined"]),
+        bare and f"with no Initial Margin for {bare}",
+        changes.in_brief.get(currency, "") if changes else "",
+        under=CALLED,
+    )
+
+
+def _by_currency(rows: pd.DataFrame, totals: pd.DataFrame) -> list[Block]:
     note = _HOW_CALLED
-    if bare := sorted(set(rows["section"][rows["initial_margin"].isna() & rows["called"].notna()])):
+    if bare := _switched_off(rows):
         note = (
-            f"Initial Margin is switched off for {' and '.join(bare)}: only mark-to-market and"
+            f"Initial Margin is switched off for {bare}: only mark-to-market and"
             f" fails are called there, and margins.csv gives no total. {note}"
         )
-    return table(
-        "Totals by currency and section",
-        _shown(totals),
-        wide=True,
-        sums=[CALL],
-        note=note,
-        per_page=24,
-        totals=np.flatnonzero(totals["section"] == "all").tolist(),
-    )
+    whole = table("Totals by currency", _shown(totals), wide=True, sums=[CALL], note=note)
+    sections = _shown(_totals(rows, ["currency", "section"]))
+    title = "Totals by currency and section"
+    return [whole, table(title, sections, wide=True, sums=[CALL], per_page=24, folded=True)]
 
 
 def _largest(
@@ -171,6 +185,7 @@ def run_content(
     risk: Mapping[str, list[Block]],
     substituted: pd.Series,
     to_home: Mapping[str, float],
+    changes: Changes | None = None,
 ) -> Content:
     """From `calls` and `portfolio_steps`.
 
@@ -183,22 +198,13 @@ def run_content(
     accounts = largest_first(accounts, accounts["called"] * rates_of(accounts, to_home))
     totals = _totals(rows, ["currency"])
     totals = largest_first(totals, totals["called"] * rates_of(totals, to_home))
-    headlines = [
-        headline(
-            f"Called in {own['currency']}",
-            money(own["called"]),
-            f"from {counted(own['accounts'], 'account')}",
-            without_unmargined(own["unmargined"]),
-            under=CALLED,
-        )
-        for own in totals.to_dict("records")
-    ]
+    overview = [heading(CALLED), *_by_currency(rows, totals), *_largest(rows, accounts, to_home)]
     return Content(
         "Margins",
-        [heading(CALLED), _by_currency(rows), *_largest(rows, accounts, to_home)],
+        overview + (changes.blocks if changes else []),
         accounts,
         _details(rows, steps, risk),
         sums=[CALL],
-        headlines=headlines,
+        headlines=[_headline(own, rows, changes) for own in totals.to_dict("records")],
         attention=_on_substituted_data(accounts, to_home),
     )

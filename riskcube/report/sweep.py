@@ -72,7 +72,7 @@ def sweep_content(tables: Tables) -> Content:
         accounts = (
             accounts.rename(columns={"initial_margin": "base_margin"})
             .merge(peaks[columns], how="left")
-            .rename(columns={"variant": "worst_window"})
+            .rename(columns={"initial_margin": "worst_margin", "variant": "worst_window"})
         )
 
     named = rows[rows["kind"] != "rolling"]
@@ -90,5 +90,5 @@ def sweep_content(tables: Tables) -> Content:
             ]
         )
     dates = rows["end"][rows["kind"] == "rolling"].drop_duplicates().astype("str").tolist()
-    sums = [_CHANGE] if len(peaks) else []
+    sums = [_CHANGE._replace(total="worst_margin")] if len(peaks) else []
     return Content("Stress sweep", overview, accounts, details, dates, sums, headlines)

@@ -8,7 +8,7 @@ from riskcube.analysis.substituted import substituted_margin, substituted_shares
 from riskcube.findings import Findings, InputError, Substitution
 from riskcube.margin.plan import rates_to_home
 from riskcube.report.blocks import Block
-from riskcube.report.changes import account_changes, change_blocks, largest_changes
+from riskcube.report.changes import Changes, account_changes, describe_changes, largest_changes
 from riskcube.report.distributions import portfolio_blocks
 from riskcube.report.pages import Content
 from riskcube.report.run import calls, portfolio_steps, run_content
@@ -21,22 +21,21 @@ def run_page(
 ) -> Content:
     """On the accounts of `margins`, which are the `member`'s if there is one."""
     portfolios = run.portfolios[run.portfolios["account"].isin(margins["account"])]
-    rows, to_home = calls(margins), _to_home(run, margins)
-    steps = portfolio_steps(portfolios, run.market.model)
-    content = run_content(rows, steps, *_risk(run, portfolios), to_home)
-    if against is None:
-        return content
+    rows, steps = calls(margins), portfolio_steps(portfolios, run.market.model)
+    changes = None if against is None else _changes(against, run, rows, member)
+    return run_content(rows, steps, *_risk(run, portfolios), _to_home(run, margins), changes)
+
+
+def _changes(against: OpenedRun, run: OpenedRun, rows: pd.DataFrame, member: str | None) -> Changes:
+    """To a member, an account that came from another is new."""
     old = against.margins
     old = old if member is None else old[old["member"] == member]
-    changes = account_changes(calls(old), rows, _to_home(against, old) | to_home)
+    changes = account_changes(calls(old), rows, _to_home(against, old) | _to_home(run, rows))
     largest = largest_changes(changes)["account"].to_numpy(object)
     causes, failures = _causes(against, run, largest, private=member is not None)
     since = against.manifest["date"]
     since = f"the other run of {since}" if since == run.manifest["date"] else since
-    headlines, blocks = change_blocks(since, changes, causes, failures)
-    return content._replace(
-        headlines=[*content.headlines, *headlines], overview=content.overview + blocks
-    )
+    return describe_changes(since, changes, causes, failures)
 
 
 def _to_home(run: OpenedRun, margins: pd.DataFrame) -> dict[str, float]:

@@ -19,7 +19,7 @@ from tests.markets import CLOSES, DAYS, TODAY, YESTERDAY, problems
 from tests.report.reading import Page, number
 
 STEPS = "From the measures to each portfolio's requirement"
-RUN_SUMS = {"Totals by currency and section", "Accounts", "By section", STEPS}
+RUN_SUMS = {"Totals by currency", "Totals by currency and section", "Accounts", "By section", STEPS}
 
 
 def data_of(path):
@@ -48,14 +48,15 @@ def test_a_runs_page_adds_up_to_its_margins_file(visit, simulated_run, tmp_path)
     for row in margins.itertuples():
         own = {r["Section"]: r for r in shown.rows("By section", row.account)}
         assert number(own[row.section.replace("_", " ")]["Called"]) == Decimal(row.total_margin)
-    totals = shown.rows("Totals by currency")
+    totals = shown.rows("Totals by currency")  # the whole, and then by section
     for currency in set(margins["currency"]):
         called = [
             sum(number(r["Called"]) for r in rows if r["Currency"] == currency)
             for rows in (
                 shown.rows("Accounts"),
                 shown.rows("Largest members"),
-                [row for row in totals if row["Section"] != "all"],
+                [row for row in totals if "Section" in row],
+                [row for row in totals if "Section" not in row],
             )
         ]
         assert len(set(called)) == 1
@@ -108,7 +109,9 @@ def test_an_untidy_day_adds_up(visit, tiny, commodities):
         "M": "0",
         "N": "1",
     }
-    assert "unusable" in [row["Check"] for row in shown.rows("Warnings")]
+    [unusable] = [row for row in shown.rows("Warnings") if row["Check"] == "unusable"]
+    assert (unusable["Accounts"], unusable["Initial Margin"]) == ("1", "")
+    assert ("with no Initial Margin for commodity" in shown.headlines[0]) != commodities
 
 
 def test_a_section_without_initial_margin_still_calls_its_debts():
@@ -164,6 +167,11 @@ def test_what_changed_is_split_as_explain_splits_it(visit, tiny, command):
                 steps["total_margin"][cause], abs=0.02
             )
     assert {row["Account"]: number(row["Positions"]) > 0 for row in rows} == {"A": False, "B": True}
+    [total] = shown.rows("Called, by currency")
+    compared = (
+        number(total["After"]) - number(total["Before"]) - number(total["Unmargined in one run"])
+    )
+    assert f"{compared:+,} since {YESTERDAY}, over 4 accounts" in shown.headlines[0]
     assert list(shown.column("New accounts", "After")) == ["NEW"]
     assert list(shown.column("Accounts gone", "Before")) == ["GONE"]
     assert shown.column("Unmargined in either run", "After") == {"LOST": ""}

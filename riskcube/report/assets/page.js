@@ -19,7 +19,7 @@ function onUse(node, action) {
 }
 
 // A table that sorts and pages. `decorate(row, number)` sees each row that is drawn.
-function table({ columns, rows, per_page: perPage = 12, totals = [] }, decorate = () => {}) {
+function table({ columns, rows, per_page: perPage = 12 }, decorate = () => {}) {
   const styles = columns.map(([, kind, sign]) => (sign === "=" ? `${kind} sum` : kind));
   const body = make("tbody");
   const pager = make("p", { class: "pager" });
@@ -34,7 +34,7 @@ function table({ columns, rows, per_page: perPage = 12, totals = [] }, decorate 
       const cells = columns.map(([name, kind], i) =>
         make("td", { class: styles[i], "data-name": name }, shown(rows[number][i], kind)),
       );
-      const row = make("tr", { class: totals.includes(number) ? "total" : "" }, ...cells);
+      const row = make("tr", {}, ...cells);
       decorate(row, number);
       return row;
     });
@@ -84,7 +84,9 @@ function fill(id, blocks, headingTag) {
     if (block.type === "heading") return make(headingTag, {}, block.title);
     const style = ["wide", "alarm"].filter((name) => block[name]).join(" ");
     const note = block.note ? [make("p", { class: "note" }, block.note)] : [];
-    return make("section", { class: style }, make("h3", {}, block.title), ...drawers[block.type](block), ...note);
+    const [title, body] = [make("h3", {}, block.title), [...drawers[block.type](block), ...note]];
+    const parts = block.folded ? [make("details", {}, make("summary", {}, title), ...body)] : [title, ...body];
+    return make("section", { class: style }, ...parts);
   });
   document.getElementById(id).replaceChildren(...nodes);
 }
