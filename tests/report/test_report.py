@@ -205,6 +205,16 @@ def test_the_share_of_margin_on_substituted_data(tiny):
     rates = [None if n == 7 else 1.0 for n in range(16)]  # the day on which the fall starts
     tiny.series("fx", "rate", rates, base="USD", quote="EUR")
     tiny.hold("DOLLAR", 10, account="FX")
+    tiny.curve("EUR", {365: 0.0, 3650: [None if n == 8 else 0.0 for n in range(16)]})
+    for name, expiry in (("NEAR", "2025-03-21"), ("FAR", "2027-03-19"), ("UNQUOTED", "2025-01-17")):
+        tiny.option(name, expiry=expiry, vol=None if name == "UNQUOTED" else 20.0)
+        tiny.hold(name, 10, account=name)
+    tiny.model += "[commodity]\ninitial_margin = true"
+    for name, expiry, gap in (("OIL-1", "2024-09-20", None), ("OIL-2", "2024-12-20", 13)):
+        closes = [None if n == gap else close for n, close in enumerate(CLOSES)]
+        terms = {"underlying": "OIL", "section": "commodity", "settlement": "cash"}
+        tiny.instrument(name, "future", closes, expiry=expiry, **terms)
+        tiny.hold(name, 10, account=name)
     accounts = data_of(tasks.report(tiny.run()))["accounts"]
     column = [name for name, *_ in accounts["columns"]].index("On substituted data, %")
     assert {row[0]: row[column] for row in accounts["rows"]} == {
@@ -214,6 +224,11 @@ def test_the_share_of_margin_on_substituted_data(tiny):
         "STALE": 100,
         "MIXED": 25,
         "FX": 100,
+        "NEAR": 0,  # it does not read the tenor that was filled
+        "FAR": 100,
+        "UNQUOTED": 100,
+        "OIL-1": 0,
+        "OIL-2": 20,
     }
 
 
@@ -339,5 +354,5 @@ def test_a_run_with_no_equity_section_has_a_page(editable, client, tmp_path):
     for name in ("positions", "instruments", "option_quotes"):
         (editable / f"{name}.csv").unlink()
     run = tasks.run(editable, date=DATE, out=tmp_path / "run", client=client)
-    assert "fixed_income" in Path(tasks.report(run)).read_text()
+    assert "fixed income" in Path(tasks.report(run)).read_text()
     assert tasks.explain(run, account="A0001")["margins"]["section"].tolist() == ["fixed_income"]
