@@ -126,12 +126,7 @@ class Plan:
         """The dates of each cause's scenarios; those of the first section under ("all", "")."""
         days: dict[Cause, np.ndarray] = {}
         for own in self.margined.values():
-            dates = np.concatenate(
-                [
-                    own.scenarios.days[:0],
-                    *(own.scenarios.days[w.ends] for w in own.scenarios.windows),
-                ]
-            )
+            dates = own.scenarios.historical_dates
             if len(dates) and days:
                 for scope, kind in _OWN_FACTORS.items():
                     names = own.pricing.factors["name"][own.pricing.factors["kind"] == kind]

@@ -1,5 +1,6 @@
 """The scenario axis: windows of history, and shocks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,6 +9,7 @@ from riskcube.inputs.model import Ordinary
 from riskcube.scenarios.shocks import Shock
 
 CURRENT = "current"
+STRESS = "stress"  # a stress test's own, beside those of the Stressed measure
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,24 @@ class Scenarios:
     def __len__(self) -> int:
         return 1 + sum(len(window.ends) for window in self.windows) + len(self.shocks)
 
+    def including(
+        self, ends: np.ndarray, holding_period: int, shocks: Sequence[Shock]
+    ) -> tuple["Scenarios", np.ndarray]:
+        """With the unscaled returns that end on `ends`, and `shocks`; and the column of each.
+
+        A return that is here already is not added again, and the windows keep their columns.
+        """
+        column, first = np.full(len(self.days), -1), 1
+        for window in self.windows:
+            if window.scaling is None and window.holding_period == holding_period:
+                column[window.ends] = first + np.arange(len(window.ends))
+            first += len(window.ends)
+        new = np.unique(ends[column[ends] < 0])
+        column[new] = first + np.arange(len(new))
+        added = [Window(STRESS, holding_period, new)] if len(new) else []
+        more = Scenarios(self.days, [*self.windows, *added], [*self.shocks, *shocks])
+        return more, np.append(column[ends], np.arange(len(more) - len(shocks), len(more)))
+
     @property
     def sets(self) -> np.ndarray:
         names = [CURRENT, *(window.name for window in self.windows), "shock"]
@@ -47,6 +67,14 @@ class Scenarios:
     def dates(self, today: np.datetime64) -> np.ndarray:
         historical = [self.days[window.ends] for window in self.windows]
         return np.concatenate([[today], *historical, np.full(len(self.shocks), today)])
+
+    @property
+    def historical_dates(self) -> np.ndarray:
+        """A stress test adds only the days that Initial Margin lacks at every holding period."""
+        ends = np.empty(0, int)
+        for window in self.windows:
+            ends = np.append(ends, np.setdiff1d(window.ends, ends if window.name == STRESS else []))
+        return self.days[ends]
 
     @property
     def used(self) -> np.ndarray:

@@ -34,17 +34,17 @@ def _cut(costs: np.ndarray, chunk: int, cost: float, scenarios: int) -> list[ran
     return [range(*ends) for ends in pairwise(edges[starts(before // target)].tolist())]
 
 
-def returns_blocks(plan: SectionPlan) -> list[range]:
+def returns_blocks(plan: SectionPlan, scenarios: int | None = None) -> list[range]:
     costs = np.ones(len(plan.pricing.factors))
-    return _cut(costs, CHUNK_ROWS[RETURNS], RETURNS_COST, len(plan.scenarios))
+    return _cut(costs, CHUNK_ROWS[RETURNS], RETURNS_COST, scenarios or len(plan.scenarios))
 
 
-def revaluation_blocks(plan: SectionPlan) -> list[range]:
+def revaluation_blocks(plan: SectionPlan, scenarios: int | None = None) -> list[range]:
     on_tree = plan.catalogue.trait("name") == "american"
     costs = plan.catalogue.trait("cost") * np.where(
         on_tree, max(plan.pricing.tree_steps / 100, 0.5) ** 2, 1
     )
-    return _cut(costs, CHUNK_ROWS[PRICES], REVALUATION_COST, len(plan.scenarios))
+    return _cut(costs, CHUNK_ROWS[PRICES], REVALUATION_COST, scenarios or len(plan.scenarios))
 
 
 def account_blocks(sizes: pd.Series, scenarios: int) -> np.ndarray:

@@ -18,11 +18,12 @@ from riskcube.checks.substitutions import fallbacks
 from riskcube.cubes import PNL, PRICES, RETURNS
 from riskcube.findings import Findings, Substitution
 from riskcube.margin import totals
-from riskcube.margin.measures import risk_measures
+from riskcube.margin.measures import Tails, risk_measures
 from riskcube.margin.plan import Plan, SectionPlan
 from riskcube.margin.pnl import fx_factors, portfolio_pnl, scenario_fx
 from riskcube.margin.ranking import checks_tables
 from riskcube.margin.statements import Statement, statements
+from riskcube.portfolios.book import Book
 from riskcube.portfolios.holders import Holders
 from riskcube.products.revaluation import scenario_prices
 from riskcube.scenarios.returns import scenario_returns
@@ -61,13 +62,16 @@ class Workspace:
 
     def pnl(self, section: str, statement: Statement) -> xr.Dataset:
         """`portfolio_pnl` and `group_risk` of one block of accounts, from the price cube."""
-        plan, cubes, book = self.section(section), self.cubes[section], statement.book
+        return self.book_pnl(section, statement.book, self.section(section).packed_tails)
+
+    def book_pnl(self, section: str, book: Book, tails: Tails) -> xr.Dataset:
+        plan, cubes = self.section(section), self.cubes[section]
 
         def prices(contracts: np.ndarray) -> xr.Dataset:
             return cubes.read(PRICES, contracts, plan.pricing.names)
 
         fx = scenario_fx(plan.catalogue, self.returns(section, fx_factors(plan.catalogue)))
-        return portfolio_pnl(book.holdings, book.portfolio_ids(), prices, fx, plan.packed_tails)
+        return portfolio_pnl(book.holdings, book.portfolio_ids(), prices, fx, tails)
 
 
 @dataclass(frozen=True)
