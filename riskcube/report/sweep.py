@@ -89,6 +89,14 @@ def sweep_content(tables: Tables) -> Content:
                 variants[account, section],
             ]
         )
+    if "margin_after" in tables:
+        calls = with_sections(tables["margin_after"]).sort_values("total_call", ascending=False)
+        shown = ["variant", "section", "variation_margin", "mtm_margin", "initial_margin"]
+        shown += ["fail_margin", "total_margin", "total_margin_before", "total_call"]
+        title = "Calls on the day after a shock"
+        overview.append(table(title, calls[["account", "currency", *shown]], wide=True))
+        for name, block in tables_by(calls["account"], title, calls[shown], wide=True).items():
+            details.setdefault(name, []).insert(0, block)
     dates = rows["end"][rows["kind"] == "rolling"].drop_duplicates().astype("str").tolist()
     sums = [_CHANGE._replace(total="worst_margin")] if len(peaks) else []
     return Content("Stress sweep", overview, accounts, details, dates, sums, headlines)

@@ -4,7 +4,7 @@ import itertools
 import math
 from dataclasses import dataclass
 from datetime import date
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field
@@ -33,11 +33,17 @@ class Rolling(Settings):
     end: date | None = None
 
 
+class SweptShock(Shock):
+    """With `margin_after`, the shocked market is margined too, as the next business day's."""
+
+    margin_after: Annotated[bool, Field(strict=True)] = False
+
+
 class Spec(Settings):
     stress: tuple[NamedPeriods, ...] = ()
     rolling: Rolling | None = None
     grid: dict[str, Any] = Field(default_factory=dict)
-    shock: tuple[Shock, ...] = ()
+    shock: tuple[SweptShock, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,11 @@ def sweep(
     variants, worst = output.table("variants"), output.table("worst")
     show_table("The membership, by variant", variants[variants["kind"] != "rolling"][columns])
     show_table("Its worst window", worst[worst["scope"] == "membership"][columns])
+    if "margin_after.csv" in output.manifest["outputs"]:
+        calls = output.table("margin_after").groupby(["variant", "account", "currency"])
+        amounts = ["variation_margin", "mtm_margin", "initial_margin", "total_call"]
+        largest = calls[amounts].sum(min_count=1).sort_values("total_call", ascending=False)
+        show_table("The largest calls on the day after", largest.reset_index())
     finish(output)
 
 
@@ -183,5 +188,5 @@ def report(
         str | None, Option(metavar="DIR", help="[default: RUN, or RUN/members/M]")
     ] = None,
 ) -> None:
-    """Write an HTML page on a run, sweep, backtest or comparison."""
+    """Write an HTML page on a run, sweep, stress test, backtest or comparison."""
     say(f"Written to {tasks.report(run, against=against, member=member, out=out)}")

@@ -75,6 +75,13 @@ class Membership:
         bonds = pd.Series(labels(self.bond_trades["account"]), dtype=object).value_counts()
         return self.held.sizes.add(bonds, fill_value=0)
 
+    @property
+    def sections(self) -> list[str]:
+        """Those in which anything is held."""
+        codes = np.unique(self.listing.section[self.held.contracts.any(axis=1)])
+        bonds = ["fixed_income"] if len(self.bond_trades) else []
+        return [*(tables.SECTIONS[code] for code in codes), *bonds]
+
     def trades(self) -> Trades:
         """All of them, for a job that works in this process."""
         return stack(no_trades(), *(piece.trades.read() for piece in self.pieces))

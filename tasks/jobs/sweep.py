@@ -13,7 +13,7 @@ from riskcube.findings import Findings, MissingReturnsError, some_of
 from riskcube.inputs.model import Model, read_toml, validate
 from riskcube.inputs.reading import ReadOptions
 from riskcube.inputs.tables import SECTIONS
-from riskcube.margin.plan import rates_to_home
+from riskcube.margin.plan import Plan, rates_to_home
 from riskcube.market.view import Market
 from riskcube.scenarios.sweeps import WORST_BY, Spec, Variant, variants
 from riskcube.store.cubes import write_grid
@@ -22,6 +22,7 @@ from riskcube.store.publishing import Stage
 from tasks.graph import margining
 from tasks.graph.core import Graph
 from tasks.inputs import Date, FilePath, Source, as_day
+from tasks.jobs.margin_after import flag_limits, margins_after
 from tasks.opening import Day, open_job
 from tasks.results import Output
 
@@ -63,23 +64,34 @@ def sweep(
         inputs = job.inputs
         values = read_toml(Path(spec), inputs.findings, inputs.reader.checksums)
         wanted = None if values is None else validate(Spec, values, file, inputs.findings)
-        whole = job.day().only(inputs.model.margined_sections)
+        unabridged = job.day()
+        whole = unabridged.only(inputs.model.margined_sections)
         assert wanted is not None
         every = variants(wanted, inputs.model, _rolling_days(whole), file, inputs.findings)
         inputs.findings.raise_problems()
+        followed = [shock for shock in wanted.shock if shock.margin_after]
 
-        def margin(day: Day, found: Findings) -> _Swept:
+        def margin(day: Day, found: Findings) -> tuple[_Swept, pd.DataFrame | None, Checksums]:
             stage = job.stage(day.market, day.unmargined.accounts)
+            if followed:
+                flag_limits(day, unabridged.membership, found)
             try:
-                return _sweep(day, every, stage, file, found)
+                swept = _sweep(day, every, stage, file, found)
             except MissingReturnsError as error:
-                return _sweep(day, _without_gaps(every, error, found), stage, file, found)
+                swept = _sweep(day, _without_gaps(every, error, found), stage, file, found)
+            if not followed:
+                return swept, None, {}
+            base = swept.margins[swept.margins["case"] == 0]
+            return swept, *margins_after(day, swept.plan, base, followed, stage)
 
-        day, swept = whole.attempt(margin, partial=partial)
+        day, (swept, calls, files) = whole.attempt(margin, partial=partial)
         tables = _tables(swept.variants, swept.margins, day.market, swept.findings)
         swept.findings.raise_problems()
-        files = _write_grid(job.out, tables["sweep"], swept.variants)
-        tables["sweep"] = _with_empty_rows(tables["sweep"], day.unmargined.sections)
+        files |= _write_grid(job.out, tables["sweep"], swept.variants)
+        left_out = day.unmargined.sections
+        tables["sweep"] = _with_empty_rows(tables["sweep"], left_out, "kind", "start", "end")
+        if calls is not None:
+            tables["margin_after"] = _with_empty_rows(calls, left_out, "date")
         record = {"date": str(inputs.until), "scenarios_revalued": swept.revalued}
         return job.publish(
             record, swept.findings, tables | swept.checks, files, day.unmargined.table
@@ -92,16 +104,13 @@ class _Swept(NamedTuple):
     checks: dict[str, pd.DataFrame]
     findings: Findings
     revalued: int
+    plan: Plan  # the base model's
 
 
 def _rolling_days(day: Day) -> np.ndarray:
     """The business days of the first section held, from when every section held has history."""
-    membership, market = day.membership, day.market
-    held = {
-        SECTIONS[code] for code in membership.listing.section[membership.held.contracts.any(axis=1)]
-    }
-    held |= {"fixed_income"} if len(membership.bond_trades) else set()
-    first, *others = (market.for_section(name) for name in SECTIONS if name in held)
+    market = day.market
+    first, *others = map(market.for_section, day.membership.sections)
     days = first.days[first.model.stressed.holding_period :]
     for other in others:
         days = days[
@@ -132,7 +141,7 @@ def _sweep(day: Day, every: list[Variant], stage: Stage, file: str, found: Findi
         table["case"] = np.array([place[variant.name] for variant in own])[table["case"]]
     rows = pd.concat(tables).sort_values("case", kind="stable", ignore_index=True)
     revalued = sum(len(own.scenarios) - 1 for plan in plans for own in plan.margined.values())
-    return _Swept(every, rows, checks, findings, revalued)
+    return _Swept(every, rows, checks, findings, revalued, plans[0])
 
 
 def _write_grid(out: Folder, rows: pd.DataFrame, every: list[Variant]) -> Checksums:
@@ -145,10 +154,11 @@ def _write_grid(out: Folder, rows: pd.DataFrame, every: list[Variant]) -> Checks
     )
 
 
-def _with_empty_rows(rows: pd.DataFrame, left_out: pd.DataFrame) -> pd.DataFrame:
+def _with_empty_rows(rows: pd.DataFrame, left_out: pd.DataFrame, *columns: str) -> pd.DataFrame:
+    """`columns` describe the variant, and are filled all the same."""
     if left_out.empty:
         return rows
-    about = rows[["variant", "kind", "start", "end"]].drop_duplicates("variant")
+    about = rows[["variant", *columns]].drop_duplicates("variant")
     rows = pd.concat([rows, about.merge(left_out, how="cross")], ignore_index=True)
     order = np.lexsort(
         (pd.factorize(rows["account"], sort=True)[0], pd.factorize(rows["variant"])[0])

@@ -1,0 +1,132 @@
+"""The day after a shock: its market, what is still held, and what each account is called for."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import reduce
+
+import numpy as np
+import pandas as pd
+
+from riskcube.analysis.shocked_day import in_the_money, vol_growth
+from riskcube.columns import days_of, labels, lookup, pick, take
+from riskcube.findings import Findings
+from riskcube.inputs.reading import concatenate
+from riskcube.margin.totals import AMOUNTS
+from riskcube.market.calendar import closed_days
+from riskcube.market.view import Market
+from riskcube.portfolios.held import Held
+from riskcube.portfolios.trades import Trades
+from riskcube.products.contracts import NO_PRODUCT, Listing
+from riskcube.products.product import Marking
+from riskcube.products.registry import trait
+from riskcube.scenarios.shocks import Shock
+from riskcube.store.appending import append
+from riskcube.store.folder import Folder
+from riskcube.store.history import Day, History
+from riskcube.store.panels import Panel
+
+
+@dataclass(frozen=True, kw_only=True)
+class Continued(History):
+    """A made-up day's history, after the real `past`, whose own later days stay out of sight."""
+
+    past: History
+
+    def panel(self, kind: str, names: np.ndarray | None = None, since: Day | None = None) -> Panel:
+        layers = self.past.panel(kind, names, since), super().panel(kind, names, since)
+        return Panel.overlay([layer for layer in layers if layer.values.size])
+
+    def quotes(self, underlyings: np.ndarray | None, days: np.ndarray | None) -> pd.DataFrame:
+        parts = [self.past.quotes(underlyings, days), super().quotes(underlyings, days)]
+        return concatenate([part for part in parts if len(part)] or parts[:1])
+
+
+def next_business_day(market: Market, sections: Iterable[str]) -> np.datetime64:
+    """The first on which all of these sections are open."""
+    closed = reduce(np.union1d, (closed_days(market.reference.holidays, s) for s in sections))
+    return np.datetime64(np.busday_offset(market.date, 1, "backward", holidays=closed))
+
+
+def market_after(
+    market: Market,
+    shock: Shock,
+    date: np.datetime64,
+    tables: Mapping[str, pd.DataFrame],
+    folder: Folder,
+) -> Market:
+    """The market on `date`, whose history `tables` give; they are written to `folder`.
+
+    It stays in today's shares. The risk desk's closes stay with today, its charges hold, and its
+    volatilities take the shock.
+    """
+    added = append(History(folder, ()), tables, "shocked")[0]
+    history = Continued(folder, added.segments, date, past=market.history)
+    calendars = {
+        section: replace(
+            own, days=np.append(own.days, date), closes=np.append(own.closes, own.closes[-1])
+        )
+        if len(own.days)
+        else own
+        for section, own in market.calendars.items()
+    }
+    overrides = market.reference.overrides
+    underlyings = market.reference.describe(labels(overrides["instrument"]), "underlying")
+    vols = overrides["implied_vol_pct"] * vol_growth(shock, underlyings, market)
+    return replace(
+        market,
+        date=date,
+        calendars=calendars,
+        history=history,
+        reference=replace(market.reference, overrides=overrides.assign(implied_vol_pct=vols)),
+        rates=history.panel("rate"),
+        fx=history.panel("fx"),
+        decided_on=date,
+    )
+
+
+def _gone(listing: Listing) -> np.ndarray:
+    """What can no longer be held on the listing's date, as a mask shaped as its `product`."""
+    bonds = listing.reference.bonds
+    bond = lookup(labels(bonds["instrument"]), listing.reference.ids)
+    matured = pick(days_of(bonds["maturity"]), bond, "NaT") <= listing.date
+    return np.asarray((listing.product == NO_PRODUCT) | matured[:, None])
+
+
+def carried_trades(trades: Trades, listing: Listing) -> Trades:
+    """On the later date of `listing`, by which a future's margin runs from the previous close."""
+    trades = take(trades, ~_gone(listing)[trades.listed, trades.exercised * 1])
+    product = listing.product[trades.listed, trades.exercised * 1]
+    return trades._replace(from_price=trait("marking", product) == Marking.CASH)
+
+
+def flag_overnight(market: Market, held: Held, listing: Listing, findings: Findings) -> None:
+    """What the call of the listing's date cannot know."""
+    reference = market.reference
+    gone = labels(reference.ids)[(held.contracts & _gone(listing)).any(axis=1)]
+    kind, settlement = (reference.describe(gone, column) for column in ("kind", "settlement"))
+    delivered = (kind == "option") & (settlement != "cash")
+    delivered[delivered] = in_the_money(gone[delivered], market)
+    text = "{} ends before the day after a shock; the call leaves out its final settlement"
+    findings.note("ends_overnight", gone[~delivered], text, market.date)
+    text = (
+        "{} expires in the money, and the call after a shock leaves out what it delivers; mark it"
+        " as exercised, or add the future that it gives"
+    )
+    findings.warn("exercised_overnight", gone[delivered], text, market.date)
+
+    charged = labels(reference.overrides.dropna(subset="margin_pct")["instrument"])
+    unpriced = np.isin(reference.describe(charged, "kind"), ["option", "right", ""])
+    text = "{} has a margin_pct in overrides, so no shock revalues it for the next day's call"
+    findings.warn("shock_unmoved", charged[unpriced], text)
+
+
+def calls(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
+    """From two days' margins tables. `total_call` is the variation margin, and the rise in total
+    margin; an account with nothing left gets its margin back."""
+    keys = ["member", "account", "section", "currency"]
+    table = before[keys].merge(after[[*keys, *AMOUNTS]], how="left")
+    table.loc[table["total_margin"].isna(), list(AMOUNTS)] = 0.0
+    table.loc[table["section"] == "fixed_income", "variation_margin"] = np.nan
+    table["total_margin_before"] = before["total_margin"].to_numpy()
+    rise = table["total_margin"] - table["total_margin_before"]
+    return table.assign(total_call=table["variation_margin"].fillna(0.0) + rise)

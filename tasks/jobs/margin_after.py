@@ -1,0 +1,96 @@
+"""A sweep's `margin_after`: a whole run on the made-up day that follows a shock."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from riskcube.analysis import day_after
+from riskcube.analysis.shocked_day import shocked_tables
+from riskcube.findings import Findings, InputError
+from riskcube.margin.plan import Plan
+from riskcube.portfolios.bond_trades import live_trades
+from riskcube.portfolios.held import Held
+from riskcube.products.contracts import Listing
+from riskcube.report.tables import write_table
+from riskcube.scenarios.shocks import Shock
+from riskcube.store.folder import Checksums, Folder
+from riskcube.store.publishing import Stage
+from tasks.graph import margining
+from tasks.graph.core import Graph, Parcel
+from tasks.graph.membership import Membership, Piece
+from tasks.opening import Day
+
+SHOCKED_DAYS = "shocked_days"
+
+
+def next_listing(day: Day) -> Listing:
+    date = day_after.next_business_day(day.market, day.membership.sections)
+    return Listing.of(day.market.reference, date)
+
+
+def flag_limits(day: Day, whole: Membership, findings: Findings) -> None:
+    """`whole` has the sections too that the sweep leaves out."""
+    day_after.flag_overnight(day.market, day.membership.held, next_listing(day), findings)
+    left_out = [name for name in whole.sections if name not in day.market.model.margined_sections]
+    text = "the call after a shock leaves out the {} section, whose Initial Margin is off"
+    findings.warn("call_leaves_out", left_out, text, scope="all")
+
+
+def margins_after(
+    day: Day, plan: Plan, before: pd.DataFrame, shocks: Sequence[Shock], stage: Stage
+) -> tuple[pd.DataFrame, Checksums]:
+    """The `margin_after` table, and the files of each made-up day, which are written.
+
+    `plan` and `before`, the margins, are the base model's on the margin date.
+    """
+    listing, parts = next_listing(day), []
+    files: Checksums = {}
+    membership = _carried(day, listing)
+    for number, shock in enumerate(shocks, 1):
+        tables = shocked_tables(plan, shock, listing.date)
+        for name, table in tables.items():
+            files |= write_table(stage.out, f"{SHOCKED_DAYS}/{number}/{name}", table, ("parquet",))
+        history = day.membership.scratch / f"after-{number}-{len(day.unmargined.accounts)}"
+        market = day_after.market_after(day.market, shock, listing.date, tables, history)
+        after = before[:0]
+        if not membership.sizes.empty:
+            next_day = replace(day, market=market, membership=membership)
+            after = _margins(next_day, shock, stage.work / f"after-{number}")
+        parts.append(day_after.calls(before, after))
+        parts[-1].insert(0, "variant", shock.name)
+    table = pd.concat(parts, ignore_index=True)
+    return table.assign(date=np.full(len(table), listing.date)), files
+
+
+def _carried(day: Day, listing: Listing) -> Membership:
+    """The margin date's trades, as far as they are still live on the date of `listing`."""
+    graph, today, findings = Graph(), day.membership, Findings()
+    shared = Parcel.pack(today.scratch, listing), today.home, today.scratch
+    carried = [graph.add(_carry_piece, piece, *shared) for piece in today.pieces]
+    bond_trades = live_trades(today.bond_trades, listing.reference.bonds, listing.date, findings)
+    findings.raise_problems()
+    pieces = graph.run(day.client, "Carrying positions", *carried)[1]
+    return replace(today, pieces=pieces, bond_trades=bond_trades, listing=listing)
+
+
+def _carry_piece(piece: Piece, listing: Parcel[Listing], home: str, scratch: Folder) -> Piece:
+    trades = day_after.carried_trades(piece.trades.read(), listing.open())
+    held = Held.of(trades, listing.open(), home)
+    return replace(piece, trades=Parcel.pack(scratch, trades), held=held)
+
+
+def _margins(day: Day, shock: Shock, work: Folder) -> pd.DataFrame:
+    """Its flags are dropped: the real history's are known, and the shock is meant to look odd."""
+    try:
+        graph, plan = Graph(), day.plan([(day.market.model, None)], Findings())
+        space = margining.Workspace.of(plan, work, work)
+        margins = margining.add_margining(graph, plan, space, day.membership)[1]
+        return graph.run(day.client, "Margining the day after", margins)[1][0]
+    except InputError as error:
+        when = f"on {day.market.date}, the day after shock {shock.name!r}"
+        problems = [replace(p, message=f"{when}: {p.message}") for p in error.problems]
+        explained = InputError(problems, error.count)
+        explained.unusable = error.unusable
+        raise explained from error
