@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from tasks.jobs.ingest import ingest
     from tasks.jobs.mars import mars
     from tasks.jobs.report import report
+    from tasks.jobs.stress import stress
     from tasks.jobs.sweep import sweep
     from tasks.jobs.verify import verify
     from tasks.jobs.whatif import whatif
@@ -39,6 +40,7 @@ __all__ = [
     "open_runs",
     "report",
     "run",
+    "stress",
     "sweep",
     "verify",
     "whatif",

@@ -63,6 +63,12 @@ def simulated_run(simulated, client):
 
 
 @pytest.fixture(scope="session")
+def simulated_stress(simulated, client):
+    spec, out = simulated / "stress.toml", simulated.parent / "stress"
+    return tasks.stress(simulated, date=DATE, spec=spec, out=out, client=client)
+
+
+@pytest.fixture(scope="session")
 def simulated_store(simulated):
     tasks.ingest(simulated, store=simulated.parent / "store")
     return simulated.parent / "store"
@@ -100,7 +106,7 @@ def assert_identical(simulated_run, tmp_path):
 @pytest.fixture
 def command(client, monkeypatch):
     """Runs a command line in this process, on the shared cluster. It returns the exit status."""
-    from tasks.cli import analysis, app, margins, screen  # noqa: F401
+    from tasks.cli import analysis, app, margins, screen, stress  # noqa: F401
 
     monkeypatch.setattr("cluster.connection.connect", lambda **options: nullcontext(client))
     monkeypatch.setattr(app, "adopt_dask_logs", lambda level: None)

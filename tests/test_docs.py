@@ -51,6 +51,15 @@ def test_the_analysis_examples(demo):
     assert (demo / "today/members/M01/report.html").exists()
 
 
+def test_the_stress_page_and_the_same_bits_on_other_workers(demo, simulated_stress):
+    follow("stress.md", demo)
+    fund = tasks.open_output(demo / "fund")
+    assert fund.manifest["outputs"] == simulated_stress.manifest["outputs"]
+    assert len(tasks.open_output(demo / "mine").table("days")) == 2
+    for name in ("default_fund", "scenarios", "contributions", "reverse", "accounts", "holdings"):
+        assert set(fund.table(name)) <= set(re.findall(r"\w+", page("stress.md")))
+
+
 def test_the_python_example(demo, processes):
     (demo / "example.py").write_text(
         re.search(r"```python\n(.*?)```", page("python.md"), re.DOTALL)[1]

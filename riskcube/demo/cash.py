@@ -102,7 +102,7 @@ class Cash:
         closes[np.ix_(economy.random.integers(1, len(days) - 10, 12), gappy)] = np.nan
         closes[:-300, split] *= 4
         bonds = {
-            "instrument": names[kind == "bond"],
+            "instrument": names[np.isin(kind, ["bond", "convertible"])],
             "currency": "EUR",
             "coupon_pct": 3.5,
             "frequency": 1,

@@ -17,6 +17,7 @@ def accounts(random: np.random.Generator, size: Size) -> pd.DataFrame:
         {
             "account": np.char.mod("A%04d", number + 1),
             "member": np.char.mod("M%02d", member),
+            "parent": np.where(member % 4 >= 2, np.char.mod("P%02d", member // 4 + 1), ""),
             "clearing_currency": np.array(CURRENCIES)[
                 np.where(number % 4 == 3, number // 4 % 3 + 1, 0)
             ],

@@ -24,7 +24,7 @@ _MOST_CSV_CELLS = 1_000_000  # of the history; larger ones are Parquet
 
 
 def write_input(folder: Path, size: Size, seed: int) -> None:
-    """Write every table of a run, and the files that `sweep`, `compare` and `whatif` take."""
+    """Write every table of a run, and the files that the analysis commands take."""
     economy = Economy.simulate(size, seed)
     cash = Cash.simulate(economy, size)
     derivatives, accounts = Derivatives(economy, cash, size), members.accounts(economy.random, size)
@@ -73,10 +73,12 @@ def write_input(folder: Path, size: Size, seed: int) -> None:
         _write(
             folder / f"{name}.{'csv' if cash.closes.size <= _MOST_CSV_CELLS else 'parquet'}", frames
         )
-    for name, crises in (("model.toml", economy.crises), ("sweep.toml", economy.crises[:1])):
+    for name in ("model.toml", "sweep.toml", "stress.toml"):
+        crises = economy.crises[:1] if name == "sweep.toml" else economy.crises
         periods = ", ".join(f"[{first}, {last}]" for first, last in crises)
         template = Template(files("riskcube.demo").joinpath(name).read_text())
-        (folder / name).write_text(template.substitute(periods=f"[{periods}]"))
+        text = template.substitute(periods=f"[{periods}]", fund=f"{10_000 * size.positions:_}")
+        (folder / name).write_text(text)
 
 
 def _mars_parameters(cash: Cash) -> pd.DataFrame:

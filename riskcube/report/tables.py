@@ -16,7 +16,7 @@ from riskcube.store.folder import Checksums, Folder, Sealed
 
 # The last words of columns that are not money, and so keep their digits in a CSV.
 _UNROUNDED = {"net", "nominal", "quantity", "price", "strike", "accrued", "days", "weight"}
-_UNROUNDED |= {"ratio", "rate", "pct", "factor", "statistic", "p", "trough"}
+_UNROUNDED |= {"ratio", "rate", "pct", "factor", "statistic", "p", "trough", "multiple"}
 
 
 def is_amount(column: str) -> bool:

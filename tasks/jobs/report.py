@@ -12,6 +12,7 @@ from riskcube.report.backtest import backtest_content
 from riskcube.report.blocks import render, table
 from riskcube.report.mars import comparison_content, mars_content
 from riskcube.report.pages import Content
+from riskcube.report.stress import stress_content
 from riskcube.report.sweep import sweep_content
 from riskcube.report.tables import to_csv, to_parquet
 from riskcube.store.folder import Folder, Location
@@ -23,12 +24,18 @@ PAGE = "report.html"
 # For each kind of output: its tables, of which the first says whose each account is.
 _TABLES = {
     "run": ("margins", "portfolios", "positions", "bond_trades"),
-    "sweep": ("sweep", "worst", "variants"),
+    "sweep": ("sweep", "worst", "variants", "margin_after"),
+    "stress": (
+        *("accounts", "default_fund", "scenarios", "contributions", "parents"),
+        *("holdings", "days", "reverse"),
+    ),
     "backtest": ("summary", "backtest", "breaches"),
     "compare": ("comparison", "mars/product_groups"),
     "mars": ("margins", "product_groups"),
 }
+_ONLY_IF_ASKED_FOR = ("margin_after", "reverse")
 _CONTENT = {
+    "stress": stress_content,
     "sweep": sweep_content,
     "backtest": backtest_content,
     "compare": comparison_content,
@@ -55,7 +62,11 @@ def report(
         )
     if against is not None and kind != "run":
         raise InputError(f"--against compares two runs, and {output.location} is a {kind} output")
-    tables = {name: output.table(name) for name in _TABLES[kind]}
+    tables = {
+        name: output.table(name)
+        for name in _TABLES[kind]
+        if name not in _ONLY_IF_ASKED_FOR or f"{name}.parquet" in output.manifest["outputs"]
+    }
     folder, attention, files = Folder.at(output if out is None else out), _attention(output), {}
     if member is not None:
         tables = _of_member(tables, member)
@@ -119,6 +130,8 @@ def _members_attention(
             return attention.for_member(margins, run.checks(run.holders(accounts), margins))
         case "sweep":
             margins = tables["sweep"].query("kind == 'base'")
+        case "stress":
+            margins = tables["accounts"]
         case "backtest":
             days = tables["backtest"].sort_values("initial_margin", key=pd.notna, kind="stable")
             margins = days.drop_duplicates(
@@ -140,9 +153,11 @@ def _of_member(tables: dict[str, pd.DataFrame], member: str) -> dict[str, pd.Dat
             f" {some_of(sorted(set(owners['member']) - {''}))}"
         )
     return {
-        name: rows[rows["account"].isin(accounts)]
+        name: rows[
+            rows["account"].isin(accounts) if "account" in rows else rows["member"] == member
+        ]
         for name, rows in tables.items()
-        if "account" in rows
+        if "account" in rows or "member" in rows
     }
 
 

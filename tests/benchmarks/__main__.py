@@ -5,7 +5,7 @@ import platform
 import sys
 from pathlib import Path
 
-from tests.benchmarks import analysis, pricing, reading, safeguards, sections, whole_run
+from tests.benchmarks import analysis, pricing, reading, safeguards, sections, stress, whole_run
 
 SUITES = {
     "pricing": pricing.measure,
@@ -16,6 +16,7 @@ SUITES = {
     "reading": reading.measure,
     "analysis": analysis.measure,
     "sections": sections.measure,
+    "stress": stress.measure,
 }
 
 

@@ -1,0 +1,1 @@
+"""The stress test: what two failing groups would cost beyond their margin, and who funds it."""

@@ -1,0 +1,240 @@
+"""A stress test's tasks, on top of the shared graph.
+
+prices -> margins and stress losses, by block of accounts -> the whole membership -> what the two
+                       |                                                             largest hold
+                       +-> books, kept for each round of the reverse test:
+                           multiplied returns -> prices -> stress losses -> Cover 2
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from dask.task_spec import TaskRef
+
+from riskcube.analysis.stress.fund import Stressed
+from riskcube.analysis.stress.losses import Cover, account_losses, position_losses
+from riskcube.analysis.stress.reverse import multiplied_returns
+from riskcube.analysis.stress.scenarios import StressScenarios
+from riskcube.columns import labels, lookup, stack
+from riskcube.cubes import PNL, PRICES, RETURNS, SCENARIO_FX
+from riskcube.findings import Findings
+from riskcube.margin import totals
+from riskcube.margin.measures import Tails, risk_measures
+from riskcube.margin.plan import Plan
+from riskcube.margin.pnl import PRICES_AT_ONCE, fx_factors, scenario_fx
+from riskcube.portfolios.book import Book
+from riskcube.store.folder import Folder
+from tasks.graph import blocks, margining
+from tasks.graph.core import Graph, Parcel, Receipt
+from tasks.graph.margining import Block, Workspace
+from tasks.graph.membership import Membership
+from tasks.graph.resuming import resumable
+
+Books = Parcel[tuple[Cover, dict[str, Book]]]  # a block's accounts, and their book in each section
+
+
+@dataclass(frozen=True)
+class Question:
+    """What every block of accounts is asked."""
+
+    scenarios: StressScenarios
+    owners: pd.DataFrame
+    to_home: Mapping[str, float]  # today's rate from each account's currency
+
+
+@dataclass(frozen=True)
+class Losses:
+    """A block's, by account and scenario, in the model's clearing currency."""
+
+    cover: Cover
+    loss: np.ndarray
+
+
+@dataclass(frozen=True)
+class StressedBlock(Losses):
+    margins: margining.Margins
+    books: Books
+
+
+def add_stress_test(
+    graph: Graph,
+    plan: Plan,
+    space: Workspace,
+    membership: Membership,
+    question: Question,
+    found: Findings,
+) -> list[TaskRef]:
+    """The tasks that yield the `Stressed` membership, the holdings of the two largest parents,
+    every block's `Books`, and the checks."""
+    asked = Parcel.pack(space.work, question)
+    netted = margining.add_blocks(graph, plan, space, membership)
+    sound = margining.add_returns(graph, plan, space, netted)
+    priced = margining.add_prices(graph, plan, space, sound)
+    stressed = [graph.add(stress_block, space, asked, block, priced) for block in netted]
+    margins = [graph.add(getattr, block, "margins") for block in stressed]
+    for block in margins:
+        graph.report(margining.receipt_of, block)
+    books = graph.add(margining.gathered, *(graph.add(getattr, b, "books") for b in stressed))
+    whole = graph.add(join_losses, asked, *stressed)
+    joined = graph.add(margining.join_margins, *margins)
+    checked = margining.add_checks(graph, space, found, netted, joined)
+    return [whole, graph.add(largest_holdings, space, whole, books), books, checked]
+
+
+def add_round(
+    graph: Graph,
+    plan: Plan,
+    space: Workspace,
+    question: Question,
+    books: Sequence[Books],
+    multiples: Mapping[int, np.ndarray],
+    work: Folder,
+) -> TaskRef:
+    """The task that yields Cover 2 under `multiples` of some of the scenarios in `space`."""
+    base = question.scenarios
+    scenarios = base.times(multiples)
+    width, asked = 1 + len(scenarios), Parcel.pack(work, replace(question, scenarios=scenarios))
+    cubes = {
+        name: replace(space.cubes[name], folder=work, scenarios=width) for name in base.columns
+    }
+    own, wanted = Workspace(space.plan, cubes, work), Parcel.pack(work, (base, multiples))
+    returns = [
+        graph.add(multiply_returns, space, own, name, rows, wanted)
+        for name in cubes
+        for rows in blocks.returns_blocks(plan.sections[name], width)
+    ]
+    sound = graph.add(margining.refuse_problems, *returns)
+    prices = [
+        graph.add(margining.revalue_block, own, name, rows, sound)
+        for name in cubes
+        for rows in blocks.revaluation_blocks(plan.sections[name], width)
+    ]
+    priced = graph.add(margining.refuse_problems, *prices)
+    losses = [graph.add(restress_block, own, asked, block, priced) for block in books]
+    return graph.add(getattr, graph.add(join_losses, asked, *losses), "cover_2")
+
+
+def stress_block(
+    space: Workspace, asked: Parcel[Question], block: Block, _after: None
+) -> StressedBlock:
+    """Initial Margin and the stress losses come from one pass over the prices."""
+    plan, question, findings = space.plan.open(), asked.read(), Findings()
+    books = {name: statement.book for name, statement in block.statements.items()}
+    risks, losses = {}, {}
+    for name, book in books.items():
+        own = plan.sections[name]
+        pnl = space.book_pnl(name, book, own.packed_tails)
+        losses[name] = account_losses(book, own.catalogue, pnl[PNL.name].values, question.scenarios)
+        if name in plan.market.model.margined_sections:
+            risks[name] = risk_measures(pnl, own.packed_tails)
+        else:
+            _flag_no_margin(name, book.accounts.name, findings)
+    margins, portfolios = totals.tabulate(plan, block.statements, risks, findings)
+    cover = Cover.of(margins, portfolios, question.to_home)
+    return StressedBlock(
+        cover,
+        _over_sections(cover, books, losses),
+        margining.Margins(margins, portfolios, Receipt({}, findings)),
+        Parcel.pack(space.work, (cover, books)),
+    )
+
+
+def restress_block(space: Workspace, asked: Parcel[Question], kept: Books, _after: None) -> Losses:
+    (cover, books), scenarios, losses = kept.read(), asked.read().scenarios, {}
+    for name, book in books.items():
+        pnl = space.book_pnl(name, book, Tails.of([]))[PNL.name].values
+        losses[name] = account_losses(book, space.section(name).catalogue, pnl, scenarios)
+    return Losses(cover, _over_sections(cover, books, losses))
+
+
+def _over_sections(
+    cover: Cover, books: Mapping[str, Book], losses: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    total = np.zeros((len(cover.account), next(iter(losses.values())).shape[1]))
+    for name, book in books.items():
+        total[lookup(cover.account, book.accounts.name)] += losses[name]
+    return total * cover.rate[:, None]
+
+
+def _flag_no_margin(section: str, accounts: np.ndarray, findings: Findings) -> None:
+    text = (
+        "Initial Margin is off in the {} section, so none stands against its losses, and it adds"
+        " nothing to a member's share of the fund; model.toml can switch it on"
+    )
+    subjects = [section] * len(accounts)
+    findings.warn("stressed_without_margin", subjects, text, scope="account", touches=accounts)
+
+
+def join_losses(asked: Parcel[Question], *parts: Losses) -> Stressed:
+    question, cover = asked.read(), stack(*(part.cover for part in parts))
+    loss = np.concatenate([part.loss for part in parts])
+    return Stressed(question.scenarios, question.owners, cover, loss)
+
+
+def multiply_returns(
+    base: Workspace,
+    space: Workspace,
+    section: str,
+    rows: range,
+    wanted: Parcel[tuple[StressScenarios, Mapping[int, np.ndarray]]],
+) -> Receipt:
+    def compute() -> Receipt:
+        (scenarios, multiples), plan = wanted.read(), space.section(section)
+        known = base.returns(section, np.asarray(rows))[RETURNS.name].values
+        columns, shocks = scenarios.columns[section], scenarios.shocks
+        parts = [
+            multiplied_returns(plan, rows, known[:, columns[place]], shocks[place], own)
+            for place, own in multiples.items()
+        ]
+        returns = np.hstack([known[:, :1], *parts])
+        return Receipt(space.cubes[section].write(RETURNS, rows.start, returns))
+
+    name = f"{section}-returns-{rows.start}-{rows.stop}"
+    return resumable(space.cubes[section].folder, space.work, name, compute)
+
+
+def largest_holdings(space: Workspace, whole: Stressed, kept: Sequence[Books]) -> pd.DataFrame:
+    """The positions of the worst scenario's two parents, with what each loses in it."""
+    owners, scenario = whole.owners, whole.scenarios.only(whole.worst)
+    parents = whole.cover_2.iloc[whole.worst][["first", "second"]]
+    accounts = labels(owners["account"][owners["parent"].isin(parents)])
+    markets = {name: _market_in(space, name, scenario) for name in scenario.columns}
+    parts = []
+    for block in kept:
+        for name, book in block.read()[1].items():
+            rows = (lookup(accounts, book.accounts.name) >= 0)[book.positions.account]
+            (prices, fx), catalogue = markets[name], space.section(name).catalogue
+            _read_prices(space, name, book.positions.contract[rows], scenario, prices)
+            parts.append(position_losses(book, rows, catalogue, prices, fx, scenario))
+    table = pd.concat(parts, ignore_index=True)
+    table["loss"] *= whole.cover.rate[lookup(whole.cover.account, table["account"])]
+    holders = owners.iloc[lookup(labels(owners["account"]), table["account"])]
+    table = holders[["parent", "member"]].reset_index(drop=True).join(table)
+    return table.sort_values("loss", ascending=False, kind="stable")
+
+
+def _market_in(
+    space: Workspace, section: str, scenario: StressScenarios
+) -> tuple[np.ndarray, np.ndarray]:
+    """Room for the contracts' prices today and in one scenario; and the exchange rates."""
+    catalogue = space.section(section).catalogue
+    fx = scenario_fx(catalogue, space.returns(section, fx_factors(catalogue)))[SCENARIO_FX.name]
+    return np.full((len(catalogue.ids), 2), np.nan), fx.values[:, [0, *scenario.columns[section]]]
+
+
+def _read_prices(
+    space: Workspace,
+    section: str,
+    contracts: np.ndarray,
+    scenario: StressScenarios,
+    prices: np.ndarray,
+) -> None:
+    """Fill in those of `contracts` that `prices` still lacks."""
+    cubes, names = space.cubes[section], space.section(section).pricing.names
+    lacking = np.unique(contracts[np.isnan(prices[contracts, 0])])
+    at_once = max(PRICES_AT_ONCE // cubes.scenarios, 1)
+    for some in (lacking[first : first + at_once] for first in range(0, len(lacking), at_once)):
+        values = cubes.read(PRICES, some, names)[PRICES.name].values
+        prices[some] = values[:, [0, *scenario.columns[section]]]

@@ -1,0 +1,153 @@
+"""The stress test: does the default fund cover the two largest groups failing together?"""
+
+import itertools
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from distributed import Client
+
+from riskcube.analysis.stress import reverse
+from riskcube.analysis.stress.fund import Stressed, fund_tables
+from riskcube.analysis.stress.parents import ownership
+from riskcube.analysis.stress.scenarios import add_stress
+from riskcube.analysis.stress.spec import Spec
+from riskcube.columns import labels
+from riskcube.findings import Findings, InputError, Problem
+from riskcube.inputs.model import Model, read_toml, validate
+from riskcube.inputs.reading import ReadOptions
+from riskcube.margin.plan import Plan, rates_to_home
+from riskcube.portfolios.accounts import Accounts
+from riskcube.store.cubes import write_grid
+from riskcube.store.folder import Location
+from tasks.graph.core import Graph
+from tasks.graph.margining import Workspace
+from tasks.graph.stress import Books, Question, add_round, add_stress_test
+from tasks.inputs import Date, FilePath, Inputs, Source, as_day
+from tasks.opening import Day, open_job
+from tasks.results import Output, as_output
+
+
+def stress(
+    folder: FilePath,
+    *,
+    date: Date,
+    spec: FilePath,
+    out: Location,
+    earlier: Iterable[Output | Location] | Output | Location = (),
+    model: Model | FilePath | None = None,
+    store: Location | None = None,
+    store_version: int | None = None,
+    options: ReadOptions | None = None,
+    overwrite: bool = False,
+    client: Client | None = None,
+    workers: int | None = None,
+    strict: bool = False,
+) -> Output:
+    """Size the default fund on the scenarios of the TOML file `spec`, and share it among members.
+
+    `earlier` are other days' stress outputs, whose Cover 2 the fund must meet too. There is no
+    `partial`: leaving an account out would understate the fund.
+    """
+    source, file = Source(folder, model, store, store_version, options), Path(spec).name
+    given = [earlier] if isinstance(earlier, (str, os.PathLike, Output)) else earlier
+    others = [as_output(output) for output in given]
+    with open_job(
+        "stress",
+        source,
+        as_day(date),
+        out,
+        spec,
+        *others,
+        overwrite=overwrite,
+        client=client,
+        workers=workers,
+        strict=strict,
+    ) as job:
+        inputs, found = job.inputs, job.inputs.findings
+        values = read_toml(Path(spec), found, inputs.reader.checksums)
+        wanted = None if values is None else validate(Spec, values, file, found)
+        days = [_earlier_day(output, inputs) for output in others]
+        day = job.day()
+        assert wanted is not None
+        plan, question = _prepare(day, wanted, file, found)
+
+        graph, stage = Graph(), job.stage(day.market, wanted.model_dump(mode="json"))
+        space = Workspace.of(plan, stage.work, stage.work)
+        added = add_stress_test(graph, plan, space, day.membership, question, found)
+        today, holdings, books, (checks, findings) = graph.run(job.client, "Stressing", *added)[1]
+
+        tables = fund_tables(today, inputs.until, days, wanted, inputs.model.clearing_currency)
+        record = {
+            "date": str(inputs.until),
+            "spec": wanted.model_dump(mode="json"),
+            "earlier": [{"location": o.location, "date": o.manifest["date"]} for o in others],
+            "scenarios_revalued": sum(len(own.scenarios) - 1 for own in plan.margined.values()),
+        }
+        if wanted.fund is not None:
+            tables["reverse"], record["reverse"] = _reverse_test(
+                day, plan, space, question, books, today, wanted.fund
+            )
+        axes = {"account": today.cover.account, "scenario": today.scenarios.names}
+        files = write_grid(job.out, axes, {"loss": today.loss, "uncovered_loss": today.uncovered})
+        tables |= {"holdings": holdings} | checks
+        return job.publish(record, findings, tables, files, day.unmargined.table)
+
+
+def _earlier_day(output: Output, inputs: Inputs) -> pd.DataFrame:
+    """That day's own worst scenario, and not its fund: a day drops out once it is not given."""
+    output._published.require("stress")
+    date, currency = output.manifest["date"], output.manifest["model"]["clearing_currency"]
+    if date > str(inputs.until):
+        inputs.findings.error(f"is of {date}, which is not earlier; leave it out", output.location)
+    if inputs.sound and currency != inputs.model.clearing_currency:
+        message = f"is in {currency}, and this model in {inputs.model.clearing_currency}"
+        inputs.findings.error(f"{message}; stress that day again", output.location)
+    if (output.table("checks")["severity"] == "warning").any():
+        text = "the stress test of {} drew warnings; see its own checks"
+        inputs.findings.note("earlier_warnings", date, text, date, scope="all", listed=True)
+    return output.table("scenarios").head(1).assign(date=date)
+
+
+def _prepare(day: Day, spec: Spec, file: str, findings: Findings) -> tuple[Plan, Question]:
+    market, holders = day.market, labels(day.membership.sizes.index)
+    owners = ownership(market.reference.accounts, holders, findings)
+    accounts = Accounts.named(holders, market.reference, market.model.clearing_currency, Findings())
+    currencies = np.unique(accounts.currency)
+    to_home = dict(zip(currencies, rates_to_home(market, currencies, findings), strict=True))
+    plan, scenarios = add_stress(day.plan([(market.model, None)], findings), spec, file, findings)
+    return plan, Question(scenarios, owners, to_home)
+
+
+def _reverse_test(
+    day: Day,
+    plan: Plan,
+    space: Workspace,
+    question: Question,
+    books: Sequence[Books],
+    today: Stressed,
+    fund: float,
+) -> tuple[pd.DataFrame, dict[str, object]]:
+    """Its table, and what the manifest says of the search."""
+    places, numbers, sizes = reverse.tested(today), itertools.count(1), []
+    cost = sum(own.catalogue.trait("cost").sum() for own in plan.margined.values())
+    steps = reverse.scan_steps(len(places), cost + day.membership.sizes.sum())
+
+    def revalue(multiples: Mapping[int, np.ndarray]) -> pd.DataFrame:
+        graph, number = Graph(), next(numbers)
+        work = space.work / f"reverse-{number}"
+        cover_2 = add_round(graph, plan, space, question, books, multiples, work)
+        sizes.append(sum(map(len, multiples.values())))
+        try:
+            return graph.run(day.client, f"Reverse test, round {number}", cover_2)[1][0]
+        except InputError as error:
+            advice = (
+                f"the reverse test cannot price up to {reverse.LARGEST} times its scenarios;"
+                " soften the largest shock, or take fund out of the spec"
+            )
+            raise InputError([Problem(advice), *error.problems], error.count + 1) from error
+
+    table = reverse.reverse_test(places, fund, steps, revalue)
+    return table, {"scan_steps": steps, "multiples_by_round": sizes}

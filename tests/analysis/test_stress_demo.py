@@ -1,0 +1,88 @@
+"""The stress test on the demo, which has every product, section and currency."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import tasks
+from riskcube.demo.sizes import DATE
+from tasks.graph import margining
+from tasks.jobs import stress as job
+
+SECTIONS = ("equity", "commodity", "fixed_income")
+
+
+@pytest.fixture
+def stress(simulated, client, tmp_path):
+    def run(spec, **options):
+        (path := tmp_path / "stress.toml").write_text(spec)
+        out = tmp_path / "stress"
+        return tasks.stress(simulated, date=DATE, spec=path, out=out, client=client, **options)
+
+    return run
+
+
+def test_the_demo_draws_no_warning_and_its_holdings_add_up(simulated_stress):
+    assert simulated_stress.table("checks").query("severity == 'warning'").empty
+    books = simulated_stress.table("holdings").groupby(["account", "section", "book"])["loss"].sum()
+    counted = books.where(books.index.get_level_values("book") == "standard", books.clip(lower=0))
+    by_account = counted.groupby("account").sum()
+    accounts = simulated_stress.table("accounts").set_index("account")
+    assert by_account.tolist() == pytest.approx(accounts["loss"][by_account.index].tolist())
+
+
+def test_losses_and_margins_are_those_of_a_runs_cubes(stress, simulated, simulated_run):
+    periods = simulated_run.manifest["model"]["stressed"]["periods"]
+    output = stress(f"periods = {periods}".replace("'", ""))
+    portfolios = simulated_run.table("portfolios")
+    fx = pd.read_csv(simulated / "fx.csv").query(f"date == '{DATE}' and base == 'EUR'")
+    per_euro = portfolios["currency"].map(
+        dict(zip(fx["quote"], fx["rate"], strict=True)) | {"EUR": 1}
+    )
+    margin = (portfolios["initial_margin"] / per_euro).groupby(portfolios["account"]).sum()
+
+    loss, revalued = pd.DataFrame(), 0
+    for section in SECTIONS:
+        pnl, own = simulated_run.cubes(section)["portfolio_pnl"], portfolios["section"] == section
+        revalued += pnl.sizes["scenario"] - 1
+        stressed = pnl.to_numpy()[0][:, pnl["scenario_set"].to_numpy() == "stressed"]
+        rows = pd.DataFrame(-stressed, portfolios.index[own]).div(per_euro[own], axis=0)
+        books = rows.groupby([portfolios["account"][own], portfolios["book"][own]]).sum()
+        fail = books.index.get_level_values("book") == "fail"
+        books[fail] = books[fail].clip(lower=0)
+        loss = loss.add(books.groupby("account").sum(), fill_value=0)
+    expected = loss.sub(margin, axis=0).clip(lower=0).to_numpy(float)
+    assert expected.any()
+    np.testing.assert_allclose(output.cubes()["uncovered_loss"], expected, rtol=1e-9, atol=1e-6)
+    assert output.manifest["scenarios_revalued"] == revalued
+
+
+def test_a_multiple_is_the_shock_written_out(stress, simulated_stress):
+    row = simulated_stress.table("reverse").set_index("scenario").loc["crash"]
+
+    def compounded(pct):
+        return 100 * ((1 + pct / 100) ** row["multiple"] - 1)
+
+    moves = f"prices_pct = {compounded(-30)}\nvols_pct = {compounded(80)}\n"
+    moves += f"rates_bp = {-50 * row['multiple']}\n"
+    moves += f"fx_pct = {{ NOK = {compounded(-10)}, USD = {compounded(4)} }}"
+    cover_2 = stress(f'[[shock]]\nname = "more"\n{moves}').table("scenarios")["cover_2"].item()
+    assert cover_2 == pytest.approx(row["cover_2"], rel=1e-9)
+    assert cover_2 == pytest.approx(simulated_stress.manifest["spec"]["fund"], rel=1e-3)
+
+
+def test_a_store_gives_the_same_bits_and_a_broken_test_resumes(
+    stress, simulated, simulated_store, simulated_stress, monkeypatch, tmp_path
+):
+    def full_disk(*arguments):
+        raise OSError("no space left")
+
+    spec = (simulated / "stress.toml").read_text()
+    with monkeypatch.context() as patch:
+        patch.setattr(job, "write_grid", full_disk)
+        with pytest.raises(OSError, match="no space"):
+            stress(spec, store=simulated_store)
+    assert not (tmp_path / "stress").exists()
+    monkeypatch.delattr(margining, "scenario_prices")  # nothing is priced twice
+    output = stress(spec, store=simulated_store)
+    assert output.manifest["outputs"] == simulated_stress.manifest["outputs"]
