@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 
@@ -65,4 +66,10 @@ def dataset(variables: Mapping[Variable, np.ndarray], coordinates: Mapping[Any, 
         v.name: (v.dims, values, {"long_name": v.meaning, "units": v.unit})
         for v, values in variables.items()
     }
-    return xr.Dataset(described, coordinates)
+    return xr.Dataset(described, {name: _as_given(own) for name, own in coordinates.items()})
+
+
+def _as_given(labels: Any) -> Any:
+    """Left to itself, pandas copies text into a type of its own, and back again for every use."""
+    is_text = isinstance(labels, np.ndarray) and labels.dtype == object
+    return pd.Index(labels, dtype=object) if is_text else labels

@@ -22,10 +22,12 @@ def check_closes(
     moves[np.isinf(moves)] = np.nan  # a close of 0 is refused where it is needed
     days = days[1:][used[1:]]
     flat_closes(moves, days, names, findings)
-    for column in np.flatnonzero((np.abs(moves) > LARGE_MOVE).any(axis=0)):
-        known = ~np.isnan(moves[:, column])
-        own, dates, name = moves[known, column], days[known], names[column]
-        extreme = np.abs(own) > max(LARGE_MOVE, 10 * np.median(np.abs(own)))
+    suspects = np.flatnonzero((np.abs(moves) > LARGE_MOVE).any(axis=0))
+    for own, name in zip(moves.T[suspects], names[suspects], strict=True):
+        known = ~np.isnan(own)
+        own, dates = own[known], days[known]
+        usual = np.partition(np.abs(own), len(own) // 2)[len(own) // 2]
+        extreme = np.abs(own) > max(LARGE_MOVE, 10 * usual)
         checks = (price_jump, price_spike, unlisted_split, large_move)
         any(check(own, extreme, dates, name, findings) for check in checks)  # the gravest alone
 
@@ -75,9 +77,10 @@ def unlisted_split(
     moves: np.ndarray, extreme: np.ndarray, days: np.ndarray, name: str, findings: Findings
 ) -> bool:
     """A move by a common ratio, out of a calm market."""
-    near = (np.abs(np.abs(moves)[:, None] - _SPLIT_RATIOS) < [0.03, 0.1]).any(axis=1)
-    calm = pd.Series(np.abs(moves)).rolling(5, min_periods=1).mean().shift().fillna(0) < 0.04
-    if len(odd := days[extreme & near & calm.to_numpy()]):
+    size, large = np.abs(moves), np.flatnonzero(extreme)
+    near = large[(np.abs(size[large, None] - _SPLIT_RATIOS) < [0.03, 0.1]).any(axis=1)]
+    calm = [day for day in near if not day or size[max(day - 5, 0) : day].mean() < 0.04]
+    if len(odd := days[calm]):
         text = f"{{}} moves as in a split on {some_of(odd)}; if it was one, list it in splits"
         findings.warn("unlisted_split", name, text, odd[-1])
     return bool(len(odd))

@@ -83,7 +83,7 @@ def fallbacks(
         text = f"a missing {what} of {of} was filled ({used})"
         if what != "volatility" and share:
             text += f" in {share:.1%} of its scenarios"
-        doubtful = "zero" in sources[key] or (share > 0.75 and what != "volatility")
+        doubtful = "zero" in sources[key] or (share > 0.9 and what != "volatility")
         subject = (
             name if scope != "pair" else next((c for c in name.split("/") if c != "EUR"), name)
         )

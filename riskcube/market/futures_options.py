@@ -9,6 +9,8 @@ from riskcube.market.nearbys import Strips
 from riskcube.market.pivots import Chains, pivots
 from riskcube.market.view import Market
 
+PRODUCTS_AT_ONCE = 8  # whose quotes are held in memory
+
 
 def product_quotes(
     market: Market, strips: Strips, products: np.ndarray, days: np.ndarray
@@ -27,13 +29,16 @@ def product_pivot_returns(
     """Formula 10 by day, product and pivot; NaN where missing."""
     strips, points = Strips.of_commodities(market.reference), pivots(market.model)
     returns = np.empty((len(ends), len(products), len(points)))
-    for place in range(len(products)):
-        product, days = products[place : place + 1], market.days[np.union1d(ends - period, ends)]
-        quotes, future = product_quotes(market, strips, product, days)
+    days = market.days[np.union1d(ends - period, ends)]
+    for first in range(0, len(products), PRODUCTS_AT_ONCE):
+        some = slice(first, first + PRODUCTS_AT_ONCE)
+        quotes, future = product_quotes(market, strips, products[some], days)
         day = np.searchsorted(market.days, days_of(quotes["date"]))
         quotes = quotes.assign(spot=strips.closes(market, future, findings)[day, future])
         quotes = market.usable_quotes(quotes)
-        chains = Chains.of_spots(quotes, product, market.days, quotes["spot"].to_numpy())
-        before, after = chains.reference_vols(ends - period, ends, points)
-        returns[:, place] = np.log(after / before)
+        chains = Chains.of_spots(quotes, products[some], market.days, quotes["spot"].to_numpy())
+        for chain, place in enumerate(range(len(products))[some]):
+            last = chain * len(market.days) + ends
+            before, after = chains.reference_vols(last - period, last, points)
+            returns[:, place] = np.log(after / before)
     return returns

@@ -1,5 +1,7 @@
 """Commodity futures and options on them. The labels are Euronext's; the Initial Margin is ours."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -17,7 +19,7 @@ from riskcube.products.futures import SettledDaily, awaits_delivery, delivery_pr
 from riskcube.products.moves import Moves, by_scenario, rates_at
 from riskcube.products.options import Option, payoff_terms
 from riskcube.products.requirements import Requirements, Terms, closes_today
-from riskcube.products.volatilities import scenario_vols, volatility_terms
+from riskcube.products.volatilities import AtVols, scenario_vols, volatility_terms
 
 SECTION = "commodity"
 LABELS = ("SUB1", "SUB2", "SUB3")
@@ -136,9 +138,9 @@ class EuropeanOnFuture(Option):
         return terms | volatility_terms(contracts, products, terms["spot"], quotes, needs)
 
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
-        return by_scenario(self.at_vols(terms, moves, scenario_vols(terms, moves, self.at_vols)))
+        return by_scenario(self.at_vols(terms, moves)(scenario_vols(terms, moves, self.at_vols)))
 
-    def at_vols(self, terms: xr.Dataset, moves: Moves, vol: np.ndarray) -> np.ndarray:
+    def at_vols(self, terms: xr.Dataset, moves: Moves) -> AtVols:
         """No lognormal model prices a future or a strike of 0 or less: there it is intrinsic
         value."""
         future, days = _future_prices(terms, moves).values, terms.days.values
@@ -147,8 +149,9 @@ class EuropeanOnFuture(Option):
         carry = Carry.of_futures(
             days, np.where(positive, future, 1.0), rates_at(moves.curve(terms), days)
         )
-        values = self._model(carry, np.where(strike > 0, strike, 1.0), sign, vol, moves.tree_steps)
-        return np.where(positive, values, np.maximum(sign[:, None] * (future - strike[:, None]), 0))
+        intrinsic = np.maximum(sign[:, None] * (future - strike[:, None]), 0)
+        model = partial(self._model, carry, np.where(strike > 0, strike, 1.0), sign)
+        return lambda vol: np.where(positive, model(vol, moves.tree_steps), intrinsic)
 
     def _model(
         self, carry: Carry, strike: np.ndarray, sign: np.ndarray, vol: np.ndarray, steps: int

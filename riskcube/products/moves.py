@@ -1,10 +1,12 @@
 """The market in each scenario: today's values under the returns (formulas 6, 11, 13 and 15)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from riskcube.columns import ranges, take
@@ -39,20 +41,22 @@ class Moves:
     def unmoved(self, scenarios: int) -> "Moves":
         """Today's market, so many times over."""
         zeros = np.zeros((self.returns.sizes["factor"], scenarios))
-        return replace(self, returns=RETURNS.dataset(zeros, self.returns.coords))
+        returns = self.returns.isel(scenario=np.zeros(scenarios, int))
+        return replace(self, returns=returns.copy(deep=False, data={RETURNS.name: zeros}))
 
-    def _of(self, factors: np.ndarray) -> np.ndarray:
-        rows = self.returns.indexes["factor"].get_indexer(factors)
-        if (rows < 0).any():
-            raise KeyError(factors[rows < 0][0])
-        return self.returns.variables[RETURNS.name].values[rows]
+    @cached_property
+    def _rows(self) -> dict[str, int]:
+        return {factor: row for row, factor in enumerate(self.returns.variables["factor"].values)}
+
+    def _of(self, factors: Iterable[str]) -> np.ndarray:
+        return self.returns.variables[RETURNS.name].values[[self._rows[name] for name in factors]]
 
     def change(self, factors: xr.DataArray) -> xr.DataArray:
         return by_scenario(self._of(factors.values))
 
     def grown(self, levels: xr.DataArray | np.ndarray, factors: xr.DataArray) -> xr.DataArray:
         """Formulas 6 and 11: each level under its factor's log return."""
-        distinct, which = np.unique(factors.values, return_inverse=True)
+        which, distinct = pd.factorize(factors.values)
         values = np.exp(self._of(distinct))[which]
         values *= np.asarray(levels)[:, None]
         return by_scenario(values)

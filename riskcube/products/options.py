@@ -1,5 +1,7 @@
 """Options on stocks and indices: open, on their expiry day, and exercised (rulings 11 and 12)."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -13,7 +15,7 @@ from riskcube.pricing.tree import american
 from riskcube.products.moves import Moves, by_scenario
 from riskcube.products.product import Marking, Product
 from riskcube.products.requirements import Requirements, Terms, closes_today
-from riskcube.products.volatilities import scenario_vols, volatility_terms
+from riskcube.products.volatilities import AtVols, scenario_vols, volatility_terms
 
 
 def payoff_terms(options: pd.DataFrame) -> Terms:
@@ -55,21 +57,21 @@ class European(Option):
         )
 
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
-        return by_scenario(self.at_vols(terms, moves, scenario_vols(terms, moves, self.at_vols)))
+        return by_scenario(self.at_vols(terms, moves)(scenario_vols(terms, moves, self.at_vols)))
 
-    def at_vols(self, terms: xr.Dataset, moves: Moves, vol: np.ndarray) -> np.ndarray:
+    def at_vols(self, terms: xr.Dataset, moves: Moves) -> AtVols:
         """Formulas 25 to 28."""
-        return european(moves.carry(terms), terms.strike.values, terms.sign.values, vol)
+        return partial(european, moves.carry(terms), terms.strike.values, terms.sign.values)
 
 
 class American(European):
     name = "american"
     cost = 20.0  # at 100 steps
 
-    def at_vols(self, terms: xr.Dataset, moves: Moves, vol: np.ndarray) -> np.ndarray:
+    def at_vols(self, terms: xr.Dataset, moves: Moves) -> AtVols:
         """The tree, on formula 25's spot."""
-        strike, sign = terms.strike.values, terms.sign.values
-        return american(moves.carry(terms), strike, sign, vol, moves.tree_steps)
+        carry, strike, sign = moves.carry(terms), terms.strike.values, terms.sign.values
+        return lambda vol: american(carry, strike, sign, vol, moves.tree_steps)
 
 
 class Expiring(Option):

@@ -60,6 +60,10 @@ class Pricing:
     def factor_labels(self) -> np.ndarray:
         return labels(self.factors["factor"])
 
+    @cached_property
+    def _factor_rows(self) -> dict[str, int]:
+        return {factor: row for row, factor in enumerate(self.factor_labels)}
+
     def term(self, name: str, absent: Any = np.nan) -> np.ndarray:
         """One term of every contract."""
         values = np.full(len(self.names), absent, object if isinstance(absent, str) else None)
@@ -68,26 +72,32 @@ class Pricing:
                 values[terms.contract.values] = terms[name].values
         return values
 
-    def select(self, contracts: np.ndarray) -> Iterator[tuple[Product, xr.Dataset]]:
-        """The terms of some contracts (in order), product by product and curve by curve."""
+    def _places(self, contracts: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Each product among some contracts (in order), and their places in its terms."""
         for number, terms in self.terms.items():
             rows = terms.variables["contract"].values
-            place = np.minimum(np.searchsorted(rows, contracts), len(rows) - 1)
-            if len(place := place[rows[place] == contracts]):
-                curves = terms.variables["curve"].values[place] if "curve" in terms else place * 0
-                for curve in np.unique(curves):
-                    yield PRODUCTS[number], terms.isel(instrument=place[curves == curve])
+            places = np.minimum(np.searchsorted(rows, contracts), len(rows) - 1)
+            if len(places := places[rows[places] == contracts]):
+                yield number, places
+
+    def select(self, contracts: np.ndarray) -> Iterator[tuple[Product, xr.Dataset]]:
+        """The terms of some contracts (in order), product by product and curve by curve."""
+        for number, places in self._places(contracts):
+            terms = self.terms[number]
+            curves = terms.variables["curve"].values[places] if "curve" in terms else places * 0
+            for curve in sorted(set(curves)):
+                yield PRODUCTS[number], terms.isel(instrument=places[curves == curve])
 
     def factors_of(self, contracts: np.ndarray) -> np.ndarray:
         """The rows of `factors` that these contracts need, in order."""
         wanted: set[str] = set()
-        for _, terms in self.select(contracts):
-            for name, variable in terms.variables.items():
+        for number, places in self._places(contracts):
+            for name, variable in self.terms[number].variables.items():
                 if str(name).rpartition("_")[2] == "factor":
-                    wanted.update(variable.values)
-            if "curve" in terms:
-                wanted.update(self.curves[terms.curve.values[0]].factors)
-        return np.flatnonzero(self.factors["factor"].isin(wanted))
+                    wanted.update(variable.values[places])
+                elif name == "curve":
+                    wanted.update(*(self.curves[c].factors for c in set(variable.values[places])))
+        return np.array(sorted(map(self._factor_rows.__getitem__, wanted)), int)
 
 
 def scenario_prices(

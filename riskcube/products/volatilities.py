@@ -15,8 +15,9 @@ from riskcube.pricing.implied import TRIALS, implied_vol
 from riskcube.products.moves import Moves
 from riskcube.products.requirements import Requirements, Terms
 
-# Some options' values in a market, at volatilities that are by option and scenario.
-Valuer = Callable[[xr.Dataset, Moves, np.ndarray], np.ndarray]
+# Some options' values, at volatilities that are by option and scenario.
+AtVols = Callable[[np.ndarray], np.ndarray]
+Valuer = Callable[[xr.Dataset, Moves], AtVols]
 
 
 def volatility_terms(
@@ -64,11 +65,11 @@ def volatility_terms(
 
 def scenario_vols(terms: xr.Dataset, moves: Moves, value: Valuer) -> np.ndarray:
     """Formula 11, from the quote; else what the close implies; else the nearest option's quote."""
-    vol, findings, today = terms.vol.values.copy(), moves.findings, moves.unmoved(TRIALS)
+    vol, findings = terms.vol.values.copy(), moves.findings
     if (unquoted := np.isnan(vol)).any():
         own = terms.isel(instrument=unquoted)
         names = own.id.values
-        implied = implied_vol(lambda trial: value(own, today, trial), own.own_close.values)
+        implied = implied_vol(value(own, moves.unmoved(TRIALS)), own.own_close.values)
         vol[unquoted] = np.where(np.isnan(implied), own.nearest_vol.values, implied)
         for name, found in zip(names, ~np.isnan(implied), strict=True):
             source = "implied by its close" if found else NEAREST_QUOTE
@@ -92,5 +93,5 @@ def scenario_vols(terms: xr.Dataset, moves: Moves, value: Valuer) -> np.ndarray:
 def check_against_closes(terms: xr.Dataset, moves: Moves, value: Valuer, vol: np.ndarray) -> None:
     """An option's own close is the one witness of its volatility that is independent of the
     quote."""
-    bounds = value(terms, moves.unmoved(2), vol[:, None] * checks.VOL_RANGE)
+    bounds = value(terms, moves.unmoved(2))(vol[:, None] * checks.VOL_RANGE)
     checks.vol_against_close(terms, bounds, moves.date, moves.findings)

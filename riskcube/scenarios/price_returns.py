@@ -41,16 +41,25 @@ class PriceReturns:
     """Log returns over the holding periods that end on `market.days[ends]`."""
 
     def __init__(
-        self, market: Market, ends: np.ndarray, holding_period: int, findings: Findings
+        self,
+        market: Market,
+        names: np.ndarray,
+        ends: np.ndarray,
+        holding_period: int,
+        findings: Findings,
     ) -> None:
-        self.market, self.findings = market, findings
+        self.market, self.names, self.findings = market, names, findings
         begin = max(ends[0] - holding_period - max(market.model.max_stale_days, 260), 0)
         self.days = market.days[begin:]  # on both sides, since a gap may reach past the periods
         self.last, self.first = ends - begin, ends - begin - holding_period
         self.used = days_within(len(self.days), self.first, self.last)
+        proxies = [market.reference.describe(names, fallback) for fallback in FALLBACKS]
+        self.panel = market.close_panel(np.concatenate([names, *proxies]), self.days[0])
 
-    def of(self, names: np.ndarray) -> np.ndarray:
-        closes = self.market.closes(names, self.days, self.findings)
+    def filled(self) -> np.ndarray:
+        """By period and instrument."""
+        names = self.names
+        closes = self.market.closes(names, self.days, self.findings, self.panel)
         checks.check_closes(closes, self.days, self.used, names, self.findings)
         closes = self._bridged(closes, names)
         gaps = Gaps(
@@ -113,7 +122,7 @@ class PriceReturns:
         codes, sources = pd.factorize(self.market.reference.describe(names, fallback))
         if not any(sources):
             return np.full((len(self.days), len(names)), np.nan)
-        levels = self.market.closes(sources, self.days, findings)[:, codes]
+        levels = self.market.closes(sources, self.days, findings, self.panel)[:, codes]
         table = self.market.reference.bonds
         for code in np.flatnonzero(self._is_curve(sources)):
             columns = np.flatnonzero(codes == code)

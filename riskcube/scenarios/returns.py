@@ -29,7 +29,7 @@ def price_returns(
     market: Market, factors: pd.DataFrame, ends: np.ndarray, period: int, findings: Findings
 ) -> np.ndarray:
     """Formula 5."""
-    return PriceReturns(market, ends, period, findings).of(labels(factors["name"]))
+    return PriceReturns(market, labels(factors["name"]), ends, period, findings).filled()
 
 
 def vol_returns(
