@@ -8,6 +8,7 @@ import pandas as pd
 
 from riskcube.inputs.model import Model
 from riskcube.margin.totals import binding, initial_margins
+from riskcube.report.attention import ATTENTION
 from riskcube.report.blocks import Block, counted, heading, headline, table, tables_by
 from riskcube.report.changes import Changes
 from riskcube.report.pages import (
@@ -116,7 +117,7 @@ def _largest(
     top = accounts.dropna(subset="called").head(LARGEST)
     blocks = [table("Largest accounts", top[[*WHO, "called"]])] if len(top) else []
     members = _totals(rows[rows["member"].fillna("") != ""], ["member", "currency"])
-    if len(members):
+    if members["member"].nunique() > 1:
         size = members["called"] * rates_of(members, to_home)
         members = largest_first(members, size.groupby(members["member"]).transform("sum"))
         columns = ["member", "currency", "accounts", "unmargined", "called"]
@@ -199,12 +200,16 @@ def run_content(
     totals = _totals(rows, ["currency"])
     totals = largest_first(totals, totals["called"] * rates_of(totals, to_home))
     overview = [heading(CALLED), *_by_currency(rows, totals), *_largest(rows, accounts, to_home)]
+    headlines = [_headline(own, rows, changes) for own in totals.to_dict("records")]
+    if (most := accounts["substituted_pct"].max()) > 0:
+        remark = "of an account's Initial Margin, at most"
+        headlines.append(headline("On substituted data", f"{most:.2f}%", remark, under=ATTENTION))
     return Content(
         "Margins",
         overview + (changes.blocks if changes else []),
         accounts,
         _details(rows, steps, risk),
         sums=[CALL],
-        headlines=[_headline(own, rows, changes) for own in totals.to_dict("records")],
+        headlines=headlines,
         attention=_on_substituted_data(accounts, to_home),
     )

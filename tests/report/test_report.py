@@ -246,7 +246,7 @@ def test_2000_accounts_with_hostile_names_stay_text_and_are_drawn_a_page_at_a_ti
 @pytest.fixture
 def two_members(tiny):
     """Each has a stale close of its own, a shared one, and an account that cannot be margined."""
-    members(tiny, MINE="../M", LOST="../M", SECRET_A="SECRET_M", SECRET_B="SECRET_M")
+    members(tiny, MINE="../M", LOST="../M", SECRET_A="SECRET_M", SECRET_B="SECRET_N")
     for name in ("OWN", "SHARED", "SECRET_STOCK"):
         tiny.stock(name, [*CLOSES[:-1], None], benchmark="S")
     for name, account in (("DEAD", "LOST"), ("SECRET_DEAD", "SECRET_B")):
@@ -287,6 +287,8 @@ def test_a_member_sees_its_own_checks_with_its_own_margin(visit, two_members):
     folder = Path(run) / "members" / "%2E%2E%2FM"
     assert pd.read_csv(folder / "margins.csv")["account"].tolist() == ["LOST", "MINE"]
     assert "holds other files" in problems(tasks.report, run, member="SECRET_M", out=folder)
+    unmargined = Page(visit(tasks.report(run, member="SECRET_N", against=run)))
+    assert unmargined.headlines[0].startswith("Called in EUR Not margined")
     assert "no account belongs to 'Z'" in problems(tasks.report, run, member="Z")
 
 
@@ -309,6 +311,7 @@ def test_the_pages_of_a_sweep_a_backtest_a_comparison_and_mars(visit, two_member
         assert page.locator(chart).count() == count
         whole, own = Page(page), members_page(visit, output)
         assert whole.added >= sums
+        assert "Not margined" in Path(tasks.report(output, member="SECRET_N")).read_text()
         assert set(whole.column("Not margined", "Subject")) == {"LOST", "SECRET_B"}
         assert set(own.column("Not margined", "Subject")) == {"LOST"}
         if output is not backtest:  # which ends before the closes go stale
