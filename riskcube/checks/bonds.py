@@ -98,11 +98,14 @@ def coupon_in_flight(
     last_leg = np.fmax(days_of(trades["term_date"]), days_of(trades["settlement_date"]))
     ends = np.maximum(last_leg, date)  # a fail is still open
     inside = np.any([(traded < ex[bond]) & (ex[bond] <= ends) for ex in ex_dates], axis=0)
+    held = trades.loc[inside, ["instrument", "account"]].drop_duplicates()
     findings.note(
         "coupon_in_flight",
-        labels(trades["instrument"][inside].drop_duplicates()),
+        labels(held["instrument"]),
         "a coupon of {} falls between a trade and its settlement, or inside a repo; the method"
         " margins no claim to it, so see that it is passed on",
+        scope="account",
+        touches=labels(held["account"]),
     )
 
 
