@@ -6,19 +6,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
+from scipy import sparse
 
 from riskcube.analysis.contributions import contributions
+from riskcube.analysis.coverage import Coverage
+from riskcube.analysis.disclosure import public_flags, without_reasons
+from riskcube.analysis.universe import Universe
 from riskcube.checks.substitutions import cause_of, fallbacks
 from riskcube.checks.table import CheckRows
 from riskcube.columns import labels, lookup, take
 from riskcube.cubes import PNL, PRICES, RETURNS, Variable
-from riskcube.findings import Findings, InputError, Substitution, Vetted, some_of
+from riskcube.findings import Cause, Findings, InputError, Substitution, Vetted, some_of
 from riskcube.inputs import tables
 from riskcube.inputs.model import Model
+from riskcube.margin.cases import Case
 from riskcube.margin.measures import Tail
 from riskcube.margin.plan import Plan, SectionPlan
-from riskcube.margin.pnl import PriceSource, fx_factors, scenario_fx
 from riskcube.margin.ranking import margin_by_account
 from riskcube.margin.statements import Statement, statements
 from riskcube.margin.totals import AMOUNTS
@@ -26,97 +29,34 @@ from riskcube.market.view import Market
 from riskcube.portfolios.bond_trades import live_trades
 from riskcube.portfolios.book import Book
 from riskcube.portfolios.held import Held
-from riskcube.portfolios.holders import Holders, Reach
+from riskcube.portfolios.holders import Holders, Reach, one_hot
 from riskcube.portfolios.trades import Trades, check_trades
 from riskcube.products import registry
 from riskcube.products.contracts import Listing
-from riskcube.products.revaluation import scenario_prices
 from riskcube.report.tables import read_table
-from riskcube.scenarios.returns import scenario_returns
-from riskcube.store.arrays import Array, read_array
 from riskcube.store.cubes import cubes_path
-from riskcube.store.folder import Sealed
+from riskcube.store.folder import Folder
 from riskcube.store.history import History
 from riskcube.store.kept import kept_flags, kept_positions, kept_reference, kept_table
 from riskcube.store.publishing import HISTORY, Published
-
-
-class StoredSection:
-    """A section's cubes in a run. What they lack is computed from the history that the run
-    keeps."""
-
-    def __init__(self, files: Sealed | None, portfolios: pd.DataFrame) -> None:
-        self._files = files
-        variables = (RETURNS, PRICES, PNL) if files else ()
-        self._arrays = {v: Array.open(files, v.name) for v in variables if files}
-        self._labels = {
-            v: pd.Index(read_array(files, v.dims[0]), dtype=object) for v in variables if files
-        }
-        columns = (["ordinary", "stressed"], ["ordinary_groups", "stressed_groups"])
-        self._risk = [np.vstack([portfolios[pair].to_numpy(), np.zeros(2)]) for pair in columns]
-
-    def _rows(self, variable: Variable, names: np.ndarray) -> np.ndarray:
-        return lookup(self._labels[variable], names) if self._files else np.full(len(names), -1)
-
-    def _read(
-        self, variable: Variable, names: np.ndarray, plan: SectionPlan
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The rows named, with zeros for those that the run lacks; and which those are."""
-        rows, values = self._rows(variable, names), np.zeros((len(names), len(plan.scenarios)))
-        if len(order := np.argsort(rows)[np.count_nonzero(rows < 0) :]):
-            assert self._files is not None
-            values[order] = self._arrays[variable].read(self._files, rows[order])[0]
-        return values, rows < 0
-
-    def losses(self, plan: SectionPlan, portfolios: np.ndarray) -> np.ndarray:
-        """By portfolio and scenario. One that the run did not have lost nothing."""
-        return 0.0 - self._read(PNL, portfolios, plan)[0]
-
-    def risk(self, portfolios: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The portfolios' measures and their groups', the Ordinary first."""
-        rows = self._rows(PNL, portfolios)
-        return self._risk[0][rows], self._risk[1][rows]
-
-    def returns(self, plan: SectionPlan, factors: np.ndarray, findings: Findings) -> xr.Dataset:
-        names = plan.pricing.factor_labels[factors]
-        values, new = self._read(RETURNS, names, plan)
-        if new.any():
-            rows = plan.pricing.factors.iloc[factors[new]]
-            values[new] = scenario_returns(plan.market, rows, plan.scenarios, findings)[
-                RETURNS.name
-            ]
-            findings.raise_problems()
-        return RETURNS.dataset(values, {"date": plan.market.date, "factor": names})
-
-    def fx(self, plan: SectionPlan, findings: Findings) -> xr.Dataset:
-        return scenario_fx(plan.catalogue, self.returns(plan, fx_factors(plan.catalogue), findings))
-
-    def prices(self, plan: SectionPlan, findings: Findings) -> PriceSource:
-        def read(contracts: np.ndarray) -> xr.Dataset:
-            values, new = self._read(PRICES, plan.pricing.names[contracts], plan)
-            if new.any():
-                returns = self.returns(plan, plan.pricing.factors_of(contracts[new]), findings)
-                values[new] = scenario_prices(plan.pricing, contracts[new], returns, findings)[
-                    PRICES.name
-                ]
-                findings.raise_problems()
-            return PRICES.dataset(values, {})
-
-        return read
+from tasks.stored import StoredSection, ZarrRows
 
 
 class OpenedRun:
     """The run's own input resolved once more, beside its cubes."""
 
-    def __init__(self, published: Published) -> None:
+    def __init__(self, published: Published, history_copy: Folder | None = None) -> None:
         self.manifest, self.files = published.manifest, published.files
         reference, date = (
             kept_reference(self.files, registry.kinds()),
             np.datetime64(self.manifest["date"], "D"),
         )
-        history = History.listed(self.files.folder / HISTORY, self.manifest["history"]).up_to(date)
+        history = History.listed(
+            history_copy or self.files.folder / HISTORY, self.manifest["history"]
+        ).up_to(date)
+        self._of_market = Vetted()
         self.market = Market.of(
-            date, history, reference, Model.model_validate(self.manifest["model"]), Vetted()
+            date, history, reference, Model.model_validate(self.manifest["model"]), self._of_market
         )
         self.listing, self.home = Listing.of(reference, date), self.market.model.clearing_currency
         self.is_current = "checks.parquet" in self.files.checksums  # made under rulings 28 to 36
@@ -137,8 +77,10 @@ class OpenedRun:
         self._rows = pd.Series(self.trades.net).groupby(self.trades.account).indices
         self._bond_rows = self.bond_trades.groupby(labels(self.bond_trades["account"])).indices
         self._no_bond_trades = self.bond_trades[:0]
-        self._held = Held.of(self.trades, self.listing, self.home)
-        self.plan = self._plan(self._held, self.bond_trades, Vetted())
+        held = Held.of(self.trades, self.listing, self.home)
+        self.plan = self._plan(held, self.bond_trades, Vetted())
+        self.coverage = Coverage.of(self.plan, held)
+        self._substitutions: list[dict[str, Any]] = self.manifest["substitutions"]
 
         self.margins, self.portfolios = (
             read_table(self.files, name) for name in ("margins", "portfolios")
@@ -152,35 +94,49 @@ class OpenedRun:
 
     def _stored(self, section: str) -> StoredSection:
         portfolios = self.portfolios[self.portfolios["section"] == section]
-        return StoredSection(
-            self.files.below(cubes_path(section)) if len(portfolios) else None, portfolios
-        )
+        files, variables = self.files.below(cubes_path(section)), (RETURNS, PRICES, PNL)
+        cubes = {v: ZarrRows(files, v) for v in variables} if len(portfolios) else {}
+        return StoredSection(cubes, portfolios)
 
     def _plan(self, held: Held, bond_trades: pd.DataFrame, findings: Findings) -> Plan:
-        plan = Plan.of(
-            self.market, self.listing, held, bond_trades, [(self.market.model, None)], findings
+        cases: list[Case] = [(self.market.model, None)]
+        return self.under_its_rules(
+            Plan.of(self.market, self.listing, held, bond_trades, cases, findings)
         )
+
+    def under_its_rules(self, plan: Plan) -> Plan:
         sections = {
             name: replace(own, converts_trades=self.is_current)
             for name, own in plan.sections.items()
         }
         return replace(plan, sections=sections)
 
-    def plan_for(
-        self,
-        trades: Trades,
-        bond_trades: pd.DataFrame,
-        findings: Findings,
-        *,
-        new_bonds: bool = False,
-    ) -> Plan:
+    def plan_for(self, trades: Trades, bond_trades: pd.DataFrame, findings: Findings) -> Plan:
         """The run's own, if it covers these trades."""
-        held = Held.of(trades, self.listing, self.home)
-        return (
-            self.plan
-            if self._held.covers(held) and not new_bonds
-            else self._plan(held, bond_trades, findings)
-        )
+        if self.coverage.covers(trades, bond_trades):
+            return self.plan
+        return self._plan(Held.of(trades, self.listing, self.home), bond_trades, findings)
+
+    def universe(self) -> Universe:
+        """All that is listed, with no trace of what is held."""
+        findings = Findings(flags=public_flags(kept_flags(self.files).flags))
+        findings.extend(self._of_market)
+        self.flag_release(findings)
+        market = replace(self.market, reference=without_reasons(self.market.reference))
+        return Universe.of(market, self.listing, findings)
+
+    def stored_rows(
+        self, plan: SectionPlan, variable: Variable, names: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        return self.stored[plan.catalogue.section].read(variable, names, plan)
+
+    def flag_release(self, findings: Findings) -> None:
+        if not self.is_current:
+            text = (
+                "the {} was made by an earlier release, whose rules for untidy data differ;"
+                " make it again"
+            )
+            findings.warn("older_run", "run", text, scope="all")
 
     def margins_of(self, accounts: np.ndarray, sections: np.ndarray) -> np.ndarray:
         """The run's amounts for each account and section; NaN where it had none."""
@@ -230,24 +186,46 @@ class OpenedRun:
 
     def substitutions(self, accounts: np.ndarray) -> list[dict[str, Any]]:
         """Those of the run's substitutions that bear on these accounts."""
-        entries = self.manifest["substitutions"]
-        reach = Reach(
-            [cause_of(e["what"], e["subject"]) for e in entries], self.market.reference, self.home
-        )
-        return [
-            entries[row] for row in np.unique(reach.accounts(self.holders(accounts)).nonzero()[0])
-        ]
+        rows = self._substituted.accounts(self.holders(accounts)).nonzero()[0]
+        return [self._substitutions[row] for row in np.unique(rows)]
+
+    @cached_property
+    def _substituted(self) -> Reach:
+        causes = [cause_of(e["what"], e["subject"]) for e in self._substitutions]
+        return Reach(causes, self.market.reference, self.home)
+
+    def _findings(self) -> Findings:
+        """What the checks are drawn from."""
+        findings = kept_flags(self.files)
+        noted = {"flags": [], "substitutions": self._substitutions}
+        findings.substitutions = Findings.from_noted(noted).substitutions
+        if not self.is_current:
+            fallbacks(findings.substitutions, self.plan.scenario_days(), findings)
+        return findings
 
     @cached_property
     def _checks(self) -> tuple[CheckRows, Reach]:
-        findings = kept_flags(self.files)
-        findings.substitutions = [
-            Substitution(**e | {"dates": tuple(e["dates"])}) for e in self.manifest["substitutions"]
-        ]
-        if not self.is_current:
-            fallbacks(findings.substitutions, self.plan.scenario_days(), findings)
-        rows = CheckRows.of(findings)
+        rows = CheckRows.of(self._findings())
         return rows, Reach(rows.causes, self.market.reference, self.home)
+
+    @cached_property
+    def _usual_causes(self) -> tuple[dict[Cause, int], Reach]:
+        """Those that marking trades can flag, besides accounts. A `Reach` is slow to build."""
+        reference = self.market.reference
+        causes: list[Cause] = [("all", "")]
+        causes += [("instrument", name) for name in labels(reference.bonds["instrument"])]
+        causes += [("curve", name) for name in pd.unique(self.market.rates.names)]
+        return {cause: row for row, cause in enumerate(causes)}, Reach(causes, reference, self.home)
+
+    def _touched(self, causes: list[Cause], holders: Holders) -> sparse.csr_array:
+        """By cause and account."""
+        usual, reach = self._usual_causes
+        if any(cause not in usual and cause[0] != "account" for cause in causes):
+            return Reach(causes, self.market.reference, self.home).accounts(holders)
+        rows = np.array([usual.get(cause, -1) for cause in causes])
+        named = np.where(rows < 0, lookup(holders.accounts, [name for _, name in causes]), -1)
+        touched = one_hot(rows, len(usual)) @ reach.accounts(holders)
+        return touched + one_hot(named, len(holders.accounts))
 
     def checks(
         self, holders: Holders, margins: pd.DataFrame, more: Findings | None = None
@@ -260,14 +238,15 @@ class OpenedRun:
             return table
         new, known = Findings(), set(zip(table["check"], table["subject"], strict=True))
         new.extend(more)
-        fallbacks(Substitution.merged(more.substitutions), self.plan.scenario_days(), new)
+        if more.substitutions:
+            fallbacks(Substitution.merged(more.substitutions), self.plan.scenario_days(), new)
         new.flags = [
             f for f in new.flags if any((f.check, subject) not in known for subject in f.subjects)
         ]
         if not new.flags:
             return table
         rows = CheckRows.of(new)
-        touched = Reach(rows.causes, self.market.reference, self.home).accounts(holders)
+        touched = self._touched(rows.causes, holders)
         table = pd.concat([table, rows.table(touched, *amounts, held_only=True)]).drop_duplicates(
             ["check", "subject"]
         )

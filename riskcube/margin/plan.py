@@ -83,7 +83,7 @@ class Plan:
         present += ["fixed_income"] * bool(len(bond_trades))
         views = {name: market.for_section(name) for name in dict.fromkeys(["equity", *present])}
         laid_out = {
-            name: _scenarios(view, cases, name in present, backtest, findings)
+            name: section_scenarios(view, cases, name in present, backtest, findings)
             for name, view in views.items()
         }
         findings.raise_problems()
@@ -97,7 +97,7 @@ class Plan:
             sections[name] = SectionPlan(
                 view, catalogue, *laid_out[name], models, not backtest, not backtest
             )
-        _check_decisions(market, findings)
+        check_decisions(market, findings)
         findings.raise_problems()
         return cls(market, listing, sections)
 
@@ -156,7 +156,7 @@ def require_stress_periods(model: Model, section: str, findings: Findings) -> No
         findings.error(f"{key} {message}", "model.toml")
 
 
-def _scenarios(
+def section_scenarios(
     market: Market, cases: list[Case], present: bool, backtest: bool, findings: Findings
 ) -> tuple[Scenarios, list[Tail], np.ndarray]:
     section = market.section
@@ -205,7 +205,7 @@ def _bond_catalogue(trades: pd.DataFrame, market: Market, findings: Findings) ->
     )
 
 
-def _check_decisions(market: Market, findings: Findings) -> None:
+def check_decisions(market: Market, findings: Findings) -> None:
     reference = market.reference
     table = reference.overrides
     if len(table) and market.date == market.decided_on:

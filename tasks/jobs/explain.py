@@ -34,7 +34,7 @@ def explain(
     margins = opened.margins[opened.margins["account"] == account]
     if margins.empty and against is None:
         raise InputError(f"the run has no account {account!r}; see its margins.csv")
-    tables = {"margins": margins} | _initial_margin(opened, account)
+    tables = {"margins": margins} | initial_margin_tables(opened, account)
     if against is not None:
         tables["change"] = _change(opened_run(against), opened, account)
     tables = {name: table.reset_index(drop=True) for name, table in tables.items()}
@@ -50,7 +50,7 @@ def explain(
     return tables
 
 
-def _initial_margin(run: OpenedRun, account: str) -> Tables:
+def initial_margin_tables(run: OpenedRun, account: str) -> Tables:
     accounts = np.array([account], object)
     portfolios = run.portfolios[run.portfolios["account"] == account]
     parts = [_section(run, name, book) for name, book in run.books_of(accounts).items()]

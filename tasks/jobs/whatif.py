@@ -1,8 +1,9 @@
 """The margin before and after extra trades, from a run's stored cubes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from riskcube.columns import labels, lookup, stack, take
 from riskcube.cubes import GROUP_MEASURES, MEASURE, PNL, dataset
 from riskcube.findings import Findings, InputError, Vetted
 from riskcube.inputs.reading import Reader, ReadOptions, concatenate, read_frame
+from riskcube.inputs.reading.parts import Part, WholeFile
 from riskcube.inputs.schema import Table
 from riskcube.inputs.tables import BOND_TRADES, POSITIONS
 from riskcube.margin import totals
@@ -30,17 +32,28 @@ from riskcube.store.folder import Location
 from riskcube.store.manifests import fingerprint
 from riskcube.store.publishing import destination
 from tasks.inputs import FilePath
-from tasks.opened import OpenedRun, StoredSection
+from tasks.opened import OpenedRun
 from tasks.results import Output, opened_run, publish
+from tasks.stored import StoredSection
+
+
+def _optional(table: Table, *names: str) -> Table:
+    columns = (replace(c, required=c.required and c.name not in names) for c in table.columns)
+    return replace(table, columns=tuple(columns))
+
 
 # A trade that is only being tried out needs no id and no date.
-TRIED_BOND_TRADES = replace(
-    BOND_TRADES,
-    columns=tuple(
-        replace(c, required=c.required and c.name not in ("trade", "trade_date"))
-        for c in BOND_TRADES.columns
-    ),
-)
+TRIED_BOND_TRADES = _optional(BOND_TRADES, "trade", "trade_date")
+
+Given: TypeAlias = FilePath | pd.DataFrame | bytes  # bytes are a CSV file's
+
+
+class Change(NamedTuple):
+    """What some trades do in one section."""
+
+    portfolios: np.ndarray  # those that they touch, as places in the book
+    losses: np.ndarray  # of these, by scenario, with the trades
+    contracts: np.ndarray  # that they are in
 
 
 @dataclass(frozen=True)
@@ -52,6 +65,7 @@ class Trial:
     margins: pd.DataFrame
     portfolios: pd.DataFrame
     holders: Holders
+    changes: dict[str, Change]
 
 
 def whatif(
@@ -103,21 +117,26 @@ def whatif(
 
 
 def read_trades(
-    trades: FilePath | pd.DataFrame | None,
-    bond_trades: FilePath | pd.DataFrame | None,
+    trades: Given | None,
+    bond_trades: Given | None,
     options: ReadOptions | None,
     run: OpenedRun,
     findings: Findings,
     checksums: dict[str, str],
+    admit: Callable[[pd.DataFrame], pd.DataFrame] | None = None,
 ) -> tuple[Trades, pd.DataFrame | None]:
-    """Checked, and today's unless they are dated (ruling 31). `trades` may hold bond trades too."""
+    """Checked, and today's unless they are dated (ruling 31). `trades` may hold bond trades too.
+
+    `admit` sees each table before the run is asked about any account, and fills in the accounts.
+    """
     date = run.market.date
 
-    def read(
-        source: FilePath | pd.DataFrame, table: Table, name: str, found: Findings
-    ) -> pd.DataFrame:
+    def read(source: Given, table: Table, name: str, found: Findings) -> pd.DataFrame:
+        table = _optional(table, "account") if admit else table
         if isinstance(source, pd.DataFrame):
             rows = read_frame(source, table, name, options, found)
+        elif isinstance(source, bytes):
+            rows = _read_csv(source, table, name, options or ReadOptions(), found)
         else:
             reader = Reader(Path(), options, found)
             rows = reader.read_file(Path(source), table)
@@ -125,7 +144,7 @@ def read_trades(
         if (later := rows["trade_date"].to_numpy() > date).any():
             message = f"{{trade_date}} is after the run's date; write {date}, or leave it empty"
             found.reject(rows[later], "trade_date", message)
-        return rows
+        return admit(rows) if admit else rows
 
     extra, bonds, count = no_trades(), None, 0
     if trades is not None:
@@ -163,6 +182,17 @@ def read_trades(
     return extra, bonds
 
 
+def _read_csv(
+    content: bytes, table: Table, name: str, options: ReadOptions, findings: Findings
+) -> pd.DataFrame:
+    rows, survey = Part(name, WholeFile(lambda: content, ".csv")).read(table, options)
+    if survey.unreadable:
+        findings.error(survey.unreadable, name)
+    else:
+        survey.report(table, options, findings)
+    return rows
+
+
 def _as_todays(rows: pd.DataFrame, run: OpenedRun) -> pd.DataFrame:
     """An undated future with no price is bought or sold at today's close."""
     undated, market = rows["trade_date"].isna().to_numpy(), run.market
@@ -187,38 +217,50 @@ def _refuse_repeated_ids(rows: pd.DataFrame, run: OpenedRun, findings: Findings)
     )
     repeated = keys.duplicated().to_numpy()[len(held) :]
     findings.reject(
-        rows[repeated], "trade", "{account} has a trade {trade} already; give this one another id"
+        rows[repeated],
+        "trade",
+        "there is a trade {trade} in this account already; give this one another id",
     )
 
 
-def try_trades(
-    run: OpenedRun, extra: Trades, extra_bonds: pd.DataFrame | None, findings: Findings
-) -> Trial:
-    if not run.is_current:
-        text = (
-            "the {} was made by an earlier release, whose rules for untidy data differ;"
-            " make it again"
-        )
-        findings.warn("older_run", "run", text, scope="all")
+def accounts_of(extra: Trades, extra_bonds: pd.DataFrame | None) -> np.ndarray:
     added = () if extra_bonds is None else labels(extra_bonds["account"])
-    trades, bonds = run.trades_of(pd.unique(np.append(extra.account, added).astype(object)))
-    if extra_bonds is None:
-        extra_bonds = bonds[:0]
-    else:
-        bonds = concatenate([bonds, extra_bonds])
-    trades = stack(trades, extra)
-    plan = run.plan_for(trades, bonds, findings, new_bonds=len(extra_bonds) > 0)
+    return pd.unique(np.append(extra.account, added).astype(object))
+
+
+def with_trades(
+    run: OpenedRun, accounts: np.ndarray, extra: Trades, extra_bonds: pd.DataFrame | None
+) -> tuple[Trades, pd.DataFrame]:
+    """All that the accounts would hold."""
+    trades, bonds = run.trades_of(accounts)
+    return stack(trades, extra), bonds if extra_bonds is None else concatenate([bonds, extra_bonds])
+
+
+def try_trades(
+    run: OpenedRun,
+    extra: Trades,
+    extra_bonds: pd.DataFrame | None,
+    findings: Findings,
+    accounts: np.ndarray | None = None,
+) -> Trial:
+    """For the `accounts`, which are by default those of the trades."""
+    run.flag_release(findings)
+    accounts = accounts_of(extra, extra_bonds) if accounts is None else accounts
+    trades, bonds = with_trades(run, accounts, extra, extra_bonds)
+    plan = run.plan_for(trades, bonds, findings)
     found = statements(plan, trades, bonds, findings)
     findings.raise_problems()
-    changes = statements(replace(plan, sections=plan.margined), extra, extra_bonds, Vetted())
-    risks = {
-        name: _risk(
-            run.stored[name], plan.sections[name], found[name].book, changes.get(name), findings
+    extra_bonds = bonds[:0] if extra_bonds is None else extra_bonds
+    added = statements(replace(plan, sections=plan.margined), extra, extra_bonds, Vetted())
+    risks, changes = {}, dict[str, Change]()
+    for name in (name for name in plan.margined if name in found):
+        risks[name], change = _risk(
+            run.stored[name], plan.sections[name], found[name].book, added.get(name), findings
         )
-        for name in found.keys() & plan.margined.keys()
-    }
+        changes |= {name: change} if change else {}
     margins, portfolios = totals.tabulate(plan, found, risks, findings)
-    return Trial(plan, found, margins, portfolios, Holders.of(trades, bonds, run.market.reference))
+    holders = Holders.of(trades, bonds, run.market.reference)
+    return Trial(plan, found, margins, portfolios, holders, changes)
 
 
 def _risk(
@@ -227,11 +269,12 @@ def _risk(
     book: Book,
     change: Statement | None,
     findings: Findings,
-) -> xr.Dataset:
+) -> tuple[xr.Dataset, Change | None]:
     """Only the groups that the trades touch are aggregated again, with them and without."""
     ids, holdings = book.portfolio_ids(), book.holdings
     whole, grouped = np.zeros((2, len(ids), len(plan.tails)))
     whole[:, plan.choice[0]], grouped[:, plan.choice[0]] = stored.risk(ids)
+    effect = None
     if change is not None:
         added, shape = change.book.holdings, (len(ids), len(plan.catalogue.ids))
         changed = lookup(ids, change.book.portfolio_ids())
@@ -262,9 +305,10 @@ def _risk(
         (new, old), (new_groups, old_groups) = (
             np.split(pnl[v.name].values, 2) for v in (PNL, GROUP_MEASURES)
         )
-        whole[changed] = measure(stored.losses(plan, ids[changed]) + old - new, tails)
+        effect = Change(changed, stored.losses(plan, ids[changed]) + old - new, added.contract)
+        whole[changed] = measure(effect.losses, tails)
         grouped[changed] += new_groups - old_groups
-    return dataset({MEASURE: whole, GROUP_MEASURES: grouped}, {})
+    return dataset({MEASURE: whole, GROUP_MEASURES: grouped}, {}), effect
 
 
 def _before_and_after(run: OpenedRun, margins: pd.DataFrame) -> pd.DataFrame:
