@@ -9,10 +9,14 @@ PYTEST = pytest --numprocesses 3 --dist worksteal
 # One cache for the checkout and for the copies that tests install, so kernels are compiled once.
 export NUMBA_CACHE_DIR ?= $(abspath $(VENV))/kernels
 
-.PHONY: demo install kernels test test-thorough test-lowest test-newest lower-bounds lint bench
+.PHONY: demo serve install kernels test test-thorough test-lowest test-newest lower-bounds lint bench
 
 demo: $(VENV)/.runs
 	$(VENV)/bin/riskcube demo --overwrite
+
+serve: $(VENV)/.serves
+	test -e demo/run/manifest.json || $(VENV)/bin/riskcube demo --overwrite
+	$(VENV)/bin/riskcube serve demo/run
 
 install: $(VENV)/.tests
 
@@ -62,9 +66,13 @@ $(VENV)/.runs: pyproject.toml deploy/constraints.txt | $(VENV)/bin/pip
 	$(INSTALL) --editable .
 	touch $@
 
+$(VENV)/.serves: pyproject.toml deploy/constraints.txt | $(VENV)/bin/pip
+	$(INSTALL) --editable ".[server]"
+	touch $@ $(VENV)/.runs
+
 $(VENV)/.tests: pyproject.toml deploy/constraints.txt | $(VENV)/bin/pip
 	$(INSTALL) --editable ".[dev]"
-	touch $@ $(VENV)/.runs
+	touch $@ $(VENV)/.runs $(VENV)/.serves
 
 # FinancePy pins another numba, so it has an environment of its own.
 $(FINANCEPY_VENV)/.ready:

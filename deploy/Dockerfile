@@ -6,7 +6,7 @@ COPY riskcube /source/riskcube
 COPY cluster /source/cluster
 COPY tasks /source/tasks
 COPY deploy/end-of-day /usr/local/bin/end-of-day
-RUN pip install --no-cache-dir --constraint /source/constraints.txt "/source[s3]"
+RUN pip install --no-cache-dir --constraint /source/constraints.txt "/source[server,s3]"
 RUN useradd --uid 10001 --create-home riskcube && install -d -o 10001 /data /certs
 
 USER 10001

@@ -1,5 +1,6 @@
 # docker compose -f deploy/compose.yaml up -d --build --scale worker=4
 # INPUT=/path/to/input MARGIN_DATE=2025-06-20 docker compose -f deploy/compose.yaml run --rm end-of-day
+# SIMULATOR=/path/to/secrets docker compose -f deploy/compose.yaml up -d simulator
 name: riskcube
 
 x-node: &node
@@ -33,6 +34,23 @@ services:
     command: [end-of-day, /input, /data, --scheduler, "scheduler:8786", --tls, /certs]
     environment: [MARGIN_DATE]
     volumes: [certs:/certs:ro, data:/data, "${INPUT:-./input}:/input:ro"]
+
+  # Start it once there is a run. $SIMULATOR holds tokens/tokens, tls/tls.crt and tls/tls.key, which
+  # user 10001 must be able to read.
+  simulator:
+    image: riskcube:0.1.0
+    init: true
+    profiles: [simulator]
+    command: [riskcube, serve, /data/runs, --host, 0.0.0.0, --port, "8443", --tokens, /secrets/tokens/tokens, --tls-cert, /secrets/tls/tls.crt, --tls-key, /secrets/tls/tls.key, --log-format, json]
+    ports: ["8443:8443"]
+    volumes: [data:/data:ro, "${SIMULATOR:-./simulator}:/secrets:ro"]
+    restart: unless-stopped
+    stop_grace_period: 30s
+    healthcheck:  # the certificate is for the public name, so it is not checked here
+      test: [CMD, python, -c, "import http.client as h, ssl; c = h.HTTPSConnection('127.0.0.1', 8443, context=ssl._create_unverified_context()); c.request('GET', '/healthz'); exit(c.getresponse().status != 200)"]
+      start_period: 15m
+      interval: 20s
+      timeout: 10s
 
 volumes:
   certs:

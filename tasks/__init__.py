@@ -15,11 +15,15 @@ if TYPE_CHECKING:
     from tasks.jobs.demo import demo
     from tasks.jobs.end_of_day import check, run
     from tasks.jobs.explain import explain
+    from tasks.jobs.export import export
     from tasks.jobs.ingest import ingest
     from tasks.jobs.mars import mars
+    from tasks.jobs.replicate import replicate
     from tasks.jobs.report import report
+    from tasks.jobs.serve import serve
     from tasks.jobs.stress import stress
     from tasks.jobs.sweep import sweep
+    from tasks.jobs.token import token
     from tasks.jobs.verify import verify
     from tasks.jobs.whatif import whatif
     from tasks.results import Output, open_output, open_runs
@@ -34,14 +38,18 @@ __all__ = [
     "compare",
     "demo",
     "explain",
+    "export",
     "ingest",
     "mars",
     "open_output",
     "open_runs",
+    "replicate",
     "report",
     "run",
+    "serve",
     "stress",
     "sweep",
+    "token",
     "verify",
     "whatif",
 ]

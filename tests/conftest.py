@@ -13,6 +13,13 @@ from riskcube.demo.writing import write_input
 from tests.markets import Tiny
 from tests.processes import Processes
 
+OFFLINE = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+]
+
 settings.register_profile(
     "seeded",
     derandomize=True,
@@ -79,6 +86,18 @@ def editable(simulated, tmp_path):
     return shutil.copytree(simulated, tmp_path / "input")
 
 
+@pytest.fixture(scope="module")
+def browser():
+    from playwright.sync_api import sync_playwright
+
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not installed")
+    with sync_playwright() as driver:
+        own = driver.chromium.launch(executable_path=chromium, args=OFFLINE)
+        yield own
+        own.close()
+
+
 @pytest.fixture
 def processes(tmp_path):
     own = Processes(tmp_path)
@@ -106,7 +125,7 @@ def assert_identical(simulated_run, tmp_path):
 @pytest.fixture
 def command(client, monkeypatch):
     """Runs a command line in this process, on the shared cluster. It returns the exit status."""
-    from tasks.cli import analysis, app, margins, screen, stress  # noqa: F401
+    from tasks.cli import analysis, app, margins, members, screen, stress  # noqa: F401
 
     monkeypatch.setattr("cluster.connection.connect", lambda **options: nullcontext(client))
     monkeypatch.setattr(app, "adopt_dask_logs", lambda level: None)

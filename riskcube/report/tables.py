@@ -23,7 +23,7 @@ def is_amount(column: str) -> bool:
     return column.rsplit("_", 1)[-1] not in _UNROUNDED
 
 
-def _as_text(cells: pa.Array) -> pa.Array:
+def as_text(cells: pa.Array) -> pa.Array:
     """A spreadsheet runs a cell that starts like a formula, unless an apostrophe comes first."""
     guarded = pc.replace_substring_regex(cells.cast(pa.string()), r"^\s*[-+=@]|^[\t\r]", r"'\0")
     return pc.if_else(pc.equal(guarded, ""), None, guarded)
@@ -43,7 +43,7 @@ def to_csv(frame: pd.DataFrame, *, header: bool = True) -> bytes:
             cells = cells.cast(pa.date32())
         elif not (pa.types.is_integer(cells.type) or pa.types.is_boolean(cells.type)):
             coded = cells if pa.types.is_dictionary(cells.type) else cells.dictionary_encode()
-            words = _as_text(coded.dictionary)
+            words = as_text(coded.dictionary)
             quoted |= bool(pc.any(pc.match_substring_regex(words, '[,"\r\n]')).as_py())
             cells = words.take(coded.indices)
         columns[name] = cells

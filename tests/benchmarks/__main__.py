@@ -5,7 +5,16 @@ import platform
 import sys
 from pathlib import Path
 
-from tests.benchmarks import analysis, pricing, reading, safeguards, sections, stress, whole_run
+from tests.benchmarks import (
+    analysis,
+    pricing,
+    reading,
+    safeguards,
+    sections,
+    serving,
+    stress,
+    whole_run,
+)
 
 SUITES = {
     "pricing": pricing.measure,
@@ -17,6 +26,7 @@ SUITES = {
     "analysis": analysis.measure,
     "sections": sections.measure,
     "stress": stress.measure,
+    "serving": serving.measure,
 }
 
 

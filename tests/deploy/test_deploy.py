@@ -55,9 +55,9 @@ def test_compose_fits_its_schema():
 
 
 def test_the_kubernetes_manifests_fit_their_schemas(processes):
-    files = [DEPLOY / "kubernetes/storage.yaml", DEPLOY / "kubernetes/end-of-day.yaml"]
+    files = [DEPLOY / f"kubernetes/{name}.yaml" for name in ("storage", "end-of-day", "simulator")]
     status, said = processes.start("kubernetes-validate", "--strict", "-k", "1.33", *files).finish()
-    assert (status, said.count("passed for resource")) == (0, 3)
+    assert (status, said.count("passed for resource")) == (0, 5)
     definition = yaml.safe_load(
         shipped(
             "dask_kubernetes",
@@ -207,7 +207,8 @@ def test_the_pinned_versions_are_no_older_than_the_lower_bounds():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     pins = dict(re.findall(r"(\S+)==(\S+)", (DEPLOY / "constraints.txt").read_text()))
     lowest = subprocess.check_output(["make", "-s", "lower-bounds"], cwd=ROOT, text=True).split()
-    needed = map(Requirement, project["dependencies"] + project["optional-dependencies"]["s3"])
+    extras = project["optional-dependencies"]
+    needed = map(Requirement, project["dependencies"] + extras["server"] + extras["s3"])
     for requirement, bound in zip(needed, lowest, strict=True):
         assert bound == requirement.name + str(requirement.specifier).replace(">=", "==")
         assert pins[requirement.name] in requirement.specifier

@@ -1,0 +1,190 @@
+"""The tables from which a member can work out its margins without our pricers."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import xarray as xr
+
+from riskcube.analysis.universe import Universe
+from riskcube.columns import DAY, days_of, labels
+from riskcube.cubes import RETURNS, SCENARIO_FX
+from riskcube.findings import Findings
+from riskcube.margin.measures import MEASURES
+from riskcube.margin.plan import Plan, SectionPlan
+from riskcube.margin.pnl import scenario_fx
+from riskcube.market.view import Market
+from riskcube.products.commodities import LABELS
+from riskcube.products.product import Marking
+from riskcube.scenarios.sets import CURRENT
+from riskcube.store.panels import Panel
+
+STATUSES = np.array(["open", "exercised"], object)
+MARKINGS = np.array([marking.name.lower() for marking in Marking], object)
+REFERENCE = ("instruments", "bonds", "inflation", "holidays", "dividends")
+_TERMS = ("kind", "currency", "multiplier", "underlying", "expiry", "strike", "right", "group")
+_BEFORE_SPLIT = 400 * DAY  # how far back a trade in a split share may look for its close
+
+
+def parameters(plan: Plan) -> pd.DataFrame:
+    """A row for each section that has Initial Margin."""
+    rows = []
+    for section, own in plan.margined.items():
+        model = own.models[0]
+        row: dict[str, Any] = {"section": section, "date": str(plan.market.date)}
+        row["clearing_currency"] = model.clearing_currency
+        for name, number in zip(MEASURES, own.choice[0], strict=True):
+            tail, settings = own.tails[number], getattr(model, name)
+            row |= {f"{name}_scenarios": len(tail.columns), f"{name}_tail_count": tail.size}
+            for key in ("holding_period", "confidence", "measure", "tails", "tail_decay"):
+                row[f"{name}_{key}"] = getattr(settings, key)
+        rows.append(row | model.total.model_dump())
+    return pd.DataFrame(rows) if rows else pd.DataFrame({"section": pd.array([], "str")})
+
+
+def wanted(plan: SectionPlan) -> np.ndarray:
+    """By contract, which have rows of their own. A repo's rate is read from its curve."""
+    return np.asarray(plan.catalogue.contracts["kind"] != "repo_rate")
+
+
+def instruments(universe: Universe) -> pd.DataFrame:
+    """A row for each instrument and status that can be priced."""
+    parts = [
+        _instruments(own)[wanted(own) & universe.priced(section)]
+        for section, own in universe.plan.sections.items()
+    ]
+    return pd.concat(parts, ignore_index=True)
+
+
+def _instruments(plan: SectionPlan) -> pd.DataFrame:
+    catalogue, marks = plan.catalogue, plan.catalogue.marks
+    terms = catalogue.contracts.reindex(columns=list(_TERMS)).astype({"expiry": "datetime64[s]"})
+    terms = terms.astype(dict.fromkeys(["kind", "currency", "underlying", "right", "group"], "str"))
+    table = pd.DataFrame({"section": catalogue.section} | keys(plan, slice(None))).assign(
+        **terms,
+        label=np.append(LABELS, "")[catalogue.label],
+        treatment=catalogue.trait("name"),
+        derivative=catalogue.trait("derivative"),
+        settled_daily=catalogue.trait("daily"),
+        at_risk=catalogue.at_risk,
+        charge=catalogue.charge,
+        floor=catalogue.floor,
+    )
+    if marks is None:
+        close = plan.market.latest_closes(catalogue.ids, catalogue.section, Findings())
+        return table.assign(marking="bond", pays_variation=False, close=close)
+    return table.assign(
+        marking=MARKINGS[marks.marking],
+        pays_variation=marks.pays_variation,
+        close=marks.close[:, 0],
+        previous_close=marks.previous_close[:, 0],
+        delivery_gain=marks.delivery_gain,
+    )
+
+
+def keys(plan: SectionPlan, contracts: np.ndarray | slice) -> dict[str, np.ndarray]:
+    exercised = plan.catalogue.contracts["exercised"].to_numpy(int)
+    return {"instrument": plan.catalogue.ids[contracts], "status": STATUSES[exercised[contracts]]}
+
+
+def market_closes(plan: Plan) -> pd.DataFrame:
+    """Where an instrument's closes on another market differ from its own."""
+    words, amounts = np.empty(0, object), np.empty(0)
+    parts = [
+        dict.fromkeys(["instrument", "status", "market"], words)
+        | dict.fromkeys(["close", "previous_close"], amounts)
+    ]
+    for own in plan.sections.values():
+        if (marks := own.catalogue.marks) is not None:
+            both = np.nan_to_num([marks.close, marks.previous_close])
+            row, column = np.nonzero((both != both[:, :, :1]).any(axis=0))
+            closes = {c: getattr(marks, c)[row, column] for c in ("close", "previous_close")}
+            parts.append(keys(own, row) | {"market": own.catalogue.markets[column - 1]} | closes)
+    return pd.DataFrame({name: np.concatenate([own[name] for own in parts]) for name in parts[0]})
+
+
+def exchange_rates(plan: Plan) -> pd.DataFrame:
+    """Today's, by section."""
+    rows = [
+        (section, *pair, rate)
+        for section, own in plan.sections.items()
+        for pair, rate in own.catalogue.rates.items()
+    ]
+    return pd.DataFrame(rows, columns=["section", "currency", "clearing_currency", "rate"])
+
+
+def unpriced(universe: Universe) -> pd.DataFrame:
+    market = universe.plan.market
+    listed = {*market.reference.ids, *labels(market.reference.bonds["instrument"])}
+    rows = [
+        (section, name, STATUSES[int(exercised)], reason)
+        for (section, name, exercised), reason in sorted(universe.unpriced.items())
+        if name in listed
+    ]
+    return pd.DataFrame(rows, columns=["section", "instrument", "status", "reason"], dtype="str")
+
+
+def by_scenario(plan: SectionPlan, rows: Mapping[str, np.ndarray], values: np.ndarray) -> pa.Table:
+    """The columns that name the `rows`, and then one for each scenario."""
+    sets, dates = plan.scenarios.sets, plan.scenarios.dates(plan.market.date)
+    names = np.where(sets == CURRENT, sets, sets + " " + dates.astype(str).astype(object))
+    first = [pa.array(own, pa.string() if own.dtype == object else None) for own in rows.values()]
+    return pa.table([*first, *np.ascontiguousarray(values.T)], names=[*rows, *names])
+
+
+def scenario_exchange_rates(plan: SectionPlan, returns: xr.Dataset) -> pa.Table:
+    currency, clearing = np.array(list(plan.catalogue.rates), object).reshape(-1, 2).T
+    values = scenario_fx(plan.catalogue, returns)[SCENARIO_FX.name].values
+    return by_scenario(plan, {"currency": currency, "clearing_currency": clearing}, values)
+
+
+def scenario_repo_rates(plan: SectionPlan, returns: xr.Dataset) -> pa.Table:
+    """Each OIS curve, in percent."""
+    names, tenors, rates = [], [np.empty(0)], [np.empty((0, len(plan.scenarios)))]
+    for name, (today, factors) in plan.pricing.curves.items():
+        if name.endswith("-OIS") and set(factors) <= set(returns["factor"].values):
+            names += [name] * len(factors)
+            tenors.append(today.tenors)
+            rates.append(100 * (today.rates + returns[RETURNS.name].sel(factor=factors).values))
+    rows = {"curve": np.array(names, object), "tenor_days": np.concatenate(tenors)}
+    return by_scenario(plan, rows, np.vstack(rates))
+
+
+def splits(market: Market) -> pd.DataFrame:
+    """Each split so far, with each instrument that it bears on."""
+    events = market.splits.events
+    events = events[market.reference.describe(labels(events["instrument"]), "kind") != "option"]
+    return events[["instrument", "share", "ex_date", "ratio"]]
+
+
+def market_data(market: Market) -> pd.DataFrame:
+    """What marking trades reads of history: OIS curves, bonds' quotes, and closes around splits."""
+    bonds, today = labels(market.reference.bonds["instrument"]), np.array([market.date])
+    split, accrued = splits(market), market.history.panel("accrued", bonds, market.date)
+    names = np.setdiff1d(labels(split["instrument"]), bonds)
+    days = np.arange(
+        np.append(days_of(split["ex_date"]) - _BEFORE_SPLIT, today).min(), today[0] + DAY
+    )
+
+    def own(dates: np.ndarray, series: np.ndarray, values: np.ndarray) -> Panel:
+        return Panel(dates, series, np.full(len(series), "", object), values)
+
+    ois = np.array([name.endswith("-OIS") for name in market.rates.names], bool)
+    panels = [
+        ("close", own(today, bonds, market.latest_closes(bonds, "fixed_income", Findings())[None])),
+        ("accrued", own(today, bonds, market.closes(bonds, today, Findings(), accrued))),
+        ("close", own(days, names, market.closes(names, days, Findings()))),
+        ("rate", market.rates.select(slice(None), ois)),
+        ("fx", market.fx.select(market.fx.dates >= market.recent_days("equity")[0], slice(None))),
+    ]
+    return pd.concat([_as_rows(*each) for each in panels], ignore_index=True)
+
+
+def _as_rows(kind: str, panel: Panel) -> pd.DataFrame:
+    day, series = np.nonzero(~np.isnan(panel.values))
+    columns = {"kind": kind, "date": panel.dates[day].astype("datetime64[s]")}
+    words = {"name": panel.names[series], "detail": panel.details[series]}
+    table = pd.DataFrame(columns | words | {"value": panel.values[day, series]})
+    return table.astype(dict.fromkeys(["kind", *words], "str"))

@@ -1,0 +1,103 @@
+"""A member's margins, from the risk files alone."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from riskcube.analysis.replication import RiskFiles
+from riskcube.checks.table import refuse_warnings
+from riskcube.findings import Findings, InputError, Substitution
+from riskcube.inputs import tables
+from riskcube.inputs.model import Model
+from riskcube.inputs.reading import Reader, ReadOptions, drop_duplicates, empty_table, read_frame
+from riskcube.inputs.schema import Table
+from riskcube.margin import totals
+from riskcube.margin.ranking import checks_tables
+from riskcube.margin.statements import bond_trades_table, positions_table, statements
+from riskcube.portfolios.bond_trades import live_trades
+from riskcube.portfolios.holders import Holders
+from riskcube.portfolios.trades import check_trades, live_positions
+from riskcube.products import registry
+from riskcube.products.contracts import Listing
+from riskcube.report.tables import write_tables
+from riskcube.store.folder import Location
+from riskcube.store.kept import kept_flags, kept_reference
+from riskcube.store.manifests import fingerprint
+from riskcube.store.publishing import Published, destination
+from tasks.inputs import FilePath
+from tasks.jobs.export import read_pieces
+from tasks.results import Output, publish
+
+
+def replicate(
+    folder: Output | Location,
+    *,
+    positions: FilePath | pd.DataFrame | None = None,
+    bond_trades: FilePath | pd.DataFrame | None = None,
+    accounts: FilePath | pd.DataFrame | None = None,
+    out: Location,
+    options: ReadOptions | None = None,
+    overwrite: bool = False,
+    strict: bool = False,
+) -> Output:
+    """The margins that a run would give these tables, from what `export` wrote to `folder`."""
+    published = Published.open(folder)
+    published.require("export")
+    manifest, findings = published.manifest, Findings()
+    date, model = np.datetime64(manifest["date"], "D"), Model.model_validate(manifest["model"])
+    files = RiskFiles(
+        date, model, manifest["converts_trades"], partial(read_pieces, published.files)
+    )
+    reader = Reader(Path(), options, findings)
+
+    def read(source: FilePath | pd.DataFrame | None, table: Table) -> pd.DataFrame:
+        if source is None:
+            return empty_table(table)
+        if isinstance(source, pd.DataFrame):
+            rows = read_frame(source, table, table.name, options, findings)
+        else:
+            rows = reader.read_file(Path(source), table)
+        return drop_duplicates(rows, table, findings).reset_index(drop=True)
+
+    sources = (positions, bond_trades, accounts)
+    reads = [folder, *(given for given in sources if not isinstance(given, pd.DataFrame))]
+    with destination(out, overwrite, reads) as place:
+        rows, bonds, owners = map(
+            read, sources, (tables.POSITIONS, tables.BOND_TRADES, tables.ACCOUNTS)
+        )
+        reference = replace(kept_reference(published.files, registry.kinds()), accounts=owners)
+        market, listing = files.market(reference), Listing.of(reference, date)
+        rows = live_positions(rows, date, findings)
+        trades = check_trades(rows, listing, findings)
+        bonds = live_trades(bonds, reference.bonds, date, findings)
+        files.refuse_unpriced(rows, bonds, listing, findings)
+        findings.raise_problems()
+        if rows.empty and bonds.empty:
+            raise InputError(f"no trade is live on {date}; give --positions or --bond-trades some")
+
+        plan = files.plan(market, listing, trades, bonds, findings)
+        found = statements(plan, trades, bonds, findings)
+        findings.raise_problems()
+        risks = {s: files.risk(own, found[s].book, findings) for s, own in plan.margined.items()}
+        margins, portfolios = totals.tabulate(plan, found, risks, findings)
+
+        every = kept_flags(published.files)
+        every.substitutions = [Substitution(**one) for one in manifest["substitutions"]]
+        every.extend(findings)
+        checked = checks_tables(every, Holders.of(trades, bonds, reference), margins, market)
+        checked["checks"] = checked["checks"].query("accounts > 0").reset_index(drop=True)
+        if strict:
+            refuse_warnings(checked["checks"])
+        results = {
+            "margins": totals.margins_table([margins]),
+            "portfolios": portfolios,
+            "positions": positions_table(plan, found),
+            "bond_trades": bond_trades_table(plan, found),
+        }
+        record = {key: manifest[key] for key in ("date", "model")}
+        record |= {"risk_files": str(published.folder), "inputs": reader.checksums}
+        written = write_tables(place.stage(fingerprint(record)).out, results | checked)
+        return publish(place, "replicate", record, findings, written)

@@ -1,0 +1,1 @@
+"""The members' simulator. Only `app`, `guard` and `listening` need the `server` extra."""
