@@ -18,7 +18,7 @@ from riskcube.products.options import Option
 from riskcube.products.revaluation import scenario_prices
 from riskcube.scenarios.returns import scenario_returns
 from riskcube.scenarios.sets import Scenarios
-from riskcube.scenarios.shock_returns import price_returns, shock_returns
+from riskcube.scenarios.shock_returns import ShockReturns
 from riskcube.scenarios.shocks import Shock, moves
 from riskcube.store.panels import Panel
 
@@ -78,7 +78,8 @@ def _prices(plan: Plan, shock: Shock, date: np.datetime64) -> pd.DataFrame:
     cash = ~future & (kind != "option") & ~(is_bond & (kind == ""))
 
     moved = np.full(len(rows), np.nan)
-    returns = price_returns(shock, names[cash], close[cash], market, Findings())[0]
+    factors = pd.DataFrame({"name": names[cash], "value": close[cash]})
+    returns = ShockReturns("price", factors, market).of(shock, Findings())[0]
     moved[cash] = close[cash] * np.exp(returns)
     move = moves(shock.prices_pct, names[future], underlying[future]) / 100
     moved[future] = close[future] + move * np.abs(close[future])
@@ -164,5 +165,5 @@ def _rates(plan: Plan, shock: Shock) -> pd.DataFrame:
 
 def _fx(market: Market, shock: Shock) -> pd.DataFrame:
     rows = _standing(market.fx, market, "name", "detail", "rate")
-    rows["rate"] *= np.exp(shock_returns(shock, "fx", rows, market, Findings())[0])
+    rows["rate"] *= np.exp(ShockReturns("fx", rows, market).of(shock, Findings())[0])
     return rows.rename(columns={"name": "base", "detail": "quote"})

@@ -19,7 +19,7 @@ from riskcube.scenarios.nearby_returns import future_returns, nearby_returns
 from riskcube.scenarios.price_returns import PriceReturns
 from riskcube.scenarios.scaling import scale_returns
 from riskcube.scenarios.sets import Scenarios, Window
-from riskcube.scenarios.shock_returns import shock_returns
+from riskcube.scenarios.shock_returns import ShockReturns
 
 # Each takes the factors of its kind, and gives their unscaled returns by day and factor.
 Returns = Callable[[Market, pd.DataFrame, np.ndarray, int, Findings], np.ndarray]
@@ -122,7 +122,8 @@ def scenario_returns(
     for kind in BY_KIND:
         if (rows := labels(factors["kind"]) == kind).any():
             own = factors[rows]
-            shocked = [shock_returns(s, kind, own, market, findings) for s in scenarios.shocks]
+            under = ShockReturns(kind, own, market)
+            shocked = [under.of(shock, findings) for shock in scenarios.shocks]
             historical = _historical(kind, own, scenarios.windows, market, findings)
             returns[rows, 1:] = np.vstack([np.empty((0, len(own))), *historical, *shocked]).T
     values = {RETURNS: returns, FACTOR_VALUE: factors["value"].to_numpy(float)}

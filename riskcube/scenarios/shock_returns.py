@@ -1,6 +1,8 @@
 """A shock as returns of the risk factors, with everything that depends on them (ruling 32)."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -22,64 +24,106 @@ _BETA_DAYS = 250
 ONCE = np.ones(1)
 
 
-def shock_returns(
-    shock: Shock,
-    kind: str,
-    factors: pd.DataFrame,
-    market: Market,
-    findings: Findings,
-    multiples: np.ndarray = ONCE,
-) -> np.ndarray:
-    """By multiple of the shock, and factor of one kind. Relative moves compound.
+@dataclass(frozen=True)
+class ShockReturns:
+    """For factors of one `kind`. What does not depend on the shock is worked out once."""
 
-    An FX move is a currency's rise against the model's, which "*" leaves where it is.
-    """
-    names, details = labels(factors["name"]), labels(factors["detail"])
-    if kind == "rate":
-        return np.outer(multiples, moves(shock.rates_bp, names, labels(factors["currency"])) / 1e4)
-    if kind == "vol":
-        return _log_moves(multiples, shock.vols_pct, names)
-    if kind == "fx":
-        table = {major(market.model.clearing_currency): 0.0}
-        table |= {major(currency): move for currency, move in shock.fx_pct.items()}
-        base, quote = (_log_moves(multiples, table, map(major, own)) for own in (names, details))
-        return base - quote
-    if kind == "price":
-        return price_returns(shock, names, factors["value"].to_numpy(), market, findings, multiples)
-    move = _log_moves(multiples, shock.prices_pct, labels(factors["contract"]), names)
-    if kind == "nearby":
-        return np.expm1(move) * factors["value"].to_numpy()
-    absolute = np.isin(names, market.model.commodity.absolute_returns)
-    return np.where(absolute, np.expm1(move) * factors["value"].abs().to_numpy(), move)
+    kind: str
+    factors: pd.DataFrame
+    market: Market
+
+    def of(self, shock: Shock, findings: Findings, multiples: np.ndarray = ONCE) -> np.ndarray:
+        """By multiple of the shock, and factor. Relative moves compound.
+
+        An FX move is a currency's rise against the model's, which "*" leaves where it is.
+        """
+        factors, names, model = self.factors, self._names, self.market.model
+        if self.kind == "price":
+            return self._prices(shock, multiples, findings)
+        if self.kind == "rate":
+            shift = moves(shock.rates_bp, names, labels(factors["currency"])) / 1e4
+            return np.outer(multiples, shift)
+        if self.kind == "vol":
+            return _log_moves(multiples, shock.vols_pct, names)
+        if self.kind == "fx":
+            table = {major(model.clearing_currency): 0.0}
+            table |= {major(currency): move for currency, move in shock.fx_pct.items()}
+            sides = names, labels(factors["detail"])
+            base, quote = (_log_moves(multiples, table, map(major, side)) for side in sides)
+            return base - quote
+        move = _log_moves(multiples, shock.prices_pct, labels(factors["contract"]), names)
+        if self.kind == "nearby":
+            return np.expm1(move) * factors["value"].to_numpy()
+        absolute = np.isin(names, model.commodity.absolute_returns)
+        return np.where(absolute, np.expm1(move) * factors["value"].abs().to_numpy(), move)
+
+    def _prices(self, shock: Shock, multiples: np.ndarray, findings: Findings) -> np.ndarray:
+        """A price that the shock names moves by that, and rates come on top for a bond."""
+        names, (rows, underlying) = self._names, self._followers
+        returns = _log_moves(multiples, shock.prices_pct, names)
+        follows = (moves(shock.prices_pct, underlying) != 0) | (
+            moves(shock.vols_pct, underlying) != 0
+        )
+        follows &= ~np.isin(names[rows], list(shock.prices_pct))
+        if follows.any():
+            returns[:, rows[follows]] = self._by_underlying(shock, multiples, follows, findings).T
+        if len(bonds := self._bonds) and shock.rates_bp:
+            returns[:, bonds] += _by_rates(shock, multiples, names[bonds], self.market, findings).T
+        return returns
+
+    def _by_underlying(
+        self, shock: Shock, multiples: np.ndarray, follows: np.ndarray, findings: Findings
+    ) -> np.ndarray:
+        """A warrant moves as the option that it is. The rest move by their beta."""
+        rows, underlying = (column[follows] for column in self._followers)
+        names, closes = self._names[rows], self.factors["value"].to_numpy()[rows]
+        reference, date = self.market.reference, self.market.date
+        terms = reference.instruments.iloc[lookup(reference.ids, names)]
+        growth, vol_growth = (
+            np.exp(_log_moves(multiples, table, underlying)).T
+            for table in (shock.prices_pct, shock.vols_pct)
+        )
+        returns = _as_options(terms, closes, self._spots[follows], growth, vol_growth, date)
+        returns[growth == 1] = np.nan_to_num(returns[growth == 1])
+        if (rest := np.isnan(returns).any(axis=1)).any():
+            returns[rest] = self._betas[follows][rest, None] * np.log(growth[rest])
+        text = (
+            f"shock {shock.name!r} moves {{}} only by as much as its underlying; give it a strike,"
+            " an expiry and an exchange_ratio, or name it in the shock"
+        )
+        findings.warn("shock_unmoved", names[np.isnan(returns).any(axis=1)], text)
+        return np.where(np.isnan(returns), np.log(growth), returns)
+
+    @cached_property
+    def _names(self) -> np.ndarray:
+        return labels(self.factors["name"])
+
+    @cached_property
+    def _bonds(self) -> np.ndarray:
+        return np.flatnonzero(np.isin(self.market.reference.describe(self._names, "kind"), _BONDS))
+
+    @cached_property
+    def _followers(self) -> tuple[np.ndarray, np.ndarray]:
+        """The factors that are written on another instrument, and that instrument."""
+        describe = self.market.reference.describe
+        kind, underlying = (describe(self._names, column) for column in ("kind", "underlying"))
+        rows = np.flatnonzero(np.isin(kind, _WRITTEN_ON_ANOTHER) & (underlying != ""))
+        return rows, underlying[rows]
+
+    @cached_property
+    def _spots(self) -> np.ndarray:
+        return self.market.latest_closes(self._followers[1], self.market.section, Findings())
+
+    @cached_property
+    def _betas(self) -> np.ndarray:
+        rows, underlying = self._followers
+        return _betas(self._names[rows], underlying, self.market)
 
 
 def _log_moves(
     multiples: np.ndarray, table: Mapping[str, float], *names: Iterable[str]
 ) -> np.ndarray:
     return np.outer(multiples, np.log1p(moves(table, *names) / 100))
-
-
-def price_returns(
-    shock: Shock,
-    names: np.ndarray,
-    closes: np.ndarray,
-    market: Market,
-    findings: Findings,
-    multiples: np.ndarray = ONCE,
-) -> np.ndarray:
-    """A price that the shock names moves by that, and rates come on top for a bond."""
-    kind, underlying = (market.reference.describe(names, c) for c in ("kind", "underlying"))
-    returns = _log_moves(multiples, shock.prices_pct, names)
-    follows = np.isin(kind, _WRITTEN_ON_ANOTHER) & (underlying != "")
-    follows &= ~np.isin(names, list(shock.prices_pct))
-    follows &= (moves(shock.prices_pct, underlying) != 0) | (moves(shock.vols_pct, underlying) != 0)
-    if follows.any():
-        returns[:, follows] = _by_underlying(
-            shock, multiples, names[follows], closes[follows], market, findings
-        ).T
-    if (bonds := np.isin(kind, _BONDS)).any() and shock.rates_bp:
-        returns[:, bonds] += _by_rates(shock, multiples, names[bonds], market, findings).T
-    return returns
 
 
 def names_moved(factors: pd.DataFrame, market: Market) -> dict[str, set[str]]:
@@ -125,35 +169,6 @@ def _by_rates(
         values = discounted_flows(row[own], market, curve)
         returns[own] = np.log(values[:, 1:] / values[:, :1])
     return returns
-
-
-def _by_underlying(
-    shock: Shock,
-    multiples: np.ndarray,
-    names: np.ndarray,
-    closes: np.ndarray,
-    market: Market,
-    findings: Findings,
-) -> np.ndarray:
-    """A warrant moves as the option that it is. The rest move as they have with the underlying."""
-    rows = market.reference.instruments.iloc[lookup(market.reference.ids, names)]
-    underlying = labels(rows["underlying"])
-    growth, vol_growth = (
-        np.exp(_log_moves(multiples, t, underlying)).T for t in (shock.prices_pct, shock.vols_pct)
-    )
-    spot = market.latest_closes(underlying, market.section, Findings())
-    returns = _as_options(rows, closes, spot, growth, vol_growth, market.date)
-    returns[growth == 1] = np.nan_to_num(returns[growth == 1])
-    if (rest := np.isnan(returns).any(axis=1)).any():
-        returns[rest] = _betas(names[rest], underlying[rest], market)[:, None] * np.log(
-            growth[rest]
-        )
-    text = (
-        f"shock {shock.name!r} moves {{}} only by as much as its underlying; give it a strike, an"
-        " expiry and an exchange_ratio, or name it in the shock"
-    )
-    findings.warn("shock_unmoved", names[np.isnan(returns).any(axis=1)], text)
-    return np.where(np.isnan(returns), np.log(growth), returns)
 
 
 def _as_options(

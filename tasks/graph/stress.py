@@ -181,14 +181,8 @@ def multiply_returns(
     wanted: Parcel[tuple[StressScenarios, Mapping[int, np.ndarray]]],
 ) -> Receipt:
     def compute() -> Receipt:
-        (scenarios, multiples), plan = wanted.read(), space.section(section)
         known = base.returns(section, np.asarray(rows))[RETURNS.name].values
-        columns, shocks = scenarios.columns[section], scenarios.shocks
-        parts = [
-            multiplied_returns(plan, rows, known[:, columns[place]], shocks[place], own)
-            for place, own in multiples.items()
-        ]
-        returns = np.hstack([known[:, :1], *parts])
+        returns = multiplied_returns(space.section(section), rows, known, *wanted.read())
         return Receipt(space.cubes[section].write(RETURNS, rows.start, returns))
 
     name = f"{section}-returns-{rows.start}-{rows.stop}"

@@ -192,7 +192,8 @@ def test_an_overrides_charge_covers_nothing_else(house):
     assert flagged(output, "unstressed_override") == ["A"]
 
 
-def test_the_reverse_test_compounds(house):
+def test_the_reverse_test_compounds_over_blocks_of_accounts(house, monkeypatch):
+    monkeypatch.setattr("tasks.graph.blocks.FEWEST_TRADES", 2)
     five_accounts(house)
     calm = '[[shock]]\nname = "calm"\nprices_pct = -1\n'
     output = stress(house, f"fund = 12000\n{HISTORY}{CRASH}{calm}")
@@ -237,7 +238,7 @@ def test_earlier_days_join_the_maximum_and_do_not_chain(house, command, capsys):
     assert f"of the earlier test on {DAYS[-3]}" in capsys.readouterr().out
 
     assert "not earlier" in problems(stress, house, HISTORY, YESTERDAY, earlier=[today])
-    assert "output of `riskcube stress`" in problems(stress, house, HISTORY, earlier=[house.run()])
+    assert "is not a finished" in problems(stress, house, HISTORY, earlier=[house.root])
     house.model = f'clearing_currency = "USD"\n{house.model}'
     assert "is in EUR, and this model in USD" in problems(stress, house, HISTORY, earlier=[large])
 
@@ -278,3 +279,31 @@ def test_nothing_to_cover(house):
     output = stress(house, CRASH)
     assert rows(output, "default_fund", "first", "default_fund") == {"crash": ["", 0]}
     assert pd.read_csv(f"{output.location}/holdings.csv").empty
+
+
+def test_a_violent_shock_can_be_multiplied_ten_times(house):
+    house.option("P", 8.0, right="put", style="american")
+    house.option("C", 8.0, style="american")
+    house.hold("P", -1)
+    house.hold("C", 1)
+    shocks = '[[shock]]\nname = "down"\nprices_pct = -95\nvols_pct = 400\nrates_bp = -500\n'
+    shocks += '[[shock]]\nname = "up"\nprices_pct = 200\nvols_pct = -90\nrates_bp = 1000\n'
+    output = stress(house, f"fund = 1e6\n{shocks}")
+    assert output.table("reverse")["multiple"].isna().all()  # a put pays its strike at most
+
+
+def test_a_store_gives_the_same_bits_and_a_broken_test_resumes(house, monkeypatch):
+    def full_disk(*arguments):
+        raise OSError("no space left")
+
+    house.hold("S", 100)
+    spec, options = f"fund = 1e6\n{HISTORY}", {"store": house.root / "store", "out": house.out()}
+    from_files = stress(house, spec)
+    tasks.ingest(house.write(), store=options["store"])
+    with monkeypatch.context() as patch:
+        patch.setattr("tasks.jobs.stress.write_grid", full_disk)
+        with pytest.raises(OSError, match="no space"):
+            stress(house, spec, **options)
+    assert not options["out"].exists()
+    monkeypatch.delattr("tasks.graph.margining.scenario_prices")  # nothing is priced twice
+    assert stress(house, spec, **options).manifest["outputs"] == from_files.manifest["outputs"]

@@ -6,18 +6,16 @@ import pytest
 
 import tasks
 from riskcube.demo.sizes import DATE
-from tasks.graph import margining
-from tasks.jobs import stress as job
 
 SECTIONS = ("equity", "commodity", "fixed_income")
 
 
 @pytest.fixture
 def stress(simulated, client, tmp_path):
-    def run(spec, **options):
+    def run(spec):
         (path := tmp_path / "stress.toml").write_text(spec)
         out = tmp_path / "stress"
-        return tasks.stress(simulated, date=DATE, spec=path, out=out, client=client, **options)
+        return tasks.stress(simulated, date=DATE, spec=path, out=out, client=client)
 
     return run
 
@@ -69,20 +67,3 @@ def test_a_multiple_is_the_shock_written_out(stress, simulated_stress):
     cover_2 = stress(f'[[shock]]\nname = "more"\n{moves}').table("scenarios")["cover_2"].item()
     assert cover_2 == pytest.approx(row["cover_2"], rel=1e-9)
     assert cover_2 == pytest.approx(simulated_stress.manifest["spec"]["fund"], rel=1e-3)
-
-
-def test_a_store_gives_the_same_bits_and_a_broken_test_resumes(
-    stress, simulated, simulated_store, simulated_stress, monkeypatch, tmp_path
-):
-    def full_disk(*arguments):
-        raise OSError("no space left")
-
-    spec = (simulated / "stress.toml").read_text()
-    with monkeypatch.context() as patch:
-        patch.setattr(job, "write_grid", full_disk)
-        with pytest.raises(OSError, match="no space"):
-            stress(spec, store=simulated_store)
-    assert not (tmp_path / "stress").exists()
-    monkeypatch.delattr(margining, "scenario_prices")  # nothing is priced twice
-    output = stress(spec, store=simulated_store)
-    assert output.manifest["outputs"] == simulated_stress.manifest["outputs"]

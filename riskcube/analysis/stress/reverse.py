@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from riskcube.analysis.stress.fund import Stressed
+from riskcube.analysis.stress.scenarios import StressScenarios
 from riskcube.columns import labels
 from riskcube.findings import Findings
 from riskcube.margin.plan import SectionPlan
-from riskcube.scenarios.shock_returns import shock_returns
-from riskcube.scenarios.shocks import Shock
+from riskcube.scenarios.shock_returns import ShockReturns
 
 LARGEST = 10
 TICKS = 10_000  # in a multiple of 1: the search runs over whole ticks
@@ -108,21 +108,32 @@ def _outcome(tried: pd.DataFrame, fund: float) -> dict[str, object]:
 
 
 def multiplied_returns(
-    plan: SectionPlan, rows: range, once: np.ndarray, shock: Shock | None, multiples: np.ndarray
+    plan: SectionPlan,
+    rows: range,
+    known: np.ndarray,
+    scenarios: StressScenarios,
+    multiples: Mapping[int, np.ndarray],
 ) -> np.ndarray:
-    """By factor of `rows` and multiple, for a scenario whose returns are `once`.
+    """By factor of `rows`, today's market and then each multiple; `known` are their returns so far.
 
-    Log returns multiply, so relative moves compound. A shock is applied afresh, since what follows
-    its moves, such as a warrant, need not do so in proportion.
+    Log returns multiply, so relative moves compound. A shock is applied afresh to prices, since
+    what follows its moves, such as a warrant, need not do so in proportion.
     """
-    factors, returns = plan.pricing.factors.iloc[rows.start : rows.stop], np.outer(once, multiples)
-    kinds = labels(factors["kind"])
-    if shock:
-        for kind in set(kinds) & {"price", "nearby", "future"}:
-            own = kinds == kind
-            moved = shock_returns(shock, kind, factors[own], plan.market, Findings(), multiples)
-            returns[own] = moved.T
+    factors = plan.pricing.factors.iloc[rows.start : rows.stop]
+    kinds, parts = labels(factors["kind"]), [known[:, :1]]
+    prices = [
+        ShockReturns(kind, factors[kinds == kind], plan.market)
+        for kind in ("price", "nearby", "future")
+        if kind in kinds
+    ]
     vols = kinds == "vol"
     room = np.log(_HIGHEST_VOL / factors["value"][vols].fillna(0.2).to_numpy())
-    returns[vols] = np.minimum(returns[vols], np.maximum(room, once[vols])[:, None])
-    return returns
+    for place, own in multiples.items():
+        once = known[:, scenarios.columns[plan.market.section][place]]
+        returns = np.outer(once, own)
+        if shock := scenarios.shocks[place]:
+            for under in prices:
+                returns[kinds == under.kind] = under.of(shock, Findings(), own).T
+        returns[vols] = np.minimum(returns[vols], np.maximum(room, once[vols])[:, None])
+        parts.append(returns)
+    return np.hstack(parts)
