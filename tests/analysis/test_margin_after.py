@@ -1,5 +1,7 @@
 """The call on the day after a shock equals a real run's, on a folder with that day appended."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,6 +124,7 @@ def test_what_ends_overnight(tiny):
     assert (gone["total_margin"], gone["total_call"]) == (0, -gone["total_margin_before"])
     assert (str(last["date"])[:10], last["mtm_margin"]) == ("2024-06-25", pytest.approx(300))
     warnings = output.table("checks").query("severity == 'warning'").set_index("check")["subject"]
+    assert "Calls on the day after a shock" in Path(tasks.report(output)).read_text()
     assert warnings[["exercised_overnight", "call_leaves_out"]].tolist() == ["GONE", "commodity"]
 
 

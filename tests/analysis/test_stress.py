@@ -137,6 +137,14 @@ def test_sections_offset_within_an_account_on_calendars_that_differ(house):
     assert f"commodity history has no business day on {FALL}" in problems(stress, house, HISTORY)
 
 
+def test_a_hole_that_cuts_a_period_short_is_flagged(house):
+    house.rows["prices"] = [row for row in house.rows["prices"] if row["date"] not in DAYS[4:8]]
+    house.model = house.model.replace(DAYS[-10], DAYS[-3])
+    house.hold("S", 100)
+    output = stress(house, f"periods = [[{DAYS[2]}, {DAYS[6]}]]")
+    assert flagged(output, "history_hole") == ["A"]
+
+
 def test_a_section_without_initial_margin_still_loses(house):
     wheat(house, [50.0] * 8 + [40.0] * 8)
     house.hold("S", 100)

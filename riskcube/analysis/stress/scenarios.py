@@ -77,6 +77,8 @@ def add_stress(
             findings.error(f"periods: with those of Initial Margin, {message}", file)
         if len(ends) and not findings.count:
             used = Scenarios(scenarios.days, [Window(STRESS, period, ends)]).used
+            # The day after a period shows whether a hole in the history has cut it short.
+            used = np.union1d(used, np.minimum(ends + 1, len(scenarios.days) - 1))
             check_calendar(own.market.calendars[name], used, own.market.reference, findings)
         held[name] = replace(own, scenarios=scenarios)
         _flag_overrides(own.catalogue, findings)
