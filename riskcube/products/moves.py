@@ -41,7 +41,7 @@ class Moves:
     def unmoved(self, scenarios: int) -> "Moves":
         """Today's market, so many times over."""
         zeros = np.zeros((self.returns.sizes["factor"], scenarios))
-        returns = self.returns.isel(scenario=np.zeros(scenarios, int))
+        returns = self.returns[[RETURNS.name]].isel(scenario=np.zeros(scenarios, int))
         return replace(self, returns=returns.copy(deep=False, data={RETURNS.name: zeros}))
 
     @cached_property
