@@ -15,7 +15,7 @@ from riskcube.findings import Findings, InputError
 from riskcube.inputs import tables
 from riskcube.margin.cases import Case
 from riskcube.margin.plan import Plan
-from riskcube.margin.unmargined import Unmargined
+from riskcube.margin.unmargined import Unmargined, with_unmargined
 from riskcube.market.view import Market
 from riskcube.portfolios.bond_trades import live_trades
 from riskcube.products.contracts import Listing
@@ -195,7 +195,8 @@ class Job:
         if self.strict:
             refuse_warnings(tables["checks"])
         if self.partial:
-            tables = {**tables, "unmargined": unmargined}
+            checks = with_unmargined(tables["checks"], tables.get("flagged_accounts"), unmargined)
+            tables = {**tables, **checks, "unmargined": unmargined}
             record = record | {"unmargined": unmargined["account"].nunique()}
         files = files | write_tables(self.out, dict(tables))
         return publish(

@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import days_of, labels, lookup
-from riskcube.demo.economy import Economy
+from riskcube.demo.economy import Economy, long_table, years_to
 from riskcube.demo.sizes import CURRENCIES, DATE, Size
 from riskcube.inputs.tables import CASH_KINDS
 from riskcube.market.calendar import target_holidays
+
+BOND_CLOSES = 300  # days of them, for backtests
 
 
 def accounts(random: np.random.Generator, size: Size) -> pd.DataFrame:
@@ -137,10 +139,13 @@ def fixed_income(economy: Economy, size: Size, names: np.ndarray) -> dict[str, p
         ),
         "fail": fail,
     }
+    years = years_to(np.asarray(bonds["maturity"]))
+    yields = economy.curves[-BOND_CLOSES:, 0, -2:-1] / 100 * np.where(linked, 0.7, 1.1)
+    closes = (close * np.exp(-0.85 * years * (yields - yields[-1]))).round(3)
     return {
         "bonds": pd.DataFrame(bonds),
         "bond_trades": pd.DataFrame(trades),
-        "prices": pd.DataFrame({"date": DATE, "instrument": ids, "close": close}),
+        "prices": long_table(economy.days[-BOND_CLOSES:], closes, "close", instrument=ids),
         "inflation": pd.DataFrame(
             {"index": "CPI", "month": months.astype(str), "value": index.round(2)}
         ),

@@ -14,6 +14,28 @@ from riskcube.portfolios.accounts import Accounts
 from riskcube.portfolios.holders import Holders, Reach
 
 
+def with_unmargined(
+    checks: pd.DataFrame, flagged: pd.DataFrame | None, unmargined: pd.DataFrame
+) -> dict[str, pd.DataFrame]:
+    """The checks' tables, with the accounts that were left out beside each `unusable` row.
+
+    Such a row comes first, and its margin is empty, since nobody knows it.
+    """
+    touched = unmargined[["account", "subject"]].drop_duplicates()
+    counts = touched["subject"].value_counts().reindex(checks["subject"], fill_value=0).to_numpy()
+    unusable = (checks["check"] == "unusable") & (counts > 0)
+    checks = checks.assign(
+        accounts=checks["accounts"].mask(unusable, counts),
+        initial_margin=checks["initial_margin"].mask(unusable),
+    )
+    tables = {"checks": pd.concat([checks[unusable], checks[~unusable]], ignore_index=True)}
+    if flagged is not None:
+        rows = pd.concat([touched.assign(check="unusable")[flagged.columns], flagged])
+        rows = rows.drop_duplicates().sort_values("account", kind="stable", ignore_index=True)
+        tables["flagged_accounts"] = rows
+    return tables
+
+
 def _empty(*columns: str) -> pd.DataFrame:
     return pd.DataFrame({name: pd.array([], "str") for name in columns})
 

@@ -92,14 +92,6 @@ class Attention:
         if self.checks is None:
             return pd.DataFrame(columns=_KEYS)
         rows = self.checks[self.checks["severity"] == severity]
-        if self.unmargined is not None:  # the margin of these accounts is unknown, not 0
-            unusable = rows["check"] == "unusable"
-            left_out = self.unmargined.groupby("subject")["account"].nunique()
-            counts = left_out.reindex(rows["subject"], fill_value=0).to_numpy()
-            rows = rows.assign(
-                accounts=rows["accounts"].mask(unusable, counts),
-                initial_margin=rows["initial_margin"].mask(unusable),
-            )
         columns = ["check", "subject", "date", "detail", "accounts", "initial_margin", "currency"]
         if (rows["currency"].fillna("") == "").all():  # MARS, which has neither
             return rows[columns[:-1]].rename(columns={"initial_margin": "total_margin"})

@@ -77,7 +77,7 @@ def backtest(
         partial=partial,
     ) as job:
         findings = job.inputs.findings
-        market, books, sections = _read(job, positions, first, last)
+        market, books, sections, refused = _read(job, positions, first, last)
         days = _days(market, sections, first, last, findings)
         if min(books) > days[0]:
             raise InputError(f"{positions} has no positions dated {days[0]} or before; start later")
@@ -85,8 +85,9 @@ def backtest(
         whole, dates = Parcel.pack(stage.work, market), np.array(list(books))
         in_force = dates[np.searchsorted(dates, days, side="right") - 1]
         parcels = {date: Parcel.pack(stage.work, books[date]) for date in np.unique(in_force)}
+        start_without = Parcel.pack(stage.work, refused) if partial else None
         for day, date in zip(days, in_force, strict=True):
-            graph.report(margin_day, whole, parcels[date], day, stage.work, partial, cubes)
+            graph.report(margin_day, whole, parcels[date], day, stage.work, start_without, cubes)
         receipt, _ = graph.run(job.client, "Backtesting")
         findings.extend(receipt.findings)
 
@@ -109,8 +110,11 @@ def backtest(
 
 def _read(
     job: Job, dated: FilePath | None, first: np.datetime64, last: np.datetime64
-) -> tuple[Market, dict[np.datetime64, PastBook], list[str]]:
-    """The market in the shares of `last`, each book by its first day, and the sections held."""
+) -> tuple[Market, dict[np.datetime64, PastBook], list[str], Unmargined]:
+    """The market in the shares of `last`, each book by its first day, and the sections held.
+
+    In a partial job, an account that a bad row touches is left out of every day.
+    """
     inputs, reader, findings = job.inputs, job.inputs.reader, job.inputs.findings
     if dated:
         positions = reader.read_file(Path(dated), DATED_POSITIONS)
@@ -119,9 +123,22 @@ def _read(
     if len(inputs.bond_trades) and inputs.model.fixed_income.initial_margin:
         inputs.until = _FOREVER  # a bond's only close may be much later
     history = inputs.history(job.place.scratch, job.client)
-    findings.raise_problems()
+    if not (job.partial and inputs.sound):
+        findings.raise_problems()
     market = Market.of(last, history, inputs.reference, inputs.model, findings, inputs.origins)
     books = past_books(positions, inputs.bond_trades, market, first, findings)
+    refused = Unmargined()
+    try:
+        findings.raise_problems()
+    except InputError as error:
+        if not job.partial or error.unusable is None:
+            raise
+        holders = Holders.joined([book.holders(market) for book in books.values()])
+        refused = Unmargined.of(error.unusable, holders, market)
+        books = {date: book.without(refused.accounts) for date, book in books.items()}
+        if not any(book.sections(market) for book in books.values()):
+            raise
+        findings.excuse()
     held = {name for book in books.values() for name in book.sections(market)}
     sections = [name for name in inputs.model.margined_sections if name in held]
     if not sections:
@@ -137,7 +154,7 @@ def _read(
     if "fixed_income" in sections:
         rows = np.unique(next(iter(books.values())).bond_trades["bond"])
         market = with_modelled_closes(market, rows, first, findings)
-    return market, books, sections
+    return market, books, sections, refused
 
 
 def _days(
@@ -166,11 +183,14 @@ def margin_day(
     book: Parcel[PastBook],
     day: np.datetime64,
     work: Folder,
-    partial: bool,
+    left_out: Parcel[Unmargined] | None,
     keep_cubes: bool,
 ) -> Receipt:
+    """A partial job gives those that are `left_out` already, and the day may add to them."""
+
     def compute() -> Receipt:
-        whole, held, unmargined = market.open(), book.open().on(day), Unmargined()
+        whole, held = market.open(), book.open().on(day)
+        unmargined = left_out.open() if left_out else Unmargined()
         while True:
             findings = Findings()
             unmargined.flag(findings)
@@ -181,7 +201,7 @@ def margin_day(
                 break
             except InputError as error:
                 more = Unmargined.of(error.unusable or {}, held.holders(whole), whole)
-                if not partial or not set(more.accounts) - set(unmargined.accounts):
+                if not left_out or not set(more.accounts) - set(unmargined.accounts):
                     dated = [
                         replace(p, message=f"margining {day}: {p.message}") for p in error.problems
                     ]
@@ -193,8 +213,8 @@ def margin_day(
         if len(empty):
             table = pd.concat([table, empty.assign(date=day)]).sort_values("account", kind="stable")
         files = write_table(work, f"days/{day}", table, ("parquet",))
-        left_out = unmargined.table.assign(date=np.full(len(unmargined.table), day))
-        files |= write_table(work, f"unmargined/{day}", left_out, ("parquet",))
+        causes = unmargined.table.assign(date=np.full(len(unmargined.table), day))
+        files |= write_table(work, f"unmargined/{day}", causes, ("parquet",))
         for section, dataset in cubes.items():
             files |= work.write(f"cubes/{section}/{day}", pickle.dumps(dataset))
             labels = {dim: dataset.indexes[dim].to_numpy(object) for dim in dataset.indexes}

@@ -149,6 +149,19 @@ def test_partial_leaves_out_only_those_who_hold_what_is_unusable(two, cause):
     assert cause in " ".join(left_out["cause"])
     assert "B" not in set(run.table("positions")["account"])
     assert tasks.verify(run) > 0
+    first = run.table("checks").iloc[0]
+    assert (first["check"], first["accounts"]) == ("unusable", 1)
+    assert np.isnan(first["initial_margin"])
+    assert ["B", "unusable"] in run.table("flagged_accounts")[["account", "check"]].values.tolist()
+
+
+def test_a_partial_backtest_leaves_out_the_holder_of_an_unknown_instrument(two):
+    two.stock("X", LIVE)
+    two.hold("NOWHERE", 5, account="B")
+    folder, job = two.write(), {"start": TODAY, "end": TODAY, "client": two.client}
+    assert "unknown instrument" in problems(tasks.backtest, folder, out=two.out(), **job)
+    rows = tasks.backtest(folder, out=two.out(), partial=True, **job).table("backtest")
+    assert rows.set_index("account")["initial_margin"].notna().to_dict() == {"A": True, "B": False}
 
 
 def test_partial_has_status_3_in_each_command_and_hides_no_general_problem(two, command):

@@ -53,6 +53,10 @@ def to_frame(
     rows = Rows(_complete(table, data, survey.name), headings, survey)
     for rule, read in layout.rules:
         rule(rows, {headings[name]: pd.Series(data[name]) for name in read})
+    if survey.rejected:
+        survey.blame(rows.frame, table)
+        deciding = [column.name for column in table.columns if column.decides_row]
+        rows.frame = rows.frame.dropna(subset=deciding, ignore_index=True)
     survey.rows = len(rows.frame)
     for column in table.columns:
         if column.suspect_below:
@@ -74,6 +78,10 @@ def _stack(
     if value:
         filled = np.array([~np.isnan(typed[block[value]].values) for block in blocks])
     _require(blocks, typed, filled, rows, survey)
+    for own, sources in zip(filled, blocks, strict=True):
+        for bad, heading, *_ in survey.rejected:  # kept until it is known whose they are
+            if value and heading == sources[value].heading:
+                own |= np.isin(rows, bad)
 
     row: Any
     row, block = (slice(None), None) if len(blocks) == 1 and filled.all() else np.nonzero(filled.T)

@@ -130,7 +130,6 @@ class Part:
             frame = to_frame(sheet, matcher, self.stem, options, survey, self.forms)
         except UnreadableError as error:
             return empty_table(table), Survey(self.name, unreadable=str(error))
-        survey.blame(frame, table)
         del sheet
         pa.default_memory_pool().release_unused()  # Arrow would keep the raw cells' memory
         return frame, survey
