@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pytest
 from distributed import Client
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 import tasks
 from riskcube.demo.sizes import DATE, SIZES
@@ -25,6 +25,7 @@ settings.register_profile(
     derandomize=True,
     database=None,
     deadline=None,
+    phases=[Phase.explicit, Phase.generate],  # shrinking would margin a market a thousand times
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

@@ -55,6 +55,11 @@ def previous(tiny, tmp_path):
     return assert_intact
 
 
+def price_blocks(run):
+    """In so small a run, each chunk of each section is a task."""
+    return len(list(run.glob("cubes.zarr/**/scenario_price/c.*")))
+
+
 def test_a_killed_client_publishes_nothing_and_resumes(
     processes, job, previous, assert_identical, simulated, client, tmp_path
 ):
@@ -73,13 +78,12 @@ def test_a_killed_client_publishes_nothing_and_resumes(
     previous()
     assert processes.start(*words).finish()[0] == 0
     assert_identical()
-    blocks = len(list((tmp_path / "run/cubes.zarr/scenario_price").glob("c.*")))
-    assert len(processes.revaluations()) == blocks > 1  # none twice
+    assert len(processes.revaluations()) == price_blocks(tmp_path / "run") > 1  # none twice
     assert not list(tmp_path.glob(".run*"))
 
 
 def test_a_killed_scheduler_is_a_clear_error_and_the_run_resumes(
-    processes, job, previous, assert_identical
+    processes, job, previous, assert_identical, tmp_path
 ):
     processes.order("hold")
     scheduler, address = processes.scheduler()
@@ -94,7 +98,8 @@ def test_a_killed_scheduler_is_a_clear_error_and_the_run_resumes(
     worker.signal_all(signal.SIGKILL)
     assert processes.start(*job, "--workers", 1, "--overwrite").finish()[0] == 0
     assert_identical()
-    assert processes.revaluations().count(held) == 1 < len(processes.revaluations()) == 3
+    assert processes.revaluations().count(held) == 1
+    assert len(processes.revaluations()) == price_blocks(tmp_path / "run") > 1
 
 
 def test_ctrl_c_leaves_no_process_and_changed_input_starts_afresh(

@@ -35,7 +35,8 @@ def margin(simulated, client, tmp_path_factory):
             folder, date=DATE, out=root / "run", store=root / "store", overwrite=True, client=client
         )
         margins = output.table("margins").query("section == 'equity'").set_index("account")
-        return margins.select_dtypes("number"), output.table("portfolios")
+        portfolios = output.table("portfolios").query("section == 'equity'")
+        return margins.select_dtypes("number"), portfolios
 
     return run
 
