@@ -17,14 +17,14 @@ _BARS = 8
 _LARGEST = 50  # of a parent's positions
 
 
-def verdict(default_fund: pd.DataFrame, date: str) -> list[str]:
-    """The `default_fund` table of a test on `date`, in words."""
+def verdict(default_fund: pd.DataFrame) -> list[str]:
+    """The `default_fund` table in words."""
     row = default_fund.iloc[0]
     lines = [
         f"The default fund must be {money(row['default_fund'])} {row['currency']}:"
         f" a Cover 2 of {money(row['cover_2'])}, plus {row['buffer_pct']:g}%."
     ]
-    when = "" if row["date"] == date else f" of the earlier test on {row['date']}"
+    when = f" of the earlier test on {row['date']}" if row["earlier"] else ""
     if row["cover_2"] > 0:
         lines.append(
             f"It is set by the failure of {_who(row)} in scenario {row['scenario']}{when}."
@@ -52,15 +52,18 @@ def stress_content(tables: Tables) -> Content:
     accounts = accounts[["account", *accounts.columns.drop("account")]]
     details = {row["account"]: [_story(row)] for row in accounts.to_dict("records")}
     if "default_fund" not in tables:
-        own = table("Your contribution to the default fund", tables["contributions"], wide=True)
-        return Content("Stress test", [own], accounts, details)
+        own = tables["contributions"]
+        label = f"Contribution to the default fund, {accounts['currency'].iloc[0]}"
+        due = headline(label, money(own["contribution"].item()), under=_CONTRIBUTIONS)
+        blocks = [heading(_CONTRIBUTIONS), table("In proportion to Initial Margin", own, wide=True)]
+        return Content("Stress test", blocks, accounts, details, headlines=[due])
 
     scenarios, members = tables["scenarios"], tables["contributions"]
     fund, today = tables["default_fund"], tables["days"]["date"].max()
     history = scenarios[scenarios["kind"] == "historical"].sort_values("scenario")
     overview = [
         heading(_FUND),
-        notes("What decides it", verdict(fund, today), wide=True),
+        notes("What decides it", verdict(fund), wide=True),
         *(
             [table("Each day's worst scenario", tables["days"], wide=True)]
             * (len(tables["days"]) > 1)
@@ -81,12 +84,12 @@ def stress_content(tables: Tables) -> Content:
         table("Each parent's own worst scenario", parents.drop(columns="uncovered_loss")),
     ]
     dates = history["scenario"].tolist()
-    return Content("Stress test", overview, accounts, details, dates, (), _headlines(tables, today))
+    return Content("Stress test", overview, accounts, details, dates, (), _headlines(tables))
 
 
-def _headlines(tables: Tables, today: str) -> list[Block]:
+def _headlines(tables: Tables) -> list[Block]:
     row, scenarios = tables["default_fund"].iloc[0], tables["scenarios"]
-    earlier = row["date"] != today
+    earlier = bool(row["earlier"])
     found = [
         headline(
             f"Default fund needed, {row['currency']}",
@@ -104,7 +107,7 @@ def _headlines(tables: Tables, today: str) -> list[Block]:
         if len(others := scenarios.iloc[0 if earlier else 1 :]):
             nearest = others.iloc[0]
             share = f"{nearest['cover_2'] / row['cover_2']:.1%}"
-            label = "Today's worst scenario" if earlier else "The next scenario"
+            label = "This test's worst scenario" if earlier else "The next scenario"
             found.append(
                 headline(label, share, "of that Cover 2", nearest["scenario"], under=_SCENARIOS)
             )

@@ -90,7 +90,7 @@ def sweep_content(tables: Tables) -> Content:
             ]
         )
     if "margin_after" in tables:
-        calls = with_sections(tables["margin_after"]).sort_values("total_call", ascending=False)
+        calls = with_sections(tables["margin_after"])
         shown = ["variant", "section", "variation_margin", "mtm_margin", "initial_margin"]
         shown += ["fail_margin", "total_margin", "total_margin_before", "total_call"]
         title = "Calls on the day after a shock"

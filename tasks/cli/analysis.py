@@ -66,8 +66,7 @@ def sweep(
     if "margin_after.csv" in output.manifest["outputs"]:
         calls = output.table("margin_after").groupby(["variant", "account", "currency"])
         amounts = ["variation_margin", "mtm_margin", "initial_margin", "total_call"]
-        largest = calls[amounts].sum(min_count=1).sort_values("total_call", ascending=False)
-        show_table("The largest calls on the day after", largest.reset_index())
+        show_table("Calls on the day after", calls[amounts].sum(min_count=1).reset_index())
     finish(output)
 
 

@@ -34,7 +34,7 @@ def stress(
         raise InputError(f"unexpected argument {more[0]!r}; earlier outputs follow --earlier")
     days = [*(earlier or ()), *(more or ())]
     output = tasks.stress(folder, date=date, spec=spec, out=out, earlier=days, **job)
-    for line in verdict(output.table("default_fund"), output.manifest["date"]):
+    for line in verdict(output.table("default_fund")):
         say(line)
     say("")
     show_table("The worst scenarios", output.table("scenarios").drop(columns="kind"), WORST_SHOWN)

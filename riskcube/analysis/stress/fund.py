@@ -113,6 +113,7 @@ def fund_tables(
         "default_fund": largest[["scenario", "first", "second", "cover_2"]].assign(
             default_fund=fund,
             date=largest["date"],
+            earlier=largest.index > 0,
             currency=currency,
             buffer_pct=spec.buffer_pct,
             contributions=shares.sum(),
