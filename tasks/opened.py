@@ -19,6 +19,7 @@ from riskcube.cubes import PNL, PRICES, RETURNS, Variable
 from riskcube.findings import Cause, Findings, InputError, Substitution, Vetted, some_of
 from riskcube.inputs import tables
 from riskcube.inputs.model import Model
+from riskcube.inputs.tables import SECTIONS
 from riskcube.margin.cases import Case
 from riskcube.margin.measures import Tail
 from riskcube.margin.plan import Plan, SectionPlan
@@ -40,6 +41,8 @@ from riskcube.store.history import History
 from riskcube.store.kept import kept_flags, kept_positions, kept_reference, kept_table
 from riskcube.store.publishing import HISTORY, Published
 from tasks.stored import StoredSection, ZarrRows
+
+_OWNERS = ("member", "account", "section", "currency")
 
 
 class OpenedRun:
@@ -76,7 +79,7 @@ class OpenedRun:
         )
         self._rows = pd.Series(self.trades.net).groupby(self.trades.account).indices
         self._bond_rows = self.bond_trades.groupby(labels(self.bond_trades["account"])).indices
-        self._no_bond_trades = self.bond_trades[:0]
+        self.no_bond_trades = self.bond_trades[:0]
         held = Held.of(self.trades, self.listing, self.home)
         self.plan = self._plan(held, self.bond_trades, Vetted())
         self.coverage = Coverage.of(self.plan, held)
@@ -90,6 +93,7 @@ class OpenedRun:
         self.stored = {name: self._stored(name) for name in self.market.model.margined_sections}
         keys = labels(self.margins["account"]) + " " + labels(self.margins["section"])
         self._sections = pd.Index(keys, dtype=object)
+        self._owners = {name: labels(self.margins[name]) for name in _OWNERS}
         self._amounts = np.vstack([self.margins[list(AMOUNTS)], np.full(len(AMOUNTS), np.nan)])
 
     def _stored(self, section: str) -> StoredSection:
@@ -142,6 +146,22 @@ class OpenedRun:
         """The run's amounts for each account and section; NaN where it had none."""
         return self._amounts[lookup(self._sections, accounts + " " + sections)]
 
+    def margin_rows(self, accounts: np.ndarray) -> dict[str, np.ndarray]:
+        """The columns of the run's margins, for these accounts."""
+        keys = [f"{account} {section}" for account in accounts for section in SECTIONS]
+        rows = np.setdiff1d(lookup(self._sections, keys), -1)
+        owners = {name: cells[rows] for name, cells in self._owners.items()}
+        return owners | dict(zip(AMOUNTS, self._amounts[rows].T, strict=True))
+
+    def with_other_sections(self, margins: pd.DataFrame, accounts: np.ndarray) -> pd.DataFrame:
+        """`margins`, and the accounts' rows in the run for the sections that it lacks."""
+        stored = self.margin_rows(accounts)
+        new = {name: margins[name].to_numpy() for name in stored}
+        kept = ~np.isin(stored["section"], pd.unique(new["section"]))
+        both = {name: np.append(new[name], cells[kept]) for name, cells in stored.items()}
+        order = np.lexsort((list(map(SECTIONS.index, both["section"])), both["account"]))
+        return pd.DataFrame({name: cells[order] for name, cells in both.items()})
+
     def trades_of(self, accounts: np.ndarray) -> tuple[Trades, pd.DataFrame]:
         """The accounts' trades and bond trades."""
         if left_out := sorted(self.unmargined.intersection(accounts)):
@@ -152,7 +172,7 @@ class OpenedRun:
         )
         return take(self.trades, rows), self.bond_trades.iloc[bonds] if len(
             bonds
-        ) else self._no_bond_trades
+        ) else self.no_bond_trades
 
     def books_of(self, accounts: np.ndarray) -> dict[str, Book]:
         """In the sections that have Initial Margin."""

@@ -1,6 +1,7 @@
 """What of a run's own record any member may see."""
 
 import re
+from collections import defaultdict
 from dataclasses import replace
 
 from riskcube.findings import Flag
@@ -35,6 +36,18 @@ def public_flags(flags: list[Flag]) -> list[Flag]:
         return flag.check not in _OF_HOLDINGS and files <= _MARKET_FILES
 
     return list(filter(is_public, flags))
+
+
+def flags_by_account(flags: list[Flag]) -> dict[str, list[Flag]]:
+    """A run's flags on accounts' own trades, cut so that each names one account's alone."""
+    found = defaultdict(list)
+    for flag in (flag for flag in flags if flag.scope == "account"):
+        subjects = defaultdict(list)
+        for subject, account in zip(flag.subjects, flag.touches, strict=True):
+            subjects[account].append(subject)
+        for account, own in subjects.items():
+            found[account].append(replace(flag, subjects=tuple(own), touches=(account,) * len(own)))
+    return dict(found)
 
 
 def without_reasons(reference: Reference) -> Reference:

@@ -14,13 +14,16 @@ import xarray as xr
 
 from riskcube.analysis.sifting import Causes, Sieve, named_in
 from riskcube.checks.substitutions import fallbacks
-from riskcube.columns import labels
+from riskcube.columns import DAY, days_of, labels
 from riskcube.cubes import PRICES, RETURNS, Variable
-from riskcube.findings import Findings, InputError, Substitution
-from riskcube.inputs.tables import SECTIONS
+from riskcube.findings import Findings, InputError, Substitution, Vetted
+from riskcube.inputs.reading import read_frame
+from riskcube.inputs.tables import BOND_TRADES, SECTIONS
+from riskcube.margin.fixed_income import mark_bond_trades
 from riskcube.margin.plan import Plan, SectionPlan, check_decisions, section_scenarios
 from riskcube.market.currencies import majors
 from riskcube.market.view import Market
+from riskcube.portfolios.bond_trades import live_trades
 from riskcube.portfolios.holders import Holders, Reach, one_hot
 from riskcube.products.catalogue import Catalogue, Pair
 from riskcube.products.contracts import NO_PRODUCT, Listing, bond_contracts
@@ -53,6 +56,7 @@ class Universe:
             if own := _section(market.for_section(name), listing, findings, unpriced):
                 sections[name] = own
         check_decisions(market, findings)
+        _check_bonds(market.for_section("fixed_income"), findings)
         return cls(Plan(market, listing, sections), findings, unpriced)
 
     def returns(self, section: str, stored: Stored) -> xr.Dataset:
@@ -200,6 +204,23 @@ def _bonds(market: Market) -> pd.DataFrame:
         pd.DataFrame({"days": np.arange(1, LONGEST_REPO + 1)}), how="cross"
     )
     return bond_contracts(bonds, terms, market.date)
+
+
+def _check_bonds(market: Market, findings: Findings) -> None:
+    """A bond's terms are checked as it is marked, so a purchase of each is marked."""
+    bonds, date, found = market.reference.bonds, market.date, Vetted()
+    if len(bonds := bonds[days_of(bonds["maturity"]) > date + DAY]):
+        names, settles = (
+            labels(bonds["instrument"]),
+            np.maximum(days_of(bonds["issue_date"]), date + DAY),
+        )
+        rows = pd.DataFrame(
+            {"trade": names, "instrument": names, "settlement_date": settles}
+        ).assign(account="any", side="long", nominal=100, price=100, trade_date=date)
+        rows = read_frame(rows, BOND_TRADES, "bond_trades", None, found)
+        mark_bond_trades(live_trades(rows, market.reference.bonds, date, found), market, found)
+    flags = [flag for flag in found.flags if flag.scope not in ("account", "all")]
+    findings.extend(Findings(flags=flags, substitutions=found.substitutions))
 
 
 def _pairs(currencies: np.ndarray, market: Market, scenarios: Scenarios) -> list[Pair]:

@@ -18,7 +18,12 @@ def in_todays_shares(trades: Trades, market: Market, findings: Findings) -> Trad
     Options are left alone: a premium says nothing of its units.
     """
     events, reference = market.splits.events, market.reference
-    events = events[days_of(events["ex_date"]) <= market.date]
+    ex_date = days_of(events["ex_date"])
+    since = np.where(np.isnat(trades.date), market.date - _UNDATED_FOR, trades.date)
+    earlier = trades.listed[since < ex_date.max(initial=np.datetime64("1900-01-01"))]
+    if not np.isin(lookup(reference.ids, events["instrument"]), earlier).any():
+        return trades
+    events = events[ex_date <= market.date]
     events = events[reference.describe(labels(events["instrument"]), "kind") != "option"]
     events = events.assign(listed=lookup(reference.ids, events["instrument"]))
     rows = np.flatnonzero(np.isin(trades.listed, events["listed"]) & (trades.price > 0))

@@ -87,7 +87,7 @@ def whatif(
     opened, findings = opened_run(run), Findings()
     checksums: dict[str, str] = {}
     extra = read_trades(trades, bond_trades, options, opened, findings, checksums)
-    trial = try_trades(opened, *extra, findings)
+    trial = try_trades(opened, *extra, findings, whole=out is not None)
     answer, checks = (
         _before_and_after(opened, trial.margins),
         opened.checks(trial.holders, trial.margins, findings),
@@ -236,21 +236,39 @@ def with_trades(
     return stack(trades, extra), bonds if extra_bonds is None else concatenate([bonds, extra_bonds])
 
 
+def in_traded_sections(
+    run: OpenedRun,
+    held: tuple[Trades, pd.DataFrame],
+    extra: Trades,
+    extra_bonds: pd.DataFrame | None,
+) -> tuple[Trades, pd.DataFrame]:
+    """Sections never offset one another, so the rest of what is `held` need not be margined."""
+    (trades, bonds), section = held, run.listing.section
+    trades = take(trades, np.isin(section[trades.listed], section[extra.listed]))
+    return trades, run.no_bond_trades if extra_bonds is None else bonds
+
+
 def try_trades(
     run: OpenedRun,
     extra: Trades,
     extra_bonds: pd.DataFrame | None,
     findings: Findings,
     accounts: np.ndarray | None = None,
+    *,
+    whole: bool = True,
 ) -> Trial:
-    """For the `accounts`, which are by default those of the trades."""
+    """For the `accounts`, which are by default those of the trades.
+
+    Unless the trial is to be `whole`, a section with no new trade has only the run's `margins`.
+    """
     run.flag_release(findings)
     accounts = accounts_of(extra, extra_bonds) if accounts is None else accounts
-    trades, bonds = with_trades(run, accounts, extra, extra_bonds)
+    held = with_trades(run, accounts, extra, extra_bonds)
+    trades, bonds = held if whole else in_traded_sections(run, held, extra, extra_bonds)
     plan = run.plan_for(trades, bonds, findings)
     found = statements(plan, trades, bonds, findings)
     findings.raise_problems()
-    extra_bonds = bonds[:0] if extra_bonds is None else extra_bonds
+    extra_bonds = run.no_bond_trades if extra_bonds is None else extra_bonds
     added = statements(replace(plan, sections=plan.margined), extra, extra_bonds, Vetted())
     risks, changes = {}, dict[str, Change]()
     for name in (name for name in plan.margined if name in found):
@@ -259,7 +277,9 @@ def try_trades(
         )
         changes |= {name: change} if change else {}
     margins, portfolios = totals.tabulate(plan, found, risks, findings)
-    holders = Holders.of(trades, bonds, run.market.reference)
+    if not whole:
+        margins = run.with_other_sections(margins, accounts)
+    holders = Holders.of(*held, run.market.reference)
     return Trial(plan, found, margins, portfolios, holders, changes)
 
 

@@ -17,6 +17,7 @@ BURST_SECONDS = 3  # for which unused requests are saved up
 AT_ONCE = 32  # a member's requests under way
 UPLOAD_SECONDS = 60
 PAGE_ROWS = 1000
+REST, LONGEST_REST = 3, 5.0  # after large work while others queue: times its length, and seconds
 
 T = TypeVar("T")
 Member = str | None  # None, where the server has no tokens, sees every account
@@ -68,16 +69,35 @@ class Allowances:
 class Lanes:
     """Small work and large work queue apart, and a member has one place in each queue.
 
-    Small work is mostly Python, for which a second thread would only fight the first.
+    Small work is mostly Python, for which a second thread would only fight the first. Large work
+    fights it too, so a member whose large work got in others' way waits a while before its next.
     """
 
     def __init__(self) -> None:
-        self._threads = {
-            False: ThreadPoolExecutor(1, "small"),
-            True: ThreadPoolExecutor(2, "large"),
-        }
+        self._small, self._large = ThreadPoolExecutor(1, "small"), ThreadPoolExecutor(2, "large")
         self._places: dict[tuple[Member, bool], asyncio.Lock] = defaultdict(asyncio.Lock)
+        self._rested: dict[Member, float] = {}
+        self._small_under_way = 0
 
     async def run(self, member: Member, work: Callable[[], T], *, large: bool = False) -> T:
         async with self._places[member, large]:
-            return await asyncio.wrap_future(self._threads[large].submit(work))
+            return await (self._run_large(member, work) if large else self._run_small(work))
+
+    async def _run_small(self, work: Callable[[], T]) -> T:
+        self._small_under_way += 1
+        try:
+            return await asyncio.wrap_future(self._small.submit(work))
+        finally:
+            self._small_under_way -= 1
+
+    async def _run_large(self, member: Member, work: Callable[[], T]) -> T:
+        def timed() -> T:
+            started = time.monotonic()
+            try:
+                return work()
+            finally:
+                ended, crowded = time.monotonic(), self._small_under_way > 1
+                self._rested[member] = ended + crowded * min(REST * (ended - started), LONGEST_REST)
+
+        await asyncio.sleep(self._rested.get(member, 0) - time.monotonic())
+        return await asyncio.wrap_future(self._large.submit(timed))

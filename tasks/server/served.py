@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.analysis.coverage import Coverage
-from riskcube.analysis.disclosure import without_reasons
+from riskcube.analysis.disclosure import flags_by_account, without_reasons
 from riskcube.analysis.search import Directory
 from riskcube.analysis.universe import Universe, clearing_currencies
 from riskcube.columns import labels, starts
@@ -86,12 +86,7 @@ class ServedRun(OpenedRun):
         self.directory = Directory(self.market, self.listing)
 
         self._public = universe.conclude()
-        # Every other flag on an account is raised again from its trades, which these are not among.
-        self._public.flags += [
-            flag
-            for flag in kept_flags(files).flags
-            if (flag.check, flag.scope) == ("later_trades", "account")
-        ]
+        self.flags_of = flags_by_account(kept_flags(files).flags)
         self._substitutions = self._public.summary()["substitutions"]
         _ = self._checks, self._substituted, self._usual_causes  # now, and not in a request
 
@@ -115,6 +110,7 @@ class ServedRun(OpenedRun):
         }
         rows = pd.DataFrame(list(self.blank_accounts), columns=["clearing_currency", "separate"])
         rows["account"] = list(self.blank_accounts.values())
+        self.lists_accounts = len(reference.accounts) > 0
         blank = read_frame(rows, ACCOUNTS, "accounts", None, Findings())
         reference = replace(reference, accounts=concatenate([reference.accounts, blank]))
         self.market = replace(self.market, reference=reference)

@@ -22,7 +22,14 @@ from riskcube.margin.totals import AMOUNTS, binding
 from riskcube.portfolios.accounts import Accounts
 from riskcube.portfolios.trades import Trades, no_trades
 from tasks.jobs.explain import initial_margin_tables
-from tasks.jobs.whatif import Trial, accounts_of, read_trades, try_trades, with_trades
+from tasks.jobs.whatif import (
+    Trial,
+    accounts_of,
+    in_traded_sections,
+    read_trades,
+    try_trades,
+    with_trades,
+)
 from tasks.server.bodies import TABLES, check_rows, tables_of
 from tasks.server.limits import Member, RefusalError
 from tasks.server.served import ServedRun
@@ -132,6 +139,7 @@ class Simulator:
         detail: bool,
     ) -> Question:
         held = with_trades(self.run, accounts, trades, bonds)
+        held = in_traded_sections(self.run, held, trades, bonds) if sent else held
         large = (
             sum(map(len, sent)) > LARGE_ROWS
             or len(held[0].net) + 10 * len(held[1]) > (LARGE_PRICED if detail else LARGE_HELD)
@@ -162,14 +170,16 @@ class Simulator:
 
     def _try(self, question: Question) -> tuple[Trial, Answer]:
         run, findings = self.run, question.findings
+        extra = question.trades, question.bond_trades
         try:
-            trial = try_trades(
-                run, question.trades, question.bond_trades, findings, question.accounts
-            )
+            trial = try_trades(run, *extra, findings, question.accounts, whole=not question.rows)
         except InputError as error:
             raise _at_its_rows(error, question.rows) from None
         if np.isinf(trial.margins[list(AMOUNTS)].to_numpy()).any():
             raise FloatingPointError
+        if not run.lists_accounts:  # the blank ones alone make it look as if it did
+            findings.flags = [flag for flag in findings.flags if flag.check != "unlisted_account"]
+        findings.flags += [flag for own in question.accounts for flag in run.flags_of.get(own, ())]
         checks = as_records(run.checks(trial.holders, trial.margins, findings))
         return trial, self._dated(margins=records(trial.margins, _MARGINS), checks=checks)
 
@@ -193,8 +203,7 @@ class Simulator:
         return explained | answer | {"margins": self._before(question.accounts)}
 
     def _before(self, accounts: np.ndarray) -> list[Answer]:
-        margins = self.run.margins
-        return records(margins[margins["account"].isin(list(accounts))], _MARGINS)
+        return records(self.run.margin_rows(accounts))
 
     def _portfolios(self, trial: Trial, question: Question) -> list[Answer]:
         """Those that the trades touch, or with no trades all of them; the largest change first."""
@@ -240,7 +249,9 @@ def _figures(row: Answer | None) -> Answer | None:
     return row and {name: value for name, value in row.items() if name not in hidden}
 
 
-def records(frame: pd.DataFrame, columns: list[str] | None = None) -> list[Answer]:
+def records(
+    frame: pd.DataFrame | dict[str, np.ndarray], columns: list[str] | None = None
+) -> list[Answer]:
     """Rows that JSON can hold. What does not apply is None."""
 
     def plain(cell: Any) -> Any:
@@ -248,7 +259,7 @@ def records(frame: pd.DataFrame, columns: list[str] | None = None) -> list[Answe
             return None
         return str(cell)[:10] if isinstance(cell, (date, np.datetime64)) else cell
 
-    names = columns or list(frame.columns)
+    names = columns or list(frame)
     cells = [map(plain, frame[name].tolist()) for name in names]
     return [dict(zip(names, row, strict=True)) for row in zip(*cells, strict=True)]
 

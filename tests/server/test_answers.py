@@ -197,3 +197,18 @@ def test_a_run_of_the_first_format_is_served_and_exported(tmp_path):
     tables = {name: tmp_path / f"input/{name}.csv" for name in ("positions", "accounts")}
     again = tasks.replicate(files, **tables, out=tmp_path / "out")
     assert_margins(again.table("margins"), run.table("margins"))
+
+
+def test_a_section_without_new_trades_keeps_its_margin_and_its_warnings(tiny):
+    untidy_house(tiny)
+    tiny.rows["bonds"][0]["coupon_pct"] = 0.03
+    tiny.rows["bond_trades"][0]["price"] = 50
+    run = tiny.run()
+    answer = Site(run).answer(None, "whatif", json={"trades": [trade()]})
+    assert [row["section"] for row in answer["margins"]] == ["equity", "fixed_income"]
+    assert answer["margins"][1] == answer["before"][1]
+    whole = tasks.whatif(run, trades=pd.DataFrame([trade()]), out=tiny.out())
+    assert_margins(answer["margins"], side(whole, "after"))
+    pd.testing.assert_frame_equal(tasks.whatif(run, trades=pd.DataFrame([trade()])), whole)
+    warned = {(row["check"], row["subject"]) for row in answer["checks"]}
+    assert {("odd_coupon", "BOND"), ("bond_trade_price", "T1")} <= warned
