@@ -159,7 +159,7 @@ class OpenedRun:
         new = {name: margins[name].to_numpy() for name in stored}
         kept = ~np.isin(stored["section"], pd.unique(new["section"]))
         both = {name: np.append(new[name], cells[kept]) for name, cells in stored.items()}
-        order = np.lexsort((list(map(SECTIONS.index, both["section"])), both["account"]))
+        order = np.lexsort((lookup(np.array(SECTIONS, object), both["section"]), both["account"]))
         return pd.DataFrame({name: cells[order] for name, cells in both.items()})
 
     def trades_of(self, accounts: np.ndarray) -> tuple[Trades, pd.DataFrame]:

@@ -44,7 +44,7 @@ def own_market(
     )
     values = np.where(np.isnan(own), values, own)
     owner = lookup(names, panel.names[elsewhere])
-    homeless = (owner >= 0) & (markets[owner] == "")
+    homeless = (owner >= 0) & (pick(markets, owner, "") == "")
     offered, owner = panel.on(days, elsewhere[homeless]), owner[homeless]
     count, total = np.zeros((2, *values.shape))
     np.add.at(count.T, owner, ~np.isnan(offered.T))

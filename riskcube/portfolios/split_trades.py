@@ -20,7 +20,7 @@ def in_todays_shares(trades: Trades, market: Market, findings: Findings) -> Trad
     events, reference = market.splits.events, market.reference
     ex_date = days_of(events["ex_date"])
     since = np.where(np.isnat(trades.date), market.date - _UNDATED_FOR, trades.date)
-    earlier = trades.listed[since < ex_date.max(initial=np.datetime64("1900-01-01"))]
+    earlier = trades.listed[since < np.append(ex_date, np.datetime64("1900-01-01")).max()]
     if not np.isin(lookup(reference.ids, events["instrument"]), earlier).any():
         return trades
     events = events[ex_date <= market.date]
