@@ -1,5 +1,6 @@
 """The package works installed, away from the checkout, beside a user's own tasks.py."""
 
+import os
 import re
 import site
 import subprocess
@@ -17,7 +18,11 @@ from tests.support import ROOT
 def test_the_demo_runs_once_installed(source, tmp_path, processes):
     def run(*words):
         done = subprocess.run(
-            [str(word) for word in words], cwd=tmp_path, capture_output=True, text=True
+            [str(word) for word in words],
+            cwd=tmp_path,
+            capture_output=True,
+            text=True,
+            env=os.environ | {"PYTHONPATH": ""},
         )
         assert done.returncode == 0, done.stderr
         return done.stdout

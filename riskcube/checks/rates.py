@@ -120,6 +120,13 @@ def rate_level(curve: Curve, name: str, date: np.datetime64, findings: Findings)
         findings.warn("rate_level", name, text, date, scope="curve")
 
 
+def rate_unit(curve: Curve, name: str, findings: Findings) -> None:
+    """Of a curve's whole history: one source among several may give fractions."""
+    if 0 < np.fmax.reduce(np.abs(curve.rates), axis=None, initial=0) < 0.001:
+        text = "the {} curve never leaves 0.1% of 0; check that rate_pct does not hold fractions"
+        findings.warn("rate_level", name, text, scope="curve")
+
+
 def tenor_unit(tenors: np.ndarray, longest: float, name: str, findings: Findings) -> None:
     """Tenors in years or months. `longest` is the most days ahead at which the curve is read."""
     if len(tenors) < 2 or tenors[-1] > 60:

@@ -79,6 +79,7 @@ def rate_returns(
         if len(missing := market.days[used][np.isnan(curve.rates[0])]):
             message = f"no {name} curve on {some_of(missing)}, {market.stale_advice}; add it"
             findings.error(message, "rates", cause=("curve", name))
+        rate_checks.rate_unit(curve, name, findings)
         rate_checks.rate_jump(curve, market.days, used, name, findings)
         if market.section == "fixed_income" and not name.endswith("-OIS"):
             rate_checks.flat_curve(curve, market.days[used], name, findings)

@@ -141,7 +141,7 @@ def _check_day(day: Day, findings: Findings) -> tuple[dict[str, Any], pd.DataFra
         "positions": sum(len(own.book.positions.net) for own in found.values() if own.marked),
         "bond_trades": len(bond_trades),
         "risk_factors": sum(len(own.pricing.factors) for own in margined.values()),
-        "scenarios": sum(len(own.scenarios) - 1 for own in margined.values()),
+        "scenarios": max(len(own.scenarios) - 1 for own in margined.values()),
     }
     parameters = {
         name: own.market.model.in_force(name) for name, own in margined.items() if name in found

@@ -117,6 +117,9 @@ def _prepare(day: Day, spec: Spec, file: str, findings: Findings) -> tuple[Plan,
     accounts = Accounts.named(holders, market.reference, market.model.clearing_currency, Findings())
     currencies = np.unique(accounts.currency)
     to_home = dict(zip(currencies, rates_to_home(market, currencies, findings), strict=True))
+    foreign = holders[accounts.currency != market.model.clearing_currency]
+    text = "{} is converted at today's rate, so its uncovered loss does not grow with its currency"
+    findings.note("converted_today", foreign, text, scope="account")
     plan, scenarios = add_stress(day.plan([(market.model, None)], findings), spec, file, findings)
     return plan, Question(scenarios, owners, to_home)
 

@@ -101,6 +101,19 @@ def test_a_fault_draws_its_warning(market, fault):
     assert (found[fault]["severity"], found[fault]["accounts"]) == ("warning", 1)
 
 
+@pytest.mark.parametrize(
+    ("check", "fault"),
+    [
+        ("odd_multiplier", setting(terms={"multiplier": 999})),
+        ("odd_multiplier", setting(terms={"multiplier": 0.001})),
+        ("rate_level", setting(rates=0.02 + LIVE / 10_000)),
+    ],
+)
+def test_a_value_with_no_witness_is_still_doubted(market, check, fault):
+    fault(market)
+    assert (check, "warning") in {(row["check"], row["severity"]) for row in checked(market)}
+
+
 @pytest.mark.parametrize("placeholder", [0, 0.001, -1, 999])
 def test_a_placeholder_is_a_missing_quote_today_and_in_history(tiny, placeholder):
     def margin(first, last):

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import zipfile
 
 import numpy as np
 import pandas as pd
@@ -14,7 +13,6 @@ from riskcube.cubes import PRICES
 from riskcube.store.cubes import Cubes
 from riskcube.store.folder import Folder
 from tests.markets import TODAY, problems
-from tests.support import ROOT
 
 TRADE = pd.DataFrame(
     [{"account": "A", "instrument": "S", "long": 1, "short": 0, "trade_price": 100}]
@@ -103,28 +101,6 @@ def test_a_newer_format_is_refused_by_name(tiny, run):
     assert all(
         "has format version 3, and this release reads up to version 2" in text for text in refusals
     )
-
-
-def test_format_1_still_opens(tmp_path, client):
-    """The fixture was written once, and must never be written again."""
-    with zipfile.ZipFile(ROOT / "tests/fixtures/format-1.zip") as archive:
-        archive.extractall(tmp_path)
-    old = tasks.open_output(tmp_path / "run")
-    assert tasks.verify(old)
-    assert tasks.verify(tmp_path / "store")
-    again = tasks.run(
-        tmp_path / "input",
-        date=TODAY,
-        out=tmp_path / "again",
-        store=tmp_path / "store",
-        client=client,
-    )
-    pd.testing.assert_frame_equal(again.table("margins"), old.table("margins"))
-    xr.testing.assert_allclose(again.cubes(), old.cubes())
-    assert tasks.explain(old, account="A")["portfolios"]["stressed"].item() == pytest.approx(200)
-    assert tasks.whatif(old, trades=TRADE)["initial_margin_change"].item() > 0
-    assert tasks.report(old)
-    assert tasks.ingest(tmp_path / "input", store=tmp_path / "store")["version"] == 2
 
 
 def test_only_an_earlier_output_is_replaced_and_only_on_request(tiny, run):

@@ -5,7 +5,6 @@ import fcntl
 import importlib
 import os
 import sys
-from importlib import metadata
 
 import numba
 import pytest
@@ -105,10 +104,11 @@ def stage_name(out):
 
 @pytest.mark.parametrize("library", ["numpy", "scipy", "pandas", "numba", "llvmlite", "holidays"])
 def test_blocks_made_with_another_library_are_not_resumed(tmp_path, monkeypatch, library):
-    stage, version = stage_name(tmp_path / "run"), metadata.version
-    stage.write("work/receipt", b"")
+    stage_name(tmp_path / "run").write("work/receipt", b"")
     assert stage_name(tmp_path / "run").read("work/receipt") == b""
-    monkeypatch.setattr(metadata, "version", lambda n: "99.0" if n == library else version(n))
+    (upgrade := tmp_path / f"packages/{library}-99.0.dist-info").mkdir(parents=True)
+    (upgrade / "METADATA").write_text(f"Name: {library}\nVersion: 99.0\n")
+    monkeypatch.syspath_prepend(upgrade.parent)
     assert stage_name(tmp_path / "run").read("work/receipt") is None
 
 

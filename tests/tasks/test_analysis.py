@@ -13,6 +13,7 @@ from tests.markets import CLOSES, DAYS, TODAY, YESTERDAY, assert_same_margins, e
 
 approx = pytest.approx
 FIGURES = ["initial_margin", "fail_margin", "total_margin"]
+KEYS = ["account", "section"]
 
 
 def equity(run):
@@ -61,9 +62,11 @@ def test_each_sweep_variant_equals_a_separate_run(simulated, client, tmp_path):
             values["stressed"] |= {"holding_period": 3, "measure": "var"}
             values["total"]["decorrelation"] = 0.5
         run = tasks.run(simulated, model=tasks.Model(**values), out=tmp_path / "run", **job)
-        np.testing.assert_allclose(rows[FIGURES], equity(run)[FIGURES], rtol=1e-10, atol=1e-6)
+        swept, margins = (own.set_index(KEYS).sort_index() for own in (rows, run.table("margins")))
+        np.testing.assert_allclose(swept[FIGURES], margins[FIGURES], rtol=1e-10, atol=1e-6)
         np.testing.assert_allclose(
-            output.cubes()["initial_margin"].sel(variant=name), rows["initial_margin"]
+            output.cubes()["initial_margin"].sel(variant=name),
+            rows.groupby("account")["initial_margin"].sum(),
         )
 
 
@@ -202,7 +205,7 @@ def test_contributions_and_tail_scenarios_sum_to_the_measures(
     )
     for account in ("A0001", "A0004"):
         tables = tasks.explain(run, account=account, out=tmp_path / account)
-        keys, measures = ["book", "portfolio"], ["ordinary", "stressed"]
+        keys, measures = ["section", "book", "portfolio"], ["ordinary", "stressed"]
         portfolios = tables["portfolios"].set_index(keys).sort_index()
         tail = (
             tables["tail"]
@@ -340,10 +343,12 @@ def test_a_backtest_day_equals_a_run_with_every_product(editable, client, tmp_pa
     )
     edit(editable / "positions.csv", lambda rows: rows.assign(trade_date=None))
     run = tasks.run(editable, date=DATE, out=tmp_path / "run", client=client)
-    assert (
-        output.table("backtest")["initial_margin"].tolist()[-8:]
-        == equity(run)["initial_margin"].tolist()
+    days = output.table("backtest")
+    tested, margins = (
+        rows.set_index(KEYS)["initial_margin"].to_dict()
+        for rows in (days[days["date"] == days["date"].max()], run.table("margins"))
     )
+    assert tested == margins
 
 
 def test_the_worst_window_counts_the_fail_book(tiny):

@@ -267,14 +267,14 @@ def test_help_imports_nothing_heavy():
 def test_implausible_input_draws_warnings(tiny):
     tiny.series("fx", "rate", [1.1] * 15 + [110], base="EUR", quote="USD")
     tiny.add("accounts", account="A", clearing_currency="USD")
-    tiny.add("dividends", underlying="s", ex_date=TODAY, amount=1)
+    tiny.add("dividends", underlying="SS", ex_date=TODAY, amount=1)
     tiny.option("SIZED", multiplier=100)
     tiny.option("BARE")
     tiny.hold("S", 1, trade_price=0)
     said = " ".join(tasks.check(tiny.write(), date=TODAY)["warnings"])
     for expected in (
         f"EUR/USD moves by over 15% in a day on {TODAY}",
-        "dividends names s,",
+        "dividends names SS,",
         "BARE have no multiplier",
         "S: a trade price is",
     ):

@@ -22,7 +22,7 @@ def long(top: Top) -> Layout:
     day = fold(top.names[places["ex_date"]]) if "ex_date" in places else ""
     if day in vocabulary.DATE_HEADERS and not top.is_ours("ex_date"):
         del places["ex_date"]  # in a table of one's own, it may be the day of payment
-    if not series or series.value not in places:
+    if not series or series.value not in places or not top.column(series.value).required:
         return Layout([Block(places)])
     if any(name in places and not top.is_ours(name) for name in (series.name, series.value)):
         return Layout([Block(places)], (series.value_column(top),))

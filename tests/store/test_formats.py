@@ -1,0 +1,67 @@
+"""What earlier releases stored still opens. Each fixture was written once, and never is again."""
+
+import zipfile
+
+import pandas as pd
+import pytest
+import xarray as xr
+
+import tasks
+from riskcube.demo.sizes import DATE
+from tests.markets import TODAY
+from tests.support import ROOT
+
+TRADE = pd.DataFrame(
+    [{"account": "A", "instrument": "S", "long": 1, "short": 0, "trade_price": 100}]
+)
+
+
+def unpack(name, folder):
+    with zipfile.ZipFile(ROOT / "tests/fixtures" / name) as archive:
+        archive.extractall(folder)
+    return tasks.open_output(folder / "run")
+
+
+def test_format_1_still_opens(tmp_path, client):
+    old = unpack("format-1.zip", tmp_path)
+    assert tasks.verify(old)
+    assert tasks.verify(tmp_path / "store")
+    again = tasks.run(
+        tmp_path / "input",
+        date=TODAY,
+        out=tmp_path / "again",
+        store=tmp_path / "store",
+        client=client,
+    )
+    pd.testing.assert_frame_equal(again.table("margins"), old.table("margins"))
+    xr.testing.assert_allclose(again.cubes(), old.cubes())
+    assert tasks.explain(old, account="A")["portfolios"]["stressed"].item() == pytest.approx(200)
+    assert tasks.whatif(old, trades=TRADE)["initial_margin_change"].item() > 0
+    assert tasks.report(old)
+    assert tasks.ingest(tmp_path / "input", store=tmp_path / "store")["version"] == 2
+
+
+def test_format_2_still_opens(tmp_path, client):
+    """A partial run of all three sections with an override, its risk files, and a stress test."""
+    old, folder = unpack("format-2.zip", tmp_path), tmp_path / "input"
+    assert all(tasks.verify(tmp_path / name) for name in ("run", "risk-files", "stress"))
+    assert old.manifest["format_version"] == 2
+    assert set(old.table("unmargined")["account"]) == {"A0099"}
+    margins = old.table("margins").dropna(subset="initial_margin").reset_index(drop=True)
+    assert set(margins["section"]) == {"equity", "fixed_income", "commodity"}
+
+    again = tasks.run(folder, date=DATE, out=tmp_path / "again", client=client)
+    books = {name: folder / f"{name}.csv" for name in ("positions", "bond_trades", "accounts")}
+    replica = tasks.replicate(tmp_path / "risk-files", **books, out=tmp_path / "replica")
+    for output in (again, replica):
+        pd.testing.assert_frame_equal(output.table("margins")[margins.columns], margins)
+    for section in set(margins["section"]):
+        xr.testing.assert_allclose(again.cubes(section), old.cubes(section))
+
+    trades = folder / "extra_trades.csv"
+    pd.testing.assert_frame_equal(
+        tasks.whatif(old, trades=trades), tasks.whatif(again, trades=trades)
+    )
+    assert len(tasks.explain(old, account="A0001")["contributions"])
+    assert tasks.report(old, against=again)
+    assert tasks.report(tmp_path / "stress")
