@@ -15,15 +15,15 @@ spec:
         rules:
           - action: Ignore  # an eviction uses up no retry
             onPodConditions: [{type: DisruptionTarget, status: "True"}]
-          - action: FailJob  # bad input will not mend itself
-            onExitCodes: {operator: In, values: [2]}
+          - action: FailJob  # bad input will not mend itself, nor will unmargined accounts
+            onExitCodes: {operator: In, values: [2, 3]}
       template:
         spec:
           restartPolicy: Never
           securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001, fsGroupChangePolicy: OnRootMismatch}
           containers:
             - name: end-of-day
-              image: riskcube:0.1.0
+              image: riskcube:0.2.0
               command: [end-of-day, /input, /data, --scheduler, "riskcube-scheduler:8786", --tls, /certs]
               resources:
                 requests: {cpu: "2", memory: 6Gi}

@@ -26,7 +26,7 @@ def serve(
     `ready` is called with the address once it answers.
     """
     if not (find_spec("fastapi") and find_spec("uvicorn")):
-        raise InputError("serve needs the server extra: pip install 'riskcube-margin[server]'")
+        raise InputError("serve needs the server extra: in a clone, pip install '.[server]'")
     from tasks.server.app import create_app
     from tasks.server.listening import Listener
     from tasks.server.runs import Runs

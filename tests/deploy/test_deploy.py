@@ -203,6 +203,23 @@ def test_the_daily_script_passes_on_a_status_and_a_request_to_stop(processes, tm
     assert script.finish() == (1, "started\nstopped\n")
 
 
+def test_the_daily_script_reports_on_a_partial_run_and_says_so_on_every_try(processes, tiny):
+    tiny.hold("S", 1)
+    tiny.hold("NOWHERE", 1, account="B")
+    run = tiny.root / "data/runs" / TODAY
+    tasks.run(tiny.write(), date=TODAY, out=run, partial=True, client=tiny.client)
+    stand_in = tiny.root / "riskcube"
+    stand_in.write_text(
+        f'#!/bin/sh\necho "$1"; [ "$1" != run ] || {{ mv kept data/runs/{TODAY}; exit 3; }}\n'
+    )
+    stand_in.chmod(0o755)
+    run.rename(tiny.root / "kept")
+    settings = {"PATH": f"{tiny.root}:{processes.environment['PATH']}", "MARGIN_DATE": TODAY}
+    for _ in range(2):
+        status, said = processes.start(DEPLOY / "end-of-day", "input", "data", **settings).finish()
+        assert (status, "verify\nreport\n" in said) == (3, True)
+
+
 def test_the_pinned_versions_are_no_older_than_the_lower_bounds():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     pins = dict(re.findall(r"(\S+)==(\S+)", (DEPLOY / "constraints.txt").read_text()))
