@@ -26,9 +26,9 @@ kernels: $(VENV)/.tests
 test: $(VENV)/.tests
 	$(VENV)/bin/$(PYTEST) $(TESTS)
 
-# Every storage call fails in turn on the S3 server too, and the random histories are many more.
+# With the slowest tests, many more random examples, and every storage call failing on S3 too.
 test-thorough: $(VENV)/.tests
-	RISKCUBE_THOROUGH=1 $(VENV)/bin/$(PYTEST) tests/store/test_any_call_fails.py
+	RISKCUBE_THOROUGH=1 $(VENV)/bin/$(PYTEST) $(TESTS)
 
 # The tests with each dependency at the lower bound that pyproject.toml gives it.
 test-lowest:

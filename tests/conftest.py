@@ -1,8 +1,10 @@
+import gc
 import logging
 import shutil
 from contextlib import nullcontext
 from dataclasses import replace
 
+import dask
 import pytest
 from distributed import Client
 from hypothesis import HealthCheck, Phase, settings
@@ -29,6 +31,17 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+gc.set_threshold(50_000, 20, 100)
+# Dask's watching of itself would take a tenth of the tests' time.
+UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "1h",
+}
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
@@ -36,7 +49,7 @@ def client():
     """A cluster inside this process: the real scheduler, without the cost of starting workers."""
     options = {"processes": False, "n_workers": 1, "threads_per_worker": 1, "memory_limit": None}
     addresses = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
-    with Client(**options, **addresses, set_as_default=False) as own:
+    with dask.config.set(UNWATCHED), Client(**options, **addresses, set_as_default=False) as own:
         yield own
 
 

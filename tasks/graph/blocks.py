@@ -15,6 +15,7 @@ from riskcube.margin.plan import SectionPlan
 from riskcube.store.cubes import CHUNK_ROWS
 
 RETURNS_COST = 512
+FEWEST_FACTORS = 128  # each block reads every quarter of the history
 REVALUATION_COST = 5120
 # Each block of accounts reads most of the price cube, so they are few and large.
 TRADES_PER_BLOCK = 260_000
@@ -23,12 +24,15 @@ FEWEST_BLOCKS = 4
 LOSSES_PER_BLOCK = 2**24  # accounts times scenarios
 
 
-def _cut(costs: np.ndarray, chunk: int, cost: float, scenarios: int) -> list[range]:
+def _cut(
+    costs: np.ndarray, chunk: int, cost: float, scenarios: int, least: float = 0
+) -> list[range]:
     """Runs of whole chunks, so that each chunk has one writer.
 
-    A run costs less than `cost` where scenarios are many, or where there would be too few runs.
+    A run costs less than `cost` where scenarios are many, and (down to `least`) where there would
+    be too few runs.
     """
-    target = max(min(cost * 2000 / scenarios, costs.sum() / 8), 8.0)
+    target = max(min(cost * 2000 / scenarios, max(costs.sum() / 8, least)), 8.0)
     edges = np.append(np.arange(0, len(costs), chunk), len(costs))
     before = np.append(0, np.cumsum(costs))[edges[:-1]]
     return [range(*ends) for ends in pairwise(edges[starts(before // target)].tolist())]
@@ -36,7 +40,8 @@ def _cut(costs: np.ndarray, chunk: int, cost: float, scenarios: int) -> list[ran
 
 def returns_blocks(plan: SectionPlan, scenarios: int | None = None) -> list[range]:
     costs = np.ones(len(plan.pricing.factors))
-    return _cut(costs, CHUNK_ROWS[RETURNS], RETURNS_COST, scenarios or len(plan.scenarios))
+    scenarios = scenarios or len(plan.scenarios)
+    return _cut(costs, CHUNK_ROWS[RETURNS], RETURNS_COST, scenarios, FEWEST_FACTORS)
 
 
 def revaluation_blocks(plan: SectionPlan, scenarios: int | None = None) -> list[range]:

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 import tasks
 from riskcube.demo.sizes import DATE
 from tests.markets import DAYS, assert_same_margins
+from tests.support import THOROUGH
 
+EXAMPLES = 25 if THOROUGH else 3
 seeds = st.integers(0, 10_000)
 
 
@@ -47,7 +49,7 @@ def book(simulated):
     return lambda seed: rows.sample(40, random_state=seed, replace=True)
 
 
-@settings(max_examples=6)
+@settings(max_examples=EXAMPLES)
 @given(seeds)
 def test_doubling_positions_doubles_margin_and_row_order_is_irrelevant(margin, book, seed):
     rows = book(seed)
@@ -58,7 +60,7 @@ def test_doubling_positions_doubles_margin_and_row_order_is_irrelevant(margin, b
     np.testing.assert_allclose(margins.loc["shuffled"], margins.loc["once"], rtol=1e-12, atol=1e-7)
 
 
-@settings(max_examples=6)
+@settings(max_examples=EXAMPLES)
 @given(seeds)
 def test_separate_portfolios_need_at_least_the_combined_es(margin, book, seed):
     _, portfolios = margin(separate=book(seed), combined=book(seed))
@@ -67,7 +69,7 @@ def test_separate_portfolios_need_at_least_the_combined_es(margin, book, seed):
     assert (measures.loc["separate"] >= measures.loc["combined"] - 1e-6).all()
 
 
-@settings(max_examples=6)
+@settings(max_examples=EXAMPLES)
 @given(seeds, st.floats(0, 0.3))
 def test_a_fail_credit_never_lowers_the_total(margin, book, seed, discount):
     rows = book(seed).assign(fail=False)
@@ -89,7 +91,7 @@ def test_a_fail_credit_never_lowers_the_total(margin, book, seed, discount):
     )
 
 
-@settings(max_examples=5)
+@settings(max_examples=EXAMPLES)
 @given(st.floats(0.01, 1000), st.integers(1, 400))
 def test_data_after_the_margin_date_changes_nothing(tiny, value, ahead):
     if "positions" not in tiny.rows:

@@ -48,9 +48,9 @@ from tests.store.helpers import (
     s3_calls,
     tables,
 )
+from tests.support import THOROUGH
 
 pytestmark = ignore_sockets
-THOROUGH = bool(os.environ.get("RISKCUBE_THOROUGH"))
 DAYS = ("2024-03-28", "2024-04-02", "2024-04-03")  # of two quarters
 
 
