@@ -79,7 +79,7 @@ def odd_multiplier(contracts: pd.DataFrame, instruments: pd.DataFrame, findings:
     usual = usual.mask(instruments["kind"].isin(["stock", "etp", "fund"]), 1.0)
     usual = usual.mask(instruments["kind"].isin(["bond", "convertible"]), 0.01)
     odd = apart(contracts["multiplier"].to_numpy(), usual.to_numpy()[contracts["listed"]], 30)
-    size, derivative = contracts["multiplier"], contracts["kind"].isin(["future", "option"])
+    size, derivative = contracts["multiplier"], contracts["kind"].str.endswith(("future", "option"))
     odd |= (derivative & ((size <= 0.001) | size.isin([999, 9999, 99999]))).to_numpy()
     text = (
         "the multiplier of {} is far from that of its like, or looks like a placeholder; check it"
