@@ -14,7 +14,6 @@ from riskcube.columns import labels, lookup, stack, take
 from riskcube.cubes import GROUP_MEASURES, MEASURE, PNL, dataset
 from riskcube.findings import Findings, InputError, Vetted
 from riskcube.inputs.reading import Reader, ReadOptions, concatenate, read_frame
-from riskcube.inputs.reading.parts import Part, WholeFile
 from riskcube.inputs.schema import Table
 from riskcube.inputs.tables import BOND_TRADES, POSITIONS
 from riskcube.margin import totals
@@ -133,10 +132,8 @@ def read_trades(
 
     def read(source: Given, table: Table, name: str, found: Findings) -> pd.DataFrame:
         table = _optional(table, "account") if admit else table
-        if isinstance(source, pd.DataFrame):
+        if isinstance(source, pd.DataFrame | bytes):
             rows = read_frame(source, table, name, options, found)
-        elif isinstance(source, bytes):
-            rows = _read_csv(source, table, name, options or ReadOptions(), found)
         else:
             reader = Reader(Path(), options, found)
             rows = reader.read_file(Path(source), table)
@@ -180,17 +177,6 @@ def read_trades(
     if not len(extra.net) and (bonds is None or bonds.empty):
         raise InputError(f"every trade settles by {date}, and so changes no margin")
     return extra, bonds
-
-
-def _read_csv(
-    content: bytes, table: Table, name: str, options: ReadOptions, findings: Findings
-) -> pd.DataFrame:
-    rows, survey = Part(name, WholeFile(lambda: content, ".csv")).read(table, options)
-    if survey.unreadable:
-        findings.error(survey.unreadable, name)
-    else:
-        survey.report(table, options, findings)
-    return rows
 
 
 def _as_todays(rows: pd.DataFrame, run: OpenedRun) -> pd.DataFrame:

@@ -181,11 +181,16 @@ class Reader:
 
 
 def read_frame(
-    frame: pd.DataFrame, table: Table, name: str, options: ReadOptions | None, findings: Findings
+    frame: pd.DataFrame | bytes,
+    table: Table,
+    name: str,
+    options: ReadOptions | None,
+    findings: Findings,
 ) -> pd.DataFrame:
-    """Check and type a caller's own frame, just as if it had come from a file."""
+    """Check and type a caller's own frame, or a CSV file's bytes, just as a file on disk."""
     options = options or ReadOptions()
-    typed, survey = Part(name, Frame(frame)).read(table, options)
+    body = WholeFile(lambda: frame, ".csv") if isinstance(frame, bytes) else Frame(frame)
+    typed, survey = Part(name, body).read(table, options)
     if survey.unreadable:
         findings.error(survey.unreadable, name)
     else:
