@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, Literal
@@ -74,6 +74,11 @@ class Substitution:
     source: str
     count: int
     dates: tuple[str, ...]
+
+    @classmethod
+    def from_records(cls, records: Iterable[dict[str, Any]]) -> list[Substitution]:
+        """As a manifest or a receipt lists them."""
+        return [replace(cls(**record), dates=tuple(record["dates"])) for record in records]
 
     @classmethod
     def on(cls, what: str, subject: str, source: str, days: np.ndarray) -> Substitution:
@@ -292,7 +297,7 @@ class Findings:
 
         return cls(
             flags=[Flag(**fields(record)) for record in noted["flags"]],
-            substitutions=[Substitution(**fields(record)) for record in noted["substitutions"]],
+            substitutions=Substitution.from_records(noted["substitutions"]),
         )
 
     def excuse(self) -> None:

@@ -217,8 +217,7 @@ class OpenedRun:
     def _findings(self) -> Findings:
         """What the checks are drawn from."""
         findings = kept_flags(self.files)
-        noted = {"flags": [], "substitutions": self._substitutions}
-        findings.substitutions = Findings.from_noted(noted).substitutions
+        findings.substitutions = Substitution.from_records(self._substitutions)
         if not self.is_current:
             fallbacks(findings.substitutions, self.plan.scenario_days(), findings)
         return findings

@@ -85,7 +85,7 @@ def replicate(
         margins, portfolios = totals.tabulate(plan, found, risks, findings)
 
         every = kept_flags(published.files)
-        every.substitutions = [Substitution(**one) for one in manifest["substitutions"]]
+        every.substitutions = Substitution.from_records(manifest["substitutions"])
         every.extend(findings)
         checked = checks_tables(every, Holders.of(trades, bonds, reference), margins, market)
         checked["checks"] = checked["checks"].query("accounts > 0").reset_index(drop=True)

@@ -46,10 +46,7 @@ def _to_home(run: OpenedRun, margins: pd.DataFrame) -> dict[str, float]:
 
 def _risk(run: OpenedRun, portfolios: pd.DataFrame) -> tuple[dict[str, list[Block]], pd.Series]:
     """By account: its charts, and the share of its Initial Margin on substituted data."""
-    substitutions = [
-        Substitution(**entry | {"dates": tuple(entry["dates"])})
-        for entry in run.manifest["substitutions"]
-    ]
+    substitutions = Substitution.from_records(run.manifest["substitutions"])
     charts: dict[str, list[Block]] = {}
     substituted, keys = pd.Series(0.0, portfolios.index), ["account", "book", "portfolio"]
     for section, book in run.books_of(np.asarray(portfolios["account"].unique(), object)).items():
