@@ -7,7 +7,7 @@ import shutil
 import threading
 import time
 import uuid
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -22,6 +22,8 @@ Checksums = dict[str, str]  # SHA-256 by file name
 Location = str | os.PathLike[str]
 _UPLOAD_PART = 2**24  # bytes; S3 takes 10,000 parts, so a file may have 160 GB
 _CONFLICT_PAUSES = (0.05, 0.2, 0.5, 1, 2, 4)  # seconds
+# A URL with a slash or its colon missing. `pathlib` drops the second slash of a sound one.
+_BROKEN_URL = re.compile(r"[a-z][a-z0-9]+:[/\\]|s3a?(:|//)", re.IGNORECASE)
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 
 # What each thread is asking of storage just now, so that a call that hangs can be named.
@@ -52,6 +54,11 @@ class Folder:
     @classmethod
     def at(cls, location: Location) -> "Folder":
         text = os.fspath(location).removeprefix("file://")
+        if "://" not in text and _BROKEN_URL.match(text):
+            raise InputError(
+                f"{text} is no URL. Write a store or an output as s3://bucket/name, and in Python"
+                f" as a str, not a Path. Input files must be local. For a folder, write ./{text}"
+            )
         if "://" in text and set(text) & set("*?["):  # fsspec would delete whatever they match
             raise InputError(f"{text}: a URL may not hold *, ? or [")
         return cls(text.rstrip("/") if "://" in text else os.path.realpath(text))
@@ -261,13 +268,18 @@ class Folder:
             with suppress(OSError):
                 os.rmdir(f"{self}/{name}")
 
-    def clear(self) -> None:
-        """Delete the folder with all that it holds. Only for one that riskcube alone writes in."""
+    def clear(self, confirm: Callable[[], None] = lambda: None) -> None:
+        """Delete the folder with all that it holds. Only for one that riskcube alone writes in.
+
+        In an object store, `confirm` is called between listing and deleting, and may raise.
+        """
         if self.is_local:
             with suppress(FileNotFoundError), self.attempt("delete", FileNotFoundError):
                 shutil.rmtree(self.path)
         else:
-            self.remove(self.names())
+            names = self.names()
+            confirm()
+            self.remove(names)
 
     def flush(self, names: Iterable[str]) -> None:
         """Make these files, and their names, outlast a power cut. An object store already has."""

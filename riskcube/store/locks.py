@@ -8,7 +8,7 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +18,9 @@ from riskcube.findings import InputError
 from riskcube.store.folder import Folder, StorageError
 
 LEASE_SECONDS = 120
+_SAFE_SECONDS = 90  # of those, how long the holder itself trusts a lease that it has not renewed
+_TURN_SECONDS = 120  # how long anyone waits for holders that will soon be done
+Confirm = Callable[[], None]  # raises if the lock was lost
 _given_up: set[str] = set()  # this process's past leases, any of which it may have failed to delete
 
 
@@ -28,28 +31,59 @@ class BusyError(StorageError, InputError):
     """
 
 
-def exclusive(folder: Folder, subject: Folder) -> AbstractContextManager[Callable[[], None]]:
-    """Hold a lock kept in `folder`. Call what it yields just before publishing `subject`."""
-    busy = BusyError(f"another riskcube process is writing {subject}; wait for it to finish")
-    return _file_lock(folder, busy) if folder.is_local else _lease(folder, busy)
+class _HeldError(Exception):
+    """The lock is taken; by a job that may keep it for hours, if `long`."""
+
+    def __init__(self, *, long: bool) -> None:
+        self.long = long
 
 
 @contextmanager
-def _file_lock(folder: Folder, busy: BusyError) -> Iterator[Callable[[], None]]:
+def exclusive(folder: Folder, subject: Folder, *, brief: bool = False) -> Iterator[Confirm]:
+    """Hold a lock kept in `folder`, in order to write `subject`.
+
+    Call what it yields just before each step that replaces or deletes anything: it raises if the
+    lock was lost. Others wait for a `brief` holder, and are refused at once by any other.
+    """
+    lock = _file_lock if folder.is_local else _lease
+    deadline = time.monotonic() + _TURN_SECONDS
+    with ExitStack() as stack:
+        while True:
+            try:
+                confirm = stack.enter_context(lock(folder, brief))
+                break
+            except _HeldError as held:
+                if held.long or time.monotonic() > deadline:
+                    raise BusyError(
+                        f"another riskcube process is writing {subject}; wait for it to finish"
+                    ) from None
+                time.sleep(0.05 if folder.is_local else 0.5)
+        yield confirm
+
+
+@contextmanager
+def _file_lock(folder: Folder, brief: bool) -> Iterator[Confirm]:
+    """The file has a length while a long job holds it, which takes no room on a full disk."""
     path = folder.path / "lock"
-    with folder.attempt("write in"):
-        folder.path.mkdir(parents=True, exist_ok=True)
-        stream = path.open("a")
+    with folder.attempt("write in"), suppress(FileExistsError):  # opening the file will tell
+        folder.path.mkdir(parents=True)
+    try:
+        with folder.attempt("write in", FileNotFoundError):
+            stream = path.open("a")
+    except FileNotFoundError:  # its last holder has just removed the folder
+        raise _HeldError(long=False) from None
     with stream:
         try:
             fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            current = os.path.samestat(os.fstat(stream.fileno()), path.stat())
-        except (BlockingIOError, FileNotFoundError):
-            current = False
+            if not os.path.samestat(os.fstat(stream.fileno()), path.stat()):
+                raise FileNotFoundError  # deleted by its last holder after we opened it
+            os.ftruncate(stream.fileno(), 0 if brief else 1)
+        except BlockingIOError:
+            raise _HeldError(long=os.fstat(stream.fileno()).st_size > 0) from None
+        except FileNotFoundError:
+            raise _HeldError(long=False) from None
         except OSError as error:
             raise StorageError(f"cannot lock {path}: {error.strerror}") from error
-        if not current:  # held, or deleted by its last holder after we opened it
-            raise busy
         try:
             yield lambda: None
         finally:
@@ -59,39 +93,51 @@ def _file_lock(folder: Folder, busy: BusyError) -> Iterator[Callable[[], None]]:
 
 
 @contextmanager
-def _lease(folder: Folder, busy: BusyError) -> Iterator[Callable[[], None]]:
+def _lease(folder: Folder, brief: bool) -> Iterator[Confirm]:
     """An object store has no locks, but it creates an object for only one of those who ask.
 
     Leases are numbered, and the highest counts. Its holder renews it; whoever finds it lapsed
-    creates the next.
+    creates the next. A holder that was frozen may wake to an answer that is long out of date, so
+    by its own clock it gives the lease up for good before anyone else could take it.
     """
     leases, own_id = folder / "lock", uuid.uuid4().hex
     holder = {"host": socket.gethostname(), "machine": _machine(), "pid": os.getpid(), "id": own_id}
-    released = threading.Event()
+    released, renewed = threading.Event(), time.time()
 
-    def stamp() -> bytes:
-        return json.dumps(holder | {"renewed": time.time()}).encode()
+    def stamp(now: float) -> bytes:
+        return json.dumps(holder | {"brief": brief, "renewed": now}).encode()
 
     def numbers() -> list[str]:
         return [name for name in leases.names() if name.isdecimal()]
 
     def renew() -> None:
+        nonlocal renewed
         while not released.wait(LEASE_SECONDS / 8):
             with suppress(StorageError):
+                now = time.time()
                 confirm()
-                leases.write(name, stamp())
+                leases.write(name, stamp(now))
+                renewed = now if is_fresh() else renewed
+
+    def is_fresh() -> bool:
+        return time.time() - renewed < _SAFE_SECONDS
 
     def confirm() -> None:
         if _read(leases, name).get("id") != own_id or numbers()[-1:] != [name]:
-            raise StorageError(f"another process has taken over {folder}; nothing was published")
+            raise StorageError(f"another process has taken over {folder}; repeat once it is done")
+        if not is_fresh():
+            raise StorageError(
+                f"this process was out of touch with {folder} for so long that another may have"
+                " taken over; repeat"
+            )
 
     earlier = numbers()
-    if earlier and not _lapsed(_read(leases, earlier[-1])):
-        raise busy
+    if earlier and not _lapsed(lease := _read(leases, earlier[-1])):
+        raise _HeldError(long=bool(lease) and not lease.get("brief"))
     name = f"{int(earlier[-1]) + 1 if earlier else 1:09d}"
     try:
-        if not leases.create_own(name, stamp()):
-            raise busy
+        if not leases.create_own(name, stamp(renewed)):
+            raise _HeldError(long=False)  # the next try sees who won
         renewer = threading.Thread(target=renew, daemon=True)
         renewer.start()
         try:

@@ -12,6 +12,7 @@ from contextlib import suppress
 from riskcube.findings import InputError, some_of
 from riskcube.store import manifests
 from riskcube.store.folder import Checksums, DamageError, Folder, digest, is_draft
+from riskcube.store.locks import Confirm
 
 MANIFEST = "manifest.json"
 NOTE = ".riskcube-files"
@@ -30,10 +31,11 @@ _MEMBER_TABLES = {
 }
 
 
-def write_own(folder: Folder, files: Mapping[str, bytes]) -> None:
+def write_own(folder: Folder, files: Mapping[str, bytes], confirm: Confirm = lambda: None) -> None:
     """Write files that replace only ours, and that a later `--overwrite` may remove."""
     claim(folder, {name: digest(content) for name, content in files.items()})
     for name, content in files.items():
+        confirm()
         folder.write(name, content)
 
 

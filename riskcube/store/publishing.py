@@ -9,7 +9,7 @@ import os
 import re
 import stat
 import uuid
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,6 +28,13 @@ from riskcube.store.replacing import HIDDEN
 HISTORY = "history"  # a run's thousands of small files, which the tasks that keep them flush
 _STAGE_NAME = re.compile(r"[0-9a-f]{20}")
 log = logging.getLogger("riskcube")
+
+
+class ReplacedError(StorageError, InputError):
+    """An output was replaced under its reader, so the same command may succeed now.
+
+    Like a `locks.BusyError`, it is a fault that callers may catch as an `InputError` too.
+    """
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,7 @@ class Published:
 
     folder: Folder
     manifest: Manifest
+    edition: str  # differs in whatever replaces it
 
     @classmethod
     def open(cls, location: Location) -> "Published":
@@ -58,7 +66,20 @@ class Published:
         manifest = manifests.read(folder, MANIFEST)
         if manifest is None:
             raise InputError(f"{folder} is not a finished riskcube output: it has no {MANIFEST}")
-        return cls(folder, manifest)
+        return cls(folder, manifest, _edition(manifest))
+
+    def require_unchanged(self) -> None:
+        """Raise if another output has taken this one's place since it was opened."""
+        manifest = manifests.read(self.folder, MANIFEST)
+        if manifest is None or _edition(manifest) != self.edition:
+            raise ReplacedError(f"{self.folder} was replaced while it was being read; repeat")
+
+    @contextmanager
+    def locked(self) -> Iterator[locks.Confirm]:
+        """Keep it from being replaced for a moment, while something is added to its folder."""
+        with locks.exclusive(_hidden_folder(self.folder), self.folder, brief=True) as confirm:
+            self.require_unchanged()
+            yield confirm
 
     def require(self, *kinds: str) -> None:
         if self.manifest["kind"] not in kinds:
@@ -73,11 +94,15 @@ class Published:
         return Sealed(self.folder / staged if staged else self.folder, self.manifest["outputs"])
 
 
+def _edition(manifest: Manifest) -> str:
+    return manifests.fingerprint([manifest.get("created"), manifest.get("outputs")])
+
+
 class Destination:
     """An output folder, locked for one job."""
 
     def __init__(
-        self, target: Folder, hidden: Folder, overwrite: bool, confirm: Callable[[], None]
+        self, target: Folder, hidden: Folder, overwrite: bool, confirm: locks.Confirm
     ) -> None:
         self.target, self._overwrite, self._confirm = target, overwrite, confirm
         self._hidden = hidden
@@ -115,6 +140,7 @@ class Destination:
         present = set(staged.names())
         if lost := sorted(outputs.keys() - present):
             raise StorageError(f"{staged}/{lost[0]} vanished before publishing; run again")
+        self._confirm()  # or the stage may be another's, who does the same job
         staged.remove(present - outputs.keys())  # drafts of killed workers
         manifest = manifest | {"kind": kind, "format_version": format_version}
         manifest["outputs"] = dict(sorted(outputs.items()))
@@ -125,7 +151,7 @@ class Destination:
             staged.flush([*(n for n in outputs if not n.startswith(f"{HISTORY}/")), MANIFEST])
         self._confirm()
         if self._in_place or not replacing.swap(staged, self.target, self._previous):
-            replacing.replace_in_place(staged, self.target, manifest, earlier)
+            replacing.replace_in_place(staged, self.target, manifest, earlier, self._confirm)
         with _tidying():
             self._settle()
         self.discard_stages()
@@ -134,7 +160,7 @@ class Destination:
     def recover(self) -> None:
         """Finish or undo a replacement that was cut short. No output needs a stage afterwards."""
         self._settle()
-        replacing.finish_in_place(self.target)
+        replacing.finish_in_place(self.target, self._confirm)
 
     def _settle(self) -> None:
         if not self._in_place:
@@ -150,8 +176,7 @@ class Destination:
         with _tidying():
             for name in self._stages.children():
                 if name not in but and _STAGE_NAME.fullmatch(name):
-                    self._confirm()
-                    (self._stages / name).clear()
+                    (self._stages / name).clear(self._confirm)
             self._hidden.prune(["stages"])
 
 
@@ -209,15 +234,16 @@ def destination(
     hidden = _hidden_folder(target)
     with locks.exclusive(hidden, target) as confirm:
         place = Destination(target, hidden, overwrite, confirm)
-        place.recover()
-        check_replaceable(target, overwrite)
         try:
+            place.recover()
+            check_replaceable(target, overwrite)
             yield place
         except DamageError as error:
             if str(error).startswith(f"{hidden}/"):  # no fault of the input's
                 raise StorageError(str(error)) from error
             raise
         except InputError:
+            confirm()  # what looks like a stranger's files may be those of a job that took over
             if place.staged:
                 place.discard_stages()
             raise

@@ -15,6 +15,7 @@ from contextlib import suppress
 from riskcube.findings import some_of
 from riskcube.store import manifests
 from riskcube.store.folder import DamageError, Folder, Sealed, StorageError, with_parents
+from riskcube.store.locks import Confirm
 from riskcube.store.manifests import Manifest
 from riskcube.store.ownership import MANIFEST, not_ours, own_files, remove_own
 from riskcube.store.permissions import copy_permissions
@@ -86,7 +87,7 @@ def settle(target: Folder, previous: Folder) -> None:
 
 
 def replace_in_place(
-    staged: Folder, target: Folder, manifest: Manifest, earlier: Collection[str]
+    staged: Folder, target: Folder, manifest: Manifest, earlier: Collection[str], confirm: Confirm
 ) -> None:
     """The manifest publishes the stage, and lists the `earlier` files until they are gone."""
     if target.is_local:
@@ -95,23 +96,27 @@ def replace_in_place(
         where = staged.location.removeprefix(f"{target}/")
     moving = manifest | {"staged_in": where, "replaces": sorted(set(earlier) - {MANIFEST})}
     target.commit(MANIFEST, _encode(moving))
-    _move_in(staged, target, moving)
+    _move_in(staged, target, moving, confirm)
 
 
-def finish_in_place(target: Folder) -> None:
+def finish_in_place(target: Folder, confirm: Confirm) -> None:
     """Complete a replacement that stopped after its manifest was written."""
     manifest = _manifest(target)
     if manifest and "staged_in" in manifest:
         staged = target / manifest["staged_in"]
         if manifest["outputs"].keys() <= set(staged.names()):  # else only a new run can mend it
-            _move_in(staged, target, manifest)
+            _move_in(staged, target, manifest, confirm)
 
 
-def _move_in(staged: Folder, target: Folder, moving: Manifest) -> None:
+def _move_in(staged: Folder, target: Folder, moving: Manifest, confirm: Confirm) -> None:
+    """The lock is confirmed after each look and before each change, in case a later job's files
+    are there by now."""
     names = list(moving["outputs"])
     # All of the old goes first, so that whoever ignores the manifest never sees a mixture.
     going = own_files(target, target.names(but=NOT_DATA)) - {MANIFEST}
+    confirm()
     target.remove(sorted(going))
+    confirm()
     if target.is_local:
         Sealed(staged, moving["outputs"]).copy_to(target)
         target.prune(going)
@@ -123,6 +128,7 @@ def _move_in(staged: Folder, target: Folder, moving: Manifest) -> None:
         if lost := set(names) - set(target.names(but=NOT_DATA)):
             raise StorageError(f"cannot publish {target}: {min(lost)} was not copied; run again")
     final = {key: value for key, value in moving.items() if key not in ("staged_in", "replaces")}
+    confirm()
     target.commit(MANIFEST, _encode(final))
 
 
