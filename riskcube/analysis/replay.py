@@ -20,6 +20,7 @@ from riskcube.margin.labels import cube_labels
 from riskcube.margin.plan import Plan
 from riskcube.margin.statements import statements
 from riskcube.market.view import Market
+from riskcube.portfolios.accounts import Accounts
 from riskcube.portfolios.bond_trades import live_trades
 from riskcube.portfolios.held import Held
 from riskcube.portfolios.holders import Holders
@@ -38,17 +39,17 @@ _COLUMNS = {
 
 @dataclass(frozen=True)
 class PastBook:
-    """Trades in the shares of the backtest's last day, and bond trades live on `bond_date`."""
+    """Trades in the shares of the backtest's last day; and bond trades, each of them live on its
+    `book_date`."""
 
     trades: Trades
     bond_trades: pd.DataFrame
-    bond_date: np.datetime64
 
     def on(self, day: np.datetime64) -> "PastBook":
-        """Before `bond_date`, bond trades are held as on that date, with the same days to run."""
-        if day >= self.bond_date:
-            return self
-        moved = {name: self.bond_trades[name] + (day - self.bond_date) for name in _BOND_DATES}
+        """Before its `book_date`, a bond trade is held as on that date, with the same days to
+        run."""
+        back = np.maximum(days_of(self.bond_trades["book_date"]), day) - day
+        moved = {name: self.bond_trades[name] - back for name in _BOND_DATES}
         return replace(self, bond_trades=self.bond_trades.assign(**moved))
 
     def without(self, accounts: Sequence[str]) -> "PastBook":
@@ -72,14 +73,15 @@ def past_books(
 ) -> dict[np.datetime64, PastBook]:
     """Each book by the day from which it is held. `market` is that of the last day.
 
-    Positions with no `date` are one book, and bond trades are that of their latest trade date.
+    Positions with no `date` are one book, and a member's bond trades are its book on the latest
+    day that it traded.
     """
     reference = market.reference
-    bond_date = np.append(days_of(bond_trades["trade_date"].dropna()), first).max()
-    bonds = live_trades(bond_trades, reference.bonds, bond_date, findings)
+    dates = np.fmax(_latest_trade_dates(bond_trades, market), first)
+    bonds = live_trades(bond_trades.assign(book_date=dates), reference.bonds, dates, findings)
     if "date" not in positions:
         trades = check_trades(positions, Listing.of(reference, first), findings, marked=False)
-        return {first: PastBook(in_todays_shares(trades, market, findings), bonds, bond_date)}
+        return {first: PastBook(in_todays_shares(trades, market, findings), bonds)}
     books, events = {}, market.splits.events
     shares = events[
         (events["instrument"] == events["share"]) & (days_of(events["ex_date"]) <= market.date)
@@ -89,10 +91,15 @@ def past_books(
         trades = check_trades(rows, Listing.of(reference, date), findings, marked=False)
         to_come, ratio = shares[days_of(shares["ex_date"]) > date], np.ones(len(reference.ids) + 1)
         np.multiply.at(ratio, lookup(reference.ids, to_come["share"]), to_come["ratio"].to_numpy())
-        books[date] = PastBook(
-            trades._replace(net=trades.net * ratio[trades.listed]), bonds, bond_date
-        )
+        books[date] = PastBook(trades._replace(net=trades.net * ratio[trades.listed]), bonds)
     return books
+
+
+def _latest_trade_dates(bond_trades: pd.DataFrame, market: Market) -> np.ndarray:
+    """By trade, that of its member. Accounts that have no member count as one."""
+    accounts, home = labels(bond_trades["account"]), market.model.clearing_currency
+    members = Accounts.named(accounts, market.reference, home, Findings()).member
+    return days_of(bond_trades["trade_date"].groupby(members).transform("max"))
 
 
 def margin_past_day(
@@ -167,7 +174,7 @@ def _still_held(
     )
     if "fixed_income" not in sections:
         bonds = bonds[:0]
-    elif day > book.bond_date:
+    else:
         maturity = days_of(listing.reference.bonds["maturity"])[bonds["bond"]]
         bonds = live_trades(bonds[maturity > day], listing.reference.bonds, day, Findings())
     return take(trades, ~expired), bonds

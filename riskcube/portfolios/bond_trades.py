@@ -17,9 +17,12 @@ CASH, REPO, FORWARD_REPO = range(3)
 
 
 def live_trades(
-    trades: pd.DataFrame, bonds: pd.DataFrame, date: np.datetime64, findings: Findings
+    trades: pd.DataFrame, bonds: pd.DataFrame, date: np.datetime64 | np.ndarray, findings: Findings
 ) -> pd.DataFrame:
-    """The trades to margin, checked, with their `category` and their row in `bonds`."""
+    """The trades to margin, checked, with their `category` and their row in `bonds`.
+
+    `date` is the margin date, or one for each trade.
+    """
     traded, spot, term = (
         days_of(trades[c]) for c in ("trade_date", "settlement_date", "term_date")
     )
