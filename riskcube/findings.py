@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from itertools import groupby
@@ -123,7 +124,8 @@ class Flag:
     """What one check saw. Each of `subjects` gets a row of the checks table.
 
     `{}` in `text` stands for the subject. `touches` names, for each subject, the thing of `scope`
-    whose holders it bears on.
+    whose holders it bears on. `source` and `file` say what was being examined, where that decides
+    who may see it: a table and its file, or a section.
     """
 
     check: str
@@ -134,6 +136,8 @@ class Flag:
     scope: Scope
     touches: tuple[str, ...]
     listed: bool  # among the manifest's warnings
+    source: str = ""
+    file: str = ""
 
     def about(self, subject: str) -> str:
         return self.text.replace("{}", subject, 1)
@@ -219,9 +223,9 @@ class Findings:
     ) -> None:
         """Flag that a figure may be wrong. With no subjects, nothing happens.
 
-        `text` says what was seen, done and should be done. Members see the rows that touch them,
-        so it names no account or holding but `{}`, the subject. A table as a subject has the scope
-        "all"; a trade has the scope "account", and `touches` gives each one's.
+        `text` says what was seen, done and should be done, with `{}` for the subject. A table as a
+        subject has the scope "all"; a trade has the scope "account", and `touches` gives each
+        one's. Members see a check only once `analysis.disclosure` lets it through.
         """
         self._flag(check, "warning", subjects, text, date, scope, touches, True)
 
@@ -256,6 +260,17 @@ class Findings:
             day = "" if date is None else str(date)[:10]
             self.flags.append(Flag(check, severity, text, names, day, scope, reach, listed))
 
+    @contextmanager
+    def examining(self, source: str, file: str = "") -> Iterator[None]:
+        """Mark the flags raised in the block with where they come from. None is kept twice."""
+        earlier, self.flags = self.flags, []
+        try:
+            yield
+        finally:
+            marked = dict.fromkeys(replace(flag, source=source, file=file) for flag in self.flags)
+            earlier += [flag for flag in marked if flag not in earlier]
+            self.flags = earlier
+
     def substitute(self, what: str, subject: str, source: str, days: np.ndarray) -> None:
         """Record a substitution on `days`, which are in order, if there are any."""
         if len(days):
@@ -287,16 +302,23 @@ class Findings:
         return {"warnings": self.warnings, "substitutions": [vars(one) for one in substitutions]}
 
     def noted(self) -> dict[str, Any]:
-        """The flags and the substitutions as JSON can hold them, for `from_noted`."""
-        return {name: list(map(vars, vars(self)[name])) for name in ("flags", "substitutions")}
+        """The flags and the substitutions as JSON can hold them, for `from_noted`.
+
+        Release 0.2.0 reads this too, and takes no further field in a flag, so `origins` are apart.
+        """
+        flags = [dict(vars(flag)) for flag in self.flags]
+        origins = [[flag.pop("source"), flag.pop("file")] for flag in flags]
+        substitutions = list(map(vars, self.substitutions))
+        return {"flags": flags, "origins": origins, "substitutions": substitutions}
 
     @classmethod
     def from_noted(cls, noted: dict[str, Any]) -> Findings:
-        def fields(record: dict[str, Any]) -> dict[str, Any]:
-            return {k: tuple(v) if isinstance(v, list) else v for k, v in record.items()}
+        def flag(record: dict[str, Any], origin: list[str]) -> Flag:
+            fields: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in record.items()}
+            return Flag(**fields, source=origin[0], file=origin[1])
 
         return cls(
-            flags=[Flag(**fields(record)) for record in noted["flags"]],
+            flags=list(map(flag, noted["flags"], noted["origins"])),
             substitutions=Substitution.from_records(noted["substitutions"]),
         )
 

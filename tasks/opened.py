@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from riskcube.analysis import disclosure
 from riskcube.analysis.contributions import contributions
 from riskcube.analysis.coverage import Coverage
-from riskcube.analysis.disclosure import public_flags, without_reasons
 from riskcube.analysis.universe import Universe
 from riskcube.checks.substitutions import cause_of, fallbacks
 from riskcube.checks.table import CheckRows
 from riskcube.columns import labels, lookup, take
 from riskcube.cubes import PNL, PRICES, RETURNS, Variable
-from riskcube.findings import Cause, Findings, InputError, Substitution, Vetted, some_of
+from riskcube.findings import Cause, Findings, Flag, InputError, Substitution, Vetted, some_of
 from riskcube.inputs import tables
 from riskcube.inputs.model import Model
 from riskcube.inputs.tables import SECTIONS
@@ -35,6 +35,7 @@ from riskcube.portfolios.trades import Trades, check_trades
 from riskcube.products import registry
 from riskcube.products.contracts import Listing
 from riskcube.report.tables import read_table
+from riskcube.store import upgrading
 from riskcube.store.cubes import cubes_path
 from riskcube.store.folder import Folder
 from riskcube.store.history import History
@@ -50,6 +51,7 @@ class OpenedRun:
 
     def __init__(self, published: Published, history_copy: Folder | None = None) -> None:
         self.manifest, self.files = published.manifest, published.files
+        self.flags = kept_flags(published)
         reference, date = (
             kept_reference(self.files, registry.kinds()),
             np.datetime64(self.manifest["date"], "D"),
@@ -70,13 +72,12 @@ class OpenedRun:
         )
         self.unmargined = frozenset(left_out)
 
-        self.positions = kept_positions(self.files)
+        self.positions = self._all_positions = kept_positions(self.files)
         if self.unmargined:
             self.positions = self.positions[~self.positions["account"].isin(self.unmargined)]
         self.trades = check_trades(self.positions, self.listing, Vetted())
-        self.bond_trades = live_trades(
-            kept_table(self.files, tables.BOND_TRADES), reference.bonds, date, Vetted()
-        )
+        self._all_bond_trades = kept_table(self.files, tables.BOND_TRADES)
+        self.bond_trades = live_trades(self._all_bond_trades, reference.bonds, date, Vetted())
         self._rows = pd.Series(self.trades.net).groupby(self.trades.account).indices
         self._bond_rows = self.bond_trades.groupby(labels(self.bond_trades["account"])).indices
         self.no_bond_trades = self.bond_trades[:0]
@@ -85,11 +86,8 @@ class OpenedRun:
         self.coverage = Coverage.of(self.plan, held)
         self._substitutions: list[dict[str, Any]] = self.manifest["substitutions"]
 
-        self.margins, self.portfolios = (
-            read_table(self.files, name) for name in ("margins", "portfolios")
-        )
-        if "section" not in self.portfolios:
-            self.portfolios = self.portfolios.assign(section="equity")
+        self.margins = read_table(self.files, "margins")
+        self.portfolios = upgrading.portfolios(read_table(self.files, "portfolios"))
         self.stored = {name: self._stored(name) for name in self.market.model.margined_sections}
         keys = labels(self.margins["account"]) + " " + labels(self.margins["section"])
         self._sections = pd.Index(keys, dtype=object)
@@ -123,11 +121,30 @@ class OpenedRun:
 
     def universe(self) -> Universe:
         """All that is listed, with no trace of what is held."""
-        findings = Findings(flags=public_flags(kept_flags(self.files).flags))
+        findings = Findings(flags=list(filter(disclosure.is_public, self.flags)))
         findings.extend(self._of_market)
         self.flag_release(findings)
-        market = replace(self.market, reference=without_reasons(self.market.reference))
+        market = replace(self.market, reference=disclosure.without_reasons(self.market.reference))
         return Universe.of(market, self.listing, findings)
+
+    @cached_property
+    def checked_universe(self) -> Universe:
+        universe = self.universe()
+        universe.check(self.stored_rows)
+        return universe
+
+    @cached_property
+    def flags_by_account(self) -> dict[str, list[Flag]]:
+        """Those on each account's own trades, which its member may see."""
+        return disclosure.flags_by_account(self.flags)
+
+    @cached_property
+    def files_of_accounts(self) -> pd.DataFrame:
+        """Each `file` of positions, bond trades or accounts, with each `account` in it."""
+        every = (self._all_positions, self._all_bond_trades, self.market.reference.accounts)
+        return pd.concat(
+            rows[["file", "account"]].drop_duplicates().astype("str") for rows in every
+        )
 
     def stored_rows(
         self, plan: SectionPlan, variable: Variable, names: np.ndarray
@@ -216,7 +233,7 @@ class OpenedRun:
 
     def _findings(self) -> Findings:
         """What the checks are drawn from."""
-        findings = kept_flags(self.files)
+        findings = Findings(flags=list(self.flags))
         findings.substitutions = Substitution.from_records(self._substitutions)
         if not self.is_current:
             fallbacks(findings.substitutions, self.plan.scenario_days(), findings)

@@ -1,7 +1,7 @@
 """How every margining job starts and ends: from its input to a day's market and membership, and
 from its tables to a published folder."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -11,7 +11,7 @@ import pandas as pd
 from distributed import Client
 
 from riskcube.checks.table import refuse_warnings
-from riskcube.findings import Findings, InputError
+from riskcube.findings import Findings, Flag, InputError
 from riskcube.inputs import tables
 from riskcube.margin.cases import Case
 from riskcube.margin.plan import Plan
@@ -21,6 +21,7 @@ from riskcube.portfolios.bond_trades import live_trades
 from riskcube.products.contracts import Listing
 from riskcube.report.tables import write_tables
 from riskcube.store.folder import Checksums, Folder, Location
+from riskcube.store.kept import MEMBERS_WARNINGS, keep_flags
 from riskcube.store.publishing import Destination, Stage, destination
 from tasks.graph.membership import Membership
 from tasks.graph.reading import is_large
@@ -181,6 +182,10 @@ class Job:
         stage = self.place.stage(self.inputs.fingerprint(self.kind, *more))
         check_cluster(self.client, stage.work, market.history)
         return stage
+
+    def keep_members_warnings(self, flags: Iterable[Flag]) -> Checksums:
+        """Those of `disclosure.warnings_of_holders`, for the members' reports."""
+        return keep_flags(self.out, flags, MEMBERS_WARNINGS)
 
     def publish(
         self,

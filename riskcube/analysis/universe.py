@@ -95,27 +95,34 @@ class Universe:
         Each is priced in today's market for its flags, whether or not the run has it.
         """
         plan = self.plan.sections[section]
-        pricing, ids = plan.pricing, plan.catalogue.ids
+        everywhere = _pricer(plan, returns)
+        for rows in self._priced_today(section, returns, wanted):
+            values, lacking = stored(plan, PRICES, plan.pricing.names[rows])
+            for new, computed, _ in everywhere.parts(rows[lacking]):
+                place = np.searchsorted(rows, new)
+                values[place], lacking[place] = computed[PRICES.name].values, False
+            yield rows[~lacking], values[~lacking]
+        _leave_out(plan.catalogue.contracts, everywhere.reasons, self.unpriced)
 
-        def sieve(moves: xr.Dataset) -> Sieve[xr.Dataset]:
-            return Sieve(
-                lambda rows, found: scenario_prices(pricing, rows, moves, found),
-                lambda rows, causes, _: named_in(causes, "instrument", ids[rows]),
-                reasons,
-            )
-
-        reasons: dict[int, str] = {}
-        today, everywhere = sieve(returns.isel(scenario=[0])), sieve(returns)
+    def _priced_today(
+        self, section: str, returns: xr.Dataset, wanted: np.ndarray
+    ) -> list[np.ndarray]:
+        """In blocks, those of the `wanted` contracts that have a price in today's market."""
+        plan, blocks = self.plan.sections[section], []
+        today = _pricer(plan, returns.isel(scenario=[0]))
         contracts = np.flatnonzero(wanted & self.priced(section))
         for first in range(0, len(contracts), CONTRACTS_AT_ONCE):
             for rows, _, found in today.parts(contracts[first : first + CONTRACTS_AT_ONCE]):
                 self.findings.extend(found)
-                values, lacking = stored(plan, PRICES, pricing.names[rows])
-                for new, computed, _ in everywhere.parts(rows[lacking]):
-                    place = np.searchsorted(rows, new)
-                    values[place], lacking[place] = computed[PRICES.name].values, False
-                yield rows[~lacking], values[~lacking]
-        _leave_out(plan.catalogue.contracts, reasons, self.unpriced)
+                blocks.append(rows)
+        _leave_out(plan.catalogue.contracts, today.reasons, self.unpriced)
+        return blocks
+
+    def check(self, stored: Stored) -> None:
+        """Raise every flag that pricing all of it would, without the prices in the scenarios."""
+        for section, plan in self.plan.margined.items():
+            every = np.ones(len(plan.catalogue.ids), bool)
+            self._priced_today(section, self.returns(section, stored), every)
 
     def priced(self, section: str) -> np.ndarray:
         """By contract: whether nothing is yet known against it."""
@@ -123,12 +130,22 @@ class Universe:
         keys = zip(catalogue.ids, catalogue.contracts["exercised"].tolist(), strict=True)
         return np.array([(section, *key) not in self.unpriced for key in keys], bool)
 
-    def conclude(self) -> Findings:
-        """The findings with a flag for each kind of substitution, once all is priced."""
-        substitutions = Substitution.merged(self.findings.substitutions)
-        found = Findings(flags=list(self.findings.flags), substitutions=substitutions)
-        fallbacks(substitutions, self.plan.scenario_days(), found)
+    def conclude(self, *more: Findings) -> Findings:
+        """The findings and any `more`, with a flag for each kind of substitution, once all is
+        priced."""
+        found = Findings()
+        found.extend(self.findings, *more)
+        found.substitutions = Substitution.merged(found.substitutions)
+        fallbacks(found.substitutions, self.plan.scenario_days(), found)
         return found
+
+
+def _pricer(plan: SectionPlan, returns: xr.Dataset) -> Sieve[xr.Dataset]:
+    return Sieve(
+        lambda rows, found: scenario_prices(plan.pricing, rows, returns, found),
+        lambda rows, causes, _: named_in(causes, "instrument", plan.catalogue.ids[rows]),
+        {},
+    )
 
 
 def clearing_currencies(market: Market) -> list[str]:

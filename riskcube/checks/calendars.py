@@ -22,12 +22,13 @@ def check_calendar(
     before, after = calendar.days[ends - 1], calendar.days[ends]
     closed = closed_days(reference.holidays, calendar.section)
     skipped = np.busday_count(before + DAY, after, holidays=closed)
-    if not sparse_history(skipped, calendar.table, findings):
-        history_hole(skipped, before, after, calendar.table, findings)
-        missing_days(skipped, after, calendar.table, findings)
-    weekend_dates(calendar.days[used], calendar.table, findings)
-    thin_days(calendar, used, findings)
-    unlisted_contract(calendar, reference, findings)
+    with findings.examining(calendar.section):
+        if not sparse_history(skipped, calendar.table, findings):
+            history_hole(skipped, before, after, calendar.table, findings)
+            missing_days(skipped, after, calendar.table, findings)
+        weekend_dates(calendar.days[used], calendar.table, findings)
+        thin_days(calendar, used, findings)
+        unlisted_contract(calendar, reference, findings)
 
 
 def sparse_history(skipped: np.ndarray, table: str, findings: Findings) -> bool:

@@ -117,9 +117,9 @@ def binding(portfolios: pd.DataFrame) -> np.ndarray:
     ordinary = (
         portfolios["ordinary"]
         + portfolios["ordinary_decorrelation"]
-        + portfolios.get("override_margin", 0)
+        + portfolios["override_margin"]
     )
-    floored = (margin > 0) & (margin == portfolios.get("delivery_floor", 0))
+    floored = (margin > 0) & (margin == portfolios["delivery_floor"])
     return np.select([floored, margin > ordinary * (1 + 1e-12)], ["floor", "stressed"], "ordinary")
 
 

@@ -13,6 +13,8 @@ from riskcube.market.view import Market
 from riskcube.portfolios.accounts import Accounts
 from riskcube.portfolios.holders import Holders, Reach
 
+UNUSABLE = "{} is unusable, and any account that holds it was left out"
+
 
 def with_unmargined(
     checks: pd.DataFrame, flagged: pd.DataFrame | None, unmargined: pd.DataFrame
@@ -93,5 +95,4 @@ class Unmargined:
     def flag(self, findings: Findings) -> None:
         """A bad row that no account depends on stops nothing, but must not pass unseen."""
         for (scope, name), message in self.causes.items():
-            text = f"{{}} is unusable, and any account that holds it was left out: {message}"
-            findings.warn("unusable", name, text, scope=scope)
+            findings.warn("unusable", name, f"{UNUSABLE}: {message}", scope=scope)

@@ -13,10 +13,7 @@ from riskcube.report.pages import Content
 ATTENTION = "What needs attention"
 PER_PAGE = 5
 MOST_NAMED = 10
-# These checks quote an error after a colon, and an error may name anyone's holdings.
-_QUOTING = ("unusable", "windows_left_out")
 _KEYS = ["check", "subject"]
-_ASK = "The clearing house's own report has the cause."
 
 
 @dataclass(frozen=True)
@@ -28,27 +25,7 @@ class Attention:
     unmargined: pd.DataFrame | None
     warnings: list[str]  # the manifest's, for an output from before the checks table
     substitutions: list[dict[str, Any]]  # likewise
-
-    def for_member(self, margins: pd.DataFrame, checks: pd.DataFrame | None = None) -> "Attention":
-        """As it touches the accounts of `margins` alone, naming nothing of anyone else's.
-
-        Without `checks` of their own, they get the warnings: only those are listed by account.
-        """
-        flagged, unmargined = (
-            None if rows is None else rows[rows["account"].isin(margins["account"])]
-            for rows in (self.flagged, self.unmargined)
-        )
-        if checks is None and self.checks is not None and flagged is not None:
-            checks = _recounted(self.checks, flagged, margins)
-        if checks is not None:
-            detail = checks["detail"].astype("str")
-            quoting = checks["check"].isin(_QUOTING)
-            checks = checks.assign(detail=detail.where(~quoting, detail.str.split(": ").str[0]))
-        if unmargined is not None:
-            own_row = unmargined["subject"] == unmargined["account"]
-            unmargined = unmargined.assign(cause=unmargined["cause"].where(own_row, _ASK))
-        warnings = ["The clearing house's own report has the warnings on its data."]
-        return Attention(checks, flagged, unmargined, warnings * bool(self.warnings), [])
+    withheld: str = ""  # what a member's page says of the checks that it lacks
 
     def added_to(self, content: Content) -> Content:
         """The page with this after its overview, among its headlines, and beside each account."""
@@ -132,7 +109,8 @@ class Attention:
         if self.warnings:
             blocks.append(notes("Data warnings", self.warnings, wide=True, alarm=True))
         if not blocks:
-            blocks.append(notes("Warnings", ["No check gave a warning."], wide=True))
+            none = "None is shown here." if self.withheld else "No check gave a warning."
+            blocks.append(notes("Warnings", [none], wide=True))
         if len(handled):
             blocks.append(listed("Notes: what was handled", handled, note=_tally(handled)))
         if self.substitutions:
@@ -140,6 +118,8 @@ class Attention:
             rows = rows.sort_values("count", ascending=False, kind="stable")
             title = f"Missing values substituted: {rows['count'].sum():,}"
             blocks.append(listed(title, rows.rename(columns={"count": "days"})))
+        if self.withheld:
+            blocks.append(notes("Not shown", [self.withheld], wide=True))
         return blocks
 
     def _warnings_by_account(self) -> dict[str, Block]:
@@ -166,12 +146,3 @@ def _tally(checks: pd.DataFrame) -> str:
         f"{name} ({count:,})" for name, count in checks["check"].value_counts().items()
     )
     return f"Ranked by the whole margin of the accounts that each row touches. In all: {counts}."
-
-
-def _recounted(checks: pd.DataFrame, flagged: pd.DataFrame, margins: pd.DataFrame) -> pd.DataFrame:
-    """The warnings, with these accounts' count and margin in each of their currencies."""
-    own = margins.groupby(["account", "currency"])["initial_margin"].sum(min_count=1).reset_index()
-    groups = flagged.merge(own).groupby([*_KEYS, "currency"])["initial_margin"]
-    totals = pd.DataFrame({"accounts": groups.size(), "initial_margin": groups.sum(min_count=1)})
-    rows = checks[[*_KEYS, "severity", "date", "detail"]].merge(totals.reset_index())
-    return rows.sort_values("initial_margin", ascending=False, kind="stable")[checks.columns]

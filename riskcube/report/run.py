@@ -134,13 +134,12 @@ def portfolio_steps(portfolios: pd.DataFrame, model: Model) -> pd.DataFrame:
         grouped = own[["ordinary_groups", "stressed_groups"]].to_numpy()
         weights = model.for_section(str(section)).total
         simulated[own.index] = initial_margins(whole, grouped, weights)["initial_margin"]
-    charge = rows.get("override_margin", 0.0)
+    charge = rows["override_margin"]
     return rows.assign(
         ordinary_add_on=rows["ordinary_decorrelation"],
         stressed_add_on=rows["stressed_decorrelation"],
         stressed_uplift=simulated - rows["ordinary"] - rows["ordinary_decorrelation"],
         simulated=simulated,
-        override_margin=charge,
         to_delivery_floor=rows["initial_margin"] - simulated - charge,
         requirement=rows["initial_margin"] + rows["mtm_margin"],
         binds=binding(rows),

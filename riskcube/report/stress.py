@@ -46,13 +46,13 @@ def _against(row: pd.Series) -> str:
 
 
 def stress_content(tables: Tables) -> Content:
-    """A member's page has only its own rows of `accounts`."""
-    accounts = tables["accounts"]
+    """A member's page has only its own rows, and none of the columns that are empty in them."""
+    accounts = tables["accounts"].dropna(axis=1, how="all")
     accounts = largest_first(accounts, accounts["worst_loss"] - accounts["initial_margin"])
     accounts = accounts[["account", *accounts.columns.drop("account")]]
     details = {row["account"]: [_story(row)] for row in accounts.to_dict("records")}
     if "default_fund" not in tables:
-        own = tables["contributions"]
+        own = tables["contributions"].dropna(axis=1, how="all")
         label = f"Contribution to the default fund, {accounts['currency'].iloc[0]}"
         due = headline(label, money(own["contribution"].item()), under=_CONTRIBUTIONS)
         blocks = [heading(_CONTRIBUTIONS), table("In proportion to Initial Margin", own, wide=True)]
@@ -184,7 +184,10 @@ def _story(account: dict[Any, Any]) -> Block:
         f"Its Initial Margin is {money(account['initial_margin'])} {account['currency']}.",
         f"It loses most in scenario {account['worst_scenario']}: {money(account['worst_loss'])},"
         f" of which {money(account['worst_uncovered_loss'])} is uncovered.",
-        f"In the membership's worst scenario it loses {money(account['loss'])},"
-        f" of which {money(account['uncovered_loss'])} is uncovered.",
     ]
+    if "loss" in account:
+        lines.append(
+            f"In the membership's worst scenario it loses {money(account['loss'])},"
+            f" of which {money(account['uncovered_loss'])} is uncovered."
+        )
     return notes("Under stress", lines, wide=True)

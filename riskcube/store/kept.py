@@ -2,21 +2,25 @@
 
 import io
 import json
+from collections.abc import Iterable
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
-from riskcube.findings import Findings
+from riskcube.findings import Findings, Flag
 from riskcube.inputs import tables
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.reading import concatenate, empty_table
 from riskcube.inputs.schema import Table
+from riskcube.store import upgrading
 from riskcube.store.folder import Checksums, Folder, Sealed
+from riskcube.store.publishing import Published
 
 INPUTS = "inputs"
 RUN_FORMAT = 2
-_FLAGS = f"{INPUTS}/flags.json"
+FLAGS = f"{INPUTS}/flags.json"
+MEMBERS_WARNINGS = "members_warnings.json"  # of an output that keeps no input to check again
 
 
 def _keep(run: Folder, name: str, frame: pd.DataFrame) -> Checksums:
@@ -40,18 +44,20 @@ def keep_positions(run: Folder, piece: pd.DataFrame, number: int) -> Checksums:
     return _keep(run, f"positions/{number:05d}", piece)
 
 
-def keep_flags(run: Folder, findings: Findings) -> Checksums:
+def keep_flags(run: Folder, flags: Iterable[Flag], name: str = FLAGS) -> Checksums:
     """So that the checks can be drawn up again for some accounts alone."""
-    flags = sorted(findings.flags)
-    return run.write(_FLAGS, json.dumps(Findings(flags=flags).noted()).encode())
+    return run.write(name, json.dumps(Findings(flags=sorted(flags)).noted()).encode())
 
 
-def kept_flags(files: Sealed) -> Findings:
-    return (
-        Findings.from_noted(json.loads(files.read(_FLAGS)))
-        if _FLAGS in files.checksums
-        else Findings()
-    )
+def kept_flags(output: Published, name: str = FLAGS) -> list[Flag]:
+    if name not in output.files.checksums:
+        return []
+    noted = json.loads(output.files.read(name))
+    if "origins" not in noted:
+        noted["origins"] = [
+            upgrading.origin_of(flag, output.manifest.get("inputs", ())) for flag in noted["flags"]
+        ]
+    return Findings.from_noted(noted).flags
 
 
 def kept_positions(files: Sealed) -> pd.DataFrame:

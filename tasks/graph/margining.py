@@ -8,15 +8,17 @@ returns, by factor ------------------> any problem? +-> prices -> P&L, measures,
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.task_spec import TaskRef
 
+from riskcube.analysis.disclosure import warnings_of_holders
 from riskcube.checks.substitutions import fallbacks
 from riskcube.cubes import PNL, PRICES, RETURNS
-from riskcube.findings import Findings, Substitution
+from riskcube.findings import Findings, Flag, Substitution
 from riskcube.margin import totals
 from riskcube.margin.measures import Tails, risk_measures
 from riskcube.margin.plan import Plan, SectionPlan
@@ -94,6 +96,14 @@ class Margins:
     edges: dict[str, dict[int, np.ndarray]] = field(default_factory=dict)  # P&L yet to be written
 
 
+class Checked(NamedTuple):
+    """The checks' tables, all that the job found, and which warnings each member may see."""
+
+    tables: dict[str, pd.DataFrame]
+    findings: Findings
+    for_members: list[Flag]
+
+
 def receipt_of(result: Block | Margins) -> Receipt:
     return result.receipt
 
@@ -167,15 +177,21 @@ def add_margining(
 
 
 def add_checks(
-    graph: Graph, space: Workspace, found: Findings, netted: Sequence[TaskRef], margins: TaskRef
+    graph: Graph,
+    space: Workspace,
+    found: Findings,
+    netted: Sequence[TaskRef],
+    margins: TaskRef,
+    *,
+    for_members: bool = True,
 ) -> TaskRef:
-    """The task that yields the checks' tables, and all that the job found.
+    """The task that yields `Checked`, for `found` and every receipt reported so far.
 
-    It covers `found`, and every receipt that has been reported so far.
+    A run needs nothing `for_members`, since it keeps its input and they can be checked afresh.
     """
     holders = [graph.add(getattr, block, "holders") for block in netted]
     findings = graph.add(joined_findings, Parcel.pack(space.work, found), *graph.reported)
-    return graph.add(tabulate_checks, space, findings, margins, *holders)
+    return graph.add(tabulate_checks, space, findings, margins, for_members, *holders)
 
 
 def gathered(*results: object) -> tuple[object, ...]:
@@ -258,10 +274,11 @@ def joined_findings(found: Parcel[Findings], *receipts: Receipt) -> Findings:
 
 
 def tabulate_checks(
-    space: Workspace, found: Findings, margins: pd.DataFrame, *holders: Holders
-) -> tuple[dict[str, pd.DataFrame], Findings]:
-    plan, findings = space.plan.open(), Findings()
+    space: Workspace, found: Findings, margins: pd.DataFrame, for_members: bool, *parts: Holders
+) -> Checked:
+    plan, findings, holders = space.plan.open(), Findings(), Holders.joined(parts)
     findings.extend(found)
     fallbacks(findings.substitutions, plan.scenario_days(), findings)
-    first_case = margins[margins["case"] == 0]
-    return checks_tables(findings, Holders.joined(holders), first_case, plan.market), findings
+    tables = checks_tables(findings, holders, margins[margins["case"] == 0], plan.market)
+    shown = warnings_of_holders(findings.flags, holders, plan.market) if for_members else []
+    return Checked(tables, findings, shown)

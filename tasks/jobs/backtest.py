@@ -11,6 +11,7 @@ from distributed import Client
 
 from riskcube.analysis.backtesting import summarise
 from riskcube.analysis.bond_closes import with_modelled_closes
+from riskcube.analysis.disclosure import warnings_of_holders
 from riskcube.analysis.replay import PastBook, margin_past_day, past_books
 from riskcube.columns import DAY
 from riskcube.findings import Findings, InputError
@@ -103,6 +104,7 @@ def backtest(
         )
         tables |= checks_tables(findings, holders, latest, market)
         files = _join_cubes(job.client, saved, stage) if cubes else {}
+        files |= job.keep_members_warnings(warnings_of_holders(findings.flags, holders, market))
         return job.publish(
             {"from": str(days[0]), "to": str(days[-1])}, findings, tables, files, unmargined
         )

@@ -64,13 +64,12 @@ def compare(
         parameters = drop_duplicates(rows, PARAMETERS, job.inputs.findings)
         whole = job.day().only(["equity"])
 
-        def margin(
-            day: Day, found: Findings
-        ) -> tuple[Checksums, dict[str, pd.DataFrame], Findings]:
+        def margin(day: Day, found: Findings) -> tuple[Checksums, margining.Checked]:
             stage = job.stage(day.market, day.unmargined.accounts)
             return _both_ways(day, parameters, stage, Path(classes).name, found)
 
-        day, (files, tables, findings) = whole.attempt(margin, partial=partial)
+        day, (files, (tables, findings, for_members)) = whole.attempt(margin, partial=partial)
+        files |= job.keep_members_warnings(for_members)
         if day.unmargined.accounts:
             empty = day.unmargined.sections[["member", "account", "currency"]].drop_duplicates()
             tables["comparison"] = pd.concat([tables["comparison"], empty]).sort_values("account")
@@ -81,7 +80,8 @@ def compare(
 
 def _both_ways(
     day: Day, parameters: pd.DataFrame, stage: Stage, origin: str, found: Findings
-) -> tuple[Checksums, dict[str, pd.DataFrame], Findings]:
+) -> tuple[Checksums, margining.Checked]:
+    """The comparison is among the tables."""
     plan, work, membership = (
         day.plan([(day.market.model, None)], found),
         stage.work,
@@ -95,13 +95,11 @@ def _both_ways(
 
     graph = Graph()
     netted, joined = margining.add_margining(graph, plan, space, membership)
-    checked = margining.add_checks(graph, space, found, netted, joined)
-    simulated, (tables, findings) = graph.run(day.client, "Historical simulation", joined, checked)[
-        1
-    ]
-    tables["comparison"] = _side_by_side(plan, simulated, by_mars, findings)
-    findings.raise_problems()
-    return files, tables, findings
+    checks = margining.add_checks(graph, space, found, netted, joined)
+    simulated, checked = graph.run(day.client, "Historical simulation", joined, checks)[1]
+    checked.tables["comparison"] = _side_by_side(plan, simulated, by_mars, checked.findings)
+    checked.findings.raise_problems()
+    return files, checked
 
 
 def price_arrays(

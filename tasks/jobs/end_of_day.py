@@ -69,12 +69,12 @@ def run(
             day: Day, found: Findings
         ) -> tuple[Checksums, dict[str, pd.DataFrame], Findings]:
             graph, checked = build(day, job.stage(day.market, day.unmargined.accounts), found)
-            receipt, [(tables, findings)] = graph.run(job.client, "Margining", checked)
+            receipt, [(tables, findings, _)] = graph.run(job.client, "Margining", checked)
             return receipt.checksums, tables, findings
 
         day, (files, tables, findings) = job.day(keep=True).attempt(margin, partial=partial)
         record = {"date": str(until), "history": day.market.history.listing}
-        files |= keep_flags(job.out, findings)
+        files |= keep_flags(job.out, findings.flags)
         return job.publish(record, findings, tables, files, day.unmargined.table, RUN_FORMAT)
 
 
@@ -87,7 +87,7 @@ def build(day: Day, stage: Stage, found: Findings) -> tuple[Graph, TaskRef]:
     priced = margining.add_prices(graph, plan, space, sound)
     margins = margining.add_margins(graph, space, netted, priced, keep_pnl=True)
     joined = graph.add(margining.join_margins, *margins)
-    checked = margining.add_checks(graph, space, found, netted, joined)
+    checked = margining.add_checks(graph, space, found, netted, joined, for_members=False)
 
     outputs.add_long_tables(graph, space, netted, out, sound)
     graph.report(outputs.write_totals, space, out, day.unmargined.empty_rows, *margins)

@@ -55,7 +55,9 @@ def export(
             files |= _write(folder, name, iter([to_arrow(table)]), csv)
         record = {key: opened.manifest[key] for key in ("date", "model")}
         record["converts_trades"] = opened.is_current
-        return publish(place, "export", record, findings, files | keep_flags(folder, findings))
+        return publish(
+            place, "export", record, findings, files | keep_flags(folder, findings.flags)
+        )
 
 
 def _scenario_tables(

@@ -33,9 +33,13 @@ def next_listing(day: Day) -> Listing:
 def flag_limits(day: Day, whole: Membership, findings: Findings) -> None:
     """`whole` has the sections too that the sweep leaves out."""
     day_after.flag_overnight(day.market, day.membership.held, next_listing(day), findings)
-    left_out = [name for name in whole.sections if name not in day.market.model.margined_sections]
-    text = "the call after a shock leaves out the {} section, whose Initial Margin is off"
-    findings.warn("call_leaves_out", left_out, text, scope="all")
+    if left_out := set(whole.sections) - set(day.market.model.margined_sections):
+        held = whole.holders(day.client).sections(day.market.reference)
+        held = held[held["section"].isin(left_out)].sort_values(["section", "account"])
+        text = "the call after a shock leaves out the {} section, whose Initial Margin is off"
+        findings.warn(
+            "call_leaves_out", held["section"], text, scope="account", touches=held["account"]
+        )
 
 
 def margins_after(

@@ -84,7 +84,7 @@ def replicate(
         risks = {s: files.risk(own, found[s].book, findings) for s, own in plan.margined.items()}
         margins, portfolios = totals.tabulate(plan, found, risks, findings)
 
-        every = kept_flags(published.files)
+        every = Findings(flags=kept_flags(published))
         every.substitutions = Substitution.from_records(manifest["substitutions"])
         every.extend(findings)
         checked = checks_tables(every, Holders.of(trades, bonds, reference), margins, market)

@@ -1,11 +1,12 @@
 """One self-contained HTML page on an output folder."""
 
+from contextlib import nullcontext
 from typing import Any
 from urllib.parse import quote
 
-import numpy as np
 import pandas as pd
 
+from riskcube.analysis import disclosure
 from riskcube.findings import InputError, some_of
 from riskcube.report.attention import Attention
 from riskcube.report.backtest import backtest_content
@@ -15,8 +16,9 @@ from riskcube.report.pages import Content
 from riskcube.report.stress import stress_content
 from riskcube.report.sweep import sweep_content
 from riskcube.report.tables import to_csv, to_parquet
-from riskcube.store.folder import Folder, Location
+from riskcube.store.folder import DamageError, Folder, Location
 from riskcube.store.ownership import NOTE, write_own
+from tasks.jobs.members_attention import members_attention
 from tasks.jobs.run_page import run_page
 from tasks.results import Output, as_output, opened_run
 
@@ -52,7 +54,8 @@ def report(
 ) -> str:
     """Write the page, and return where it is. A `member`'s page comes with that member's tables.
 
-    A run's page shows what changed since the run `against`.
+    A run's page shows what changed since the run `against`. If the output is replaced meanwhile,
+    nothing is written into its successor.
     """
     output = as_output(output)
     kind = output.manifest["kind"]
@@ -62,18 +65,38 @@ def report(
         )
     if against is not None and kind != "run":
         raise InputError(f"--against compares two runs, and {output.location} is a {kind} output")
+    whole = Folder.at(output)
+    folder = whole if out is None else Folder.at(out)
+    if member is not None and out is None:
+        folder = folder / "members" / quote(member, safe="").replace(".", "%2E")
+    other = None if against is None else as_output(against)
+    try:
+        files = _files(output, other, member)
+    except DamageError:
+        for read in filter(None, (output, other)):
+            read._published.require_unchanged()
+        raise
+    inside = f"{folder}/".startswith(f"{whole}/")
+    with output._published.locked() if inside else nullcontext(lambda: None) as confirm:
+        if member is not None:
+            _check_free(folder, member)
+        write_own(folder, files, confirm)
+    return f"{folder}/{PAGE}"
+
+
+def _files(output: Output, against: Output | None, member: str | None) -> dict[str, bytes]:
+    """The page; and with a member's, its tables."""
+    kind, files = output.manifest["kind"], {}
     tables = {
         name: output.table(name)
         for name in _TABLES[kind]
         if name not in _ONLY_IF_ASKED_FOR or f"{name}.parquet" in output.manifest["outputs"]
     }
-    folder, attention, files = Folder.at(output if out is None else out), _attention(output), {}
+    attention = _attention(output)
     if member is not None:
-        tables = _of_member(tables, member)
-        if out is None:
-            folder = folder / "members" / quote(member, safe="").replace(".", "%2E")
-        _check_free(folder, member)
-        attention = _members_attention(output, attention, tables)
+        _require_member(next(iter(tables.values())), member)
+        tables = disclosure.members_tables(kind, tables, member)
+        attention = members_attention(output, attention, tables, member)
         files[".member"] = member.encode()
         checks = {} if attention.checks is None else {"checks": attention.checks}
         for name, frame in (tables | checks).items():
@@ -84,9 +107,7 @@ def report(
         content = run_page(opened_run(output), tables["margins"], other, member)
     else:
         content = _CONTENT[kind](tables)
-    page = _page(attention.added_to(content), output.manifest, member)
-    write_own(folder, files | {PAGE: render(page)})
-    return f"{folder}/{PAGE}"
+    return files | {PAGE: render(_page(attention.added_to(content), output.manifest, member))}
 
 
 def _page(content: Content, manifest: dict[str, Any], member: str | None) -> dict[str, Any]:
@@ -119,46 +140,13 @@ def _attention(output: Output) -> Attention:
     return Attention(checks, flagged, unmargined, [], [])
 
 
-def _members_attention(
-    output: Output, attention: Attention, tables: dict[str, pd.DataFrame]
-) -> Attention:
-    """Each check counts the margin that it does in the output's own table."""
-    match output.manifest["kind"]:
-        case "run":
-            run, margins = opened_run(output), tables["margins"]
-            accounts = np.array(sorted(set(margins["account"]) - run.unmargined), object)
-            return attention.for_member(margins, run.checks(run.holders(accounts), margins))
-        case "sweep":
-            margins = tables["sweep"].query("kind == 'base'")
-        case "stress":
-            margins = tables["accounts"]
-        case "backtest":
-            days = tables["backtest"].sort_values("initial_margin", key=pd.notna, kind="stable")
-            margins = days.drop_duplicates(
-                days.columns.intersection(["account", "section"]), keep="last"
-            )
-        case _:  # these give no Initial Margin by account
-            margins = next(iter(tables.values())).assign(initial_margin=np.nan)
-    return attention.for_member(margins)
-
-
-def _of_member(tables: dict[str, pd.DataFrame], member: str) -> dict[str, pd.DataFrame]:
-    owners = next(iter(tables.values()))
+def _require_member(owners: pd.DataFrame, member: str) -> None:
     if "member" not in owners:
         raise InputError("this output does not say which member an account belongs to")
-    accounts = owners["account"][owners["member"] == member]
-    if accounts.empty or not member:
+    if member not in (members := set(owners["member"].dropna()) - {""}):
         raise InputError(
-            f"no account belongs to {member!r}; the members are"
-            f" {some_of(sorted(set(owners['member']) - {''}))}"
+            f"no account belongs to {member!r}; the members are {some_of(sorted(members))}"
         )
-    return {
-        name: rows[
-            rows["account"].isin(accounts) if "account" in rows else rows["member"] == member
-        ]
-        for name, rows in tables.items()
-        if "account" in rows or "member" in rows
-    }
 
 
 def _check_free(folder: Folder, member: str) -> None:

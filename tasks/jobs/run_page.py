@@ -20,10 +20,16 @@ def run_page(
     run: OpenedRun, margins: pd.DataFrame, against: OpenedRun | None, member: str | None
 ) -> Content:
     """On the accounts of `margins`, which are the `member`'s if there is one."""
+    substitutions = (
+        Substitution.from_records(run.manifest["substitutions"])
+        if member is None
+        else run.checked_universe.conclude().substitutions
+    )
     portfolios = run.portfolios[run.portfolios["account"].isin(margins["account"])]
     rows, steps = calls(margins), portfolio_steps(portfolios, run.market.model)
     changes = None if against is None else _changes(against, run, rows, member)
-    return run_content(rows, steps, *_risk(run, portfolios), _to_home(run, margins), changes)
+    risk = _risk(run, portfolios, substitutions)
+    return run_content(rows, steps, *risk, _to_home(run, margins), changes)
 
 
 def _changes(against: OpenedRun, run: OpenedRun, rows: pd.DataFrame, member: str | None) -> Changes:
@@ -44,9 +50,10 @@ def _to_home(run: OpenedRun, margins: pd.DataFrame) -> dict[str, float]:
     return dict(zip(currencies, rates, strict=True))
 
 
-def _risk(run: OpenedRun, portfolios: pd.DataFrame) -> tuple[dict[str, list[Block]], pd.Series]:
+def _risk(
+    run: OpenedRun, portfolios: pd.DataFrame, substitutions: list[Substitution]
+) -> tuple[dict[str, list[Block]], pd.Series]:
     """By account: its charts, and the share of its Initial Margin on substituted data."""
-    substitutions = Substitution.from_records(run.manifest["substitutions"])
     charts: dict[str, list[Block]] = {}
     substituted, keys = pd.Series(0.0, portfolios.index), ["account", "book", "portfolio"]
     for section, book in run.books_of(np.asarray(portfolios["account"].unique(), object)).items():

@@ -77,7 +77,7 @@ def stress(
         graph, stage = Graph(), job.stage(day.market, wanted.model_dump(mode="json"))
         space = Workspace.of(plan, stage.work, stage.work)
         added = add_stress_test(graph, plan, space, day.membership, question, found)
-        today, holdings, books, (checks, findings) = graph.run(job.client, "Stressing", *added)[1]
+        today, holdings, books, checked = graph.run(job.client, "Stressing", *added)[1]
 
         tables = fund_tables(today, inputs.until, days, wanted, inputs.model.clearing_currency)
         record = {
@@ -92,8 +92,9 @@ def stress(
             )
         axes = {"account": today.cover.account, "scenario": today.scenarios.names}
         files = write_grid(job.out, axes, {"loss": today.loss, "uncovered_loss": today.uncovered})
-        tables |= {"holdings": holdings} | checks
-        return job.publish(record, findings, tables, files, day.unmargined.table)
+        files |= job.keep_members_warnings(checked.for_members)
+        tables |= {"holdings": holdings} | checked.tables
+        return job.publish(record, checked.findings, tables, files, day.unmargined.table)
 
 
 def _earlier_day(output: Output, inputs: Inputs) -> pd.DataFrame:

@@ -85,24 +85,23 @@ def sweep(
             return swept, *margins_after(day, swept.plan, base, followed, stage)
 
         day, (swept, calls, files) = whole.attempt(margin, partial=partial)
-        tables = _tables(swept.variants, swept.margins, day.market, swept.findings)
-        swept.findings.raise_problems()
+        checks, findings, for_members = swept.checked
+        tables = _tables(swept.variants, swept.margins, day.market, findings)
+        findings.raise_problems()
+        files |= job.keep_members_warnings(for_members)
         files |= _write_grid(job.out, tables["sweep"], swept.variants)
         left_out = day.unmargined.sections
         tables["sweep"] = _with_empty_rows(tables["sweep"], left_out, "kind", "start", "end")
         if calls is not None:
             tables["margin_after"] = _with_empty_rows(calls, left_out, "date")
         record = {"date": str(inputs.until), "scenarios_revalued": swept.revalued}
-        return job.publish(
-            record, swept.findings, tables | swept.checks, files, day.unmargined.table
-        )
+        return job.publish(record, findings, tables | checks, files, day.unmargined.table)
 
 
 class _Swept(NamedTuple):
     variants: list[Variant]
     margins: pd.DataFrame  # by variant, in their order, and then by account and section
-    checks: dict[str, pd.DataFrame]
-    findings: Findings
+    checked: margining.Checked
     revalued: int
     plan: Plan  # the base model's
 
@@ -131,17 +130,15 @@ def _sweep(day: Day, every: list[Variant], stage: Stage, file: str, found: Findi
         work = stage.work / f"{len(every)}-{number}"
         space = margining.Workspace.of(plan, work, work)
         added.append((space, *margining.add_margining(graph, plan, space, day.membership)))
-    checked = margining.add_checks(graph, added[0][0], findings, *added[0][1:])
-    (checks, findings), *tables = graph.run(
-        day.client, "Sweeping", checked, *(own[2] for own in added)
-    )[1]
+    checks = margining.add_checks(graph, added[0][0], findings, *added[0][1:])
+    checked, *tables = graph.run(day.client, "Sweeping", checks, *(own[2] for own in added))[1]
 
     place = {variant.name: number for number, variant in enumerate(every)}
     for own, table in zip(families, tables, strict=True):
         table["case"] = np.array([place[variant.name] for variant in own])[table["case"]]
     rows = pd.concat(tables).sort_values("case", kind="stable", ignore_index=True)
     revalued = sum(len(own.scenarios) - 1 for plan in plans for own in plan.margined.values())
-    return _Swept(every, rows, checks, findings, revalued, plans[0])
+    return _Swept(every, rows, checked, revalued, plans[0])
 
 
 def _write_grid(out: Folder, rows: pd.DataFrame, every: list[Variant]) -> Checksums:

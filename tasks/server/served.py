@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.analysis.coverage import Coverage
-from riskcube.analysis.disclosure import flags_by_account, without_reasons
+from riskcube.analysis.disclosure import without_reasons
 from riskcube.analysis.search import Directory
 from riskcube.analysis.universe import Universe, clearing_currencies
 from riskcube.columns import labels, starts
@@ -29,7 +29,6 @@ from riskcube.inputs.tables import ACCOUNTS
 from riskcube.margin.plan import Plan
 from riskcube.report.tables import read_table
 from riskcube.store.folder import Folder, StorageError
-from riskcube.store.kept import kept_flags
 from riskcube.store.publishing import HISTORY, Published
 from tasks.opened import OpenedRun
 from tasks.stored import Rows, StoredSection
@@ -86,9 +85,9 @@ class ServedRun(OpenedRun):
         self.directory = Directory(self.market, self.listing)
 
         self._public = universe.conclude()
-        self.flags_of = flags_by_account(kept_flags(files).flags)
         self._substitutions = self._public.summary()["substitutions"]
-        _ = self._checks, self._substituted, self._usual_causes  # now, and not in a request
+        # Now, and not in a request.
+        _ = self._checks, self._substituted, self._usual_causes, self.flags_by_account
 
     def _findings(self) -> Findings:
         return self._public

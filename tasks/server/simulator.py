@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from riskcube.analysis import disclosure
 from riskcube.analysis.outcomes import outcomes
 from riskcube.checks.table import as_records
 from riskcube.columns import labels
-from riskcube.findings import Findings, InputError, Problem, some_of
+from riskcube.findings import Findings, InputError, some_of
 from riskcube.inputs.reading import ReadOptions
 from riskcube.margin.totals import AMOUNTS, binding
 from riskcube.portfolios.accounts import Accounts
@@ -41,15 +42,6 @@ LARGE_ROWS, LARGE_HELD, LARGE_PRICED = 50, 30_000, 500
 
 _MARGINS = ["member", "account", "section", "currency", *AMOUNTS]
 _NO_ACCOUNT = "you have no such account"
-# The engine's advice is for whoever keeps the input folder and types the commands.
-_ADVICE = {
-    "list it in instruments": "look its id up among the instruments",
-    "add it to the bonds table": "look its id up among the instruments",
-    "give --trades or --bond-trades some": "give some",
-    "--dates ": "the parameter dates=",
-    "--decimal ": "the parameter decimal=",
-    "--encoding": "the parameter encoding",
-}
 
 
 @dataclass(frozen=True)
@@ -151,10 +143,10 @@ class Simulator:
         if not self.owns(account):
             raise RefusalError(404, _NO_ACCOUNT)
         if self.run.left_out is not None and account in self.run.unmargined:
-            subjects = self.run.left_out.query("account == @account")["subject"].unique()
+            subjects = disclosure.members_unmargined(self.run.left_out, [account])["subject"]
             raise InputError(
                 f"{account} could not be margined in this run, because of the data on"
-                f" {some_of(list(subjects))}; ask the clearing house"
+                f" {some_of(list(subjects.unique()))}; ask the clearing house"
             )
 
     def _require_all(self, rows: pd.DataFrame, names: np.ndarray) -> None:
@@ -179,7 +171,8 @@ class Simulator:
             raise FloatingPointError
         if not run.lists_accounts:  # the blank ones alone make it look as if it did
             findings.flags = [flag for flag in findings.flags if flag.check != "unlisted_account"]
-        findings.flags += [flag for own in question.accounts for flag in run.flags_of.get(own, ())]
+        for account in question.accounts:
+            findings.flags += run.flags_by_account.get(account, [])
         checks = as_records(run.checks(trial.holders, trial.margins, findings))
         return trial, self._dated(margins=records(trial.margins, _MARGINS), checks=checks)
 
@@ -280,17 +273,7 @@ def _listed(problems: Any, count: int) -> Answer:
 
 
 def refusal(error: InputError) -> RefusalError:
-    """Rows of the clearing house's own files are no place that a member can look."""
-
-    def for_members(problem: Problem) -> Problem:
-        message = problem.message
-        for ours, theirs in _ADVICE.items():
-            message = message.replace(ours, theirs)
-        if problem.file is None or problem.file in TABLES:
-            return Problem(message, problem.file, problem.row, problem.column)
-        return Problem(f"the clearing house's data does not allow this: {message}")
-
-    problems = list(map(for_members, error.problems))
+    problems = [disclosure.members_problem(problem, TABLES) for problem in error.problems]
     return RefusalError(
         422, str(InputError(problems, error.count)), **_listed(problems, error.count)
     )

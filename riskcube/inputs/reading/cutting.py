@@ -123,7 +123,8 @@ def _text(
             row += count
         return bodies or [Records(keep(b""), dialect, row)]
 
-    return decoding.read_text(stream, consume, reader.options.encoding, name, reader.findings, size)
+    with (findings := reader.findings).examining(table.name, name):
+        return decoding.read_text(stream, consume, reader.options.encoding, name, findings, size)
 
 
 def _runs(blocks: Iterable[bytes], delimiter: str) -> Iterator[tuple[bytes, int]]:

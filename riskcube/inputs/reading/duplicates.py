@@ -17,7 +17,8 @@ def drop_duplicates(frame: pd.DataFrame, table: Table, findings: Findings) -> pd
 def note_copies(table: Table, copies: int, findings: Findings) -> None:
     if copies:
         text = f"{{}}: {copies:,} rows repeat another exactly, and count once"
-        findings.note("repeated_rows", table.name, text, scope="all", listed=True)
+        with findings.examining(table.name):
+            findings.note("repeated_rows", table.name, text, scope="all", listed=True)
 
 
 def distinct_rows(

@@ -106,7 +106,8 @@ class Reader:
             return [File(found[0], found[0].name)]
         files = [File(p, f"{found[0].name}/{p.name}", _stem(p)) for p in _visible(found[0])]
         for name in (file.name for file in files if not file.stem):
-            self._ignore(name, "{} is ignored: it is not CSV, Parquet or xlsx")
+            with self.findings.examining(table.name, name):
+                self._ignore(name, "{} is ignored: it is not CSV, Parquet or xlsx")
         return [file for file in files if file.stem]
 
     def take_checksums(self, table: Table) -> None:
@@ -132,8 +133,9 @@ class Reader:
         if survey.unreadable:
             self._fail(table, survey.unreadable, survey.name)
         else:
-            survey.report(table, self.options, self.findings)
-            check_statements(survey, self._consult, self.findings)
+            with self.findings.examining(table.name, survey.name):
+                survey.report(table, self.options, self.findings)
+                check_statements(survey, self._consult, self.findings)
 
     def _consult(self, table: Table) -> pd.DataFrame:
         """Another table of the folder, as a witness. Its faults are for its own reading to tell."""

@@ -1,0 +1,56 @@
+"""What earlier releases did not store, supplied as their outputs are opened."""
+
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import pandas as pd
+
+from riskcube.findings import Flag
+from riskcube.inputs import tables
+from riskcube.inputs.reading.vocabulary import fold
+
+# The checks of release 0.2.0 that looked at one file. Each names it, in its subject or its text.
+_OF_A_FILE = {
+    *("assumed_base", "assumed_tenors", "doubtful_stamps", "empty_table", "fractions", "fx_units"),
+    *("guessed_encoding", "midnight_stamps", "misspelt_name", "other_currency", "overruled_option"),
+    *("read_as_fractions", "short_rows", "unlisted_split", "unread_column"),
+}
+_TRADES_AND_ACCOUNTS = (tables.POSITIONS, tables.BOND_TRADES, tables.ACCOUNTS)
+_TABLES = {
+    fold(table.name): table.name
+    for table in (*_TRADES_AND_ACCOUNTS, *tables.HISTORY_TABLES, *tables.REFERENCE_TABLES)
+}
+
+
+def portfolios(table: pd.DataFrame) -> pd.DataFrame:
+    """A run of format 1 margined equities alone, with no overrides and no floors."""
+    absent = {"section": "equity", "override_margin": 0.0, "delivery_floor": 0.0}
+    return table.assign(**{name: value for name, value in absent.items() if name not in table})
+
+
+def warnings(checks: pd.DataFrame, flagged: pd.DataFrame) -> list[Flag]:
+    """Release 0.2.0 kept flags only in a run. Its other outputs' tables give one an account."""
+    rows = flagged.merge(checks.assign(date=checks["date"].dt.strftime("%Y-%m-%d").fillna("")))
+    cells = rows[["check", "detail", "subject", "date", "account"]].to_numpy()
+    return [
+        Flag(check, "warning", detail, (subject,), date, "account", (account,), True)
+        for check, detail, subject, date, account in cells
+    ]
+
+
+def origin_of(flag: dict[str, Any], files: Iterable[str]) -> list[str]:
+    """The table and the file that a flag of release 0.2.0 came from, of the `files` that it read.
+
+    Where several could be meant, one of trades or accounts is taken, which is the more private.
+    """
+    if flag["check"] == "repeated_rows":
+        return [flag["subjects"][0], ""]
+    words = " ".join([flag["text"], *flag["subjects"]]) if flag["check"] in _OF_A_FILE else ""
+    private = [table.name for table in _TRADES_AND_ACCOUNTS]
+    named = [[_table_of(file), file] for file in files if file in words]
+    return max(named, key=lambda origin: (origin[0] in private, len(origin[1])), default=["", ""])
+
+
+def _table_of(file: str) -> str:
+    return _TABLES.get(fold(re.split(r"[./]", file)[0]), "")

@@ -1,0 +1,232 @@
+"""Everything that a release stored goes through every command that takes it.
+
+Each fixture was written once, by the release of its format, and never is again.
+"""
+
+import inspect
+import re
+import signal
+import zipfile
+from pathlib import Path
+
+import httpx
+import pandas as pd
+import pytest
+
+import tasks
+from tasks.cli.app import app
+from tests.markets import TODAY, YESTERDAY, assert_same_margins
+from tests.processes import free_port, wait_until
+from tests.server.members import Site, assert_margins
+from tests.support import ROOT
+
+FIXTURES = sorted((ROOT / "tests/fixtures").glob("*.zip"))
+REPORTED = ("run", "sweep", "stress", "backtest", "compare", "mars")
+
+
+def holding(*folders):
+    """The fixtures that have each of these folders."""
+    found = []
+    for fixture in FIXTURES:
+        with zipfile.ZipFile(fixture) as archive:
+            if set(folders) <= {name.split("/")[0] for name in archive.namelist()}:
+                found.append(fixture)
+    assert found
+    return pytest.mark.parametrize("unpacked", found, ids=lambda path: path.stem, indirect=True)
+
+
+@pytest.fixture
+def unpacked(request, tmp_path, monkeypatch):
+    with zipfile.ZipFile(request.param) as archive:
+        archive.extractall(tmp_path)
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+@pytest.fixture
+def riskcube(command):
+    def succeed(line):
+        assert command(*line.split()) == 0, line
+
+    return succeed
+
+
+def outputs_in(folder):
+    return {
+        path.parent.name: tasks.open_output(path.parent) for path in folder.glob("*/manifest.json")
+    }
+
+
+def test_the_tests_below_name_every_command_that_takes_a_stored_folder(command):
+    takes = {"run", "store", "location", "earlier", "overwrite"}
+    wanted = {
+        own.callback.__name__
+        for own in app.registered_commands
+        if takes & inspect.signature(own.callback).parameters.keys()
+    }
+    source = Path(__file__).read_text()
+    tried = set(re.findall(r'"(\w+)[ "]', source.rpartition('{"demo"}')[2]))
+    assert wanted - tried == {"demo"}  # which makes its own input
+
+
+def test_the_second_release_left_one_of_each_kind(tmp_path):
+    with zipfile.ZipFile(ROOT / "tests/fixtures/format-2-outputs.zip") as archive:
+        archive.extractall(tmp_path)
+    manifests = [output.manifest for output in outputs_in(tmp_path).values()]
+    assert {manifest["versions"]["riskcube"] for manifest in manifests} == {"0.2.0"}
+    kinds = {*REPORTED, "whatif", "explain", "export", "replicate"}
+    assert {manifest["kind"] for manifest in manifests} == kinds
+
+
+@holding("run")
+def test_every_output_verifies_and_opens_whole_and_has_its_reports(unpacked, riskcube):
+    for name, output in outputs_in(unpacked).items():
+        riskcube(f"verify {name}")
+        files = output.manifest["outputs"]
+        for table in (file.removesuffix(".parquet") for file in files if file.endswith(".parquet")):
+            assert len(output.table(table).columns)
+        if any(file.startswith("cubes.zarr/") for file in files):
+            assert output.cubes().load().data_vars
+        if output.manifest["kind"] in REPORTED:
+            riskcube(f"report {name}")  # over the release's own page, where there is one
+            if output.manifest["kind"] != "mars":
+                member = "M01" if (unpacked / "input/borrow.csv").exists() else "M"
+                riskcube(f"report {name} --member {member}")
+                page = (unpacked / name / "members" / member / "report.html").read_text()
+                assert f"member {member}" in page
+                assert "RIVAL" not in page
+
+
+@holding("run")
+def test_a_run_is_explained_tried_exported_and_served(unpacked, riskcube, capsys):
+    run = tasks.open_output("run")
+    margins = run.table("margins").dropna(subset="initial_margin")
+    held = run.table("positions").query("status == 'open' and label.isna()")
+    account, instrument = held.iloc[0][["account", "instrument"]]
+    own = margins[margins["account"] == account]
+
+    riskcube(f"explain run --account {account} --against run --out why")
+    assert f"{own['initial_margin'].iloc[0]:,.2f}" in capsys.readouterr().out
+    why = tasks.open_output("why")
+    assert why.table("change").set_index("step")["initial_margin"].tolist() == pytest.approx(
+        [own["initial_margin"].sum(), 0, 0, 0, own["initial_margin"].sum()], abs=1e-6
+    )
+    riskcube("report run --against run --out page")
+
+    # Buying and selling the same changes nothing.
+    trade = {"account": account, "instrument": instrument, "long": 1, "short": 1, "trade_price": 9}
+    pd.DataFrame([trade]).to_csv("trade.csv", index=False)
+    riskcube("whatif run --trades trade.csv --out tried")
+    assert_margins(tasks.open_output("tried").table("margins"), own)
+    assert_margins(Site(run).answer(None, "whatif", json={"trades": [trade]})["margins"], own)
+
+    riskcube("export run --out files")
+    positions = next(unpacked.glob("run/inputs/positions*"))
+    rows = pd.read_parquet(positions).query("account == @account").drop(columns=["file", "row"])
+    rows.to_csv("held.csv", index=False)
+    run.table("margins")[["account", "currency"]].drop_duplicates().set_axis(
+        ["account", "clearing_currency"], axis=1
+    ).to_csv("accounts.csv", index=False)
+    riskcube("replicate files --positions held.csv --accounts accounts.csv --out mine")
+    replica = tasks.open_output("mine").table("margins")
+    assert_margins(replica, own[own["section"] != "fixed_income"])
+    assert tasks.open_runs([run]).sizes["date"] == 1
+
+
+@holding("run", "sweep")
+def test_serve_takes_a_run_and_the_releases_tokens(unpacked, processes, riskcube, capsys):
+    earlier = Path("tokens").read_text() if Path("tokens").exists() else ""
+    riskcube("token --member M --tokens tokens")
+    assert Path("tokens").read_text().startswith(earlier)
+    token, port = capsys.readouterr().out.strip(), free_port()
+    server = processes.start("riskcube", "serve", "run", "--port", port, "--tokens", "tokens")
+    wait_until(lambda: "The simulator is at" in server.log.read_text())
+    with httpx.Client(headers={"Authorization": f"Bearer {token}"}, trust_env=False) as member:
+        answer = member.get(f"http://127.0.0.1:{port}/api/v1/accounts/A/explain", timeout=60)
+    margins = tasks.open_output("run").table("margins")
+    assert_margins(answer.json()["margins"], margins[margins["account"] == "A"])
+    server.send_signal(signal.SIGTERM)
+    assert server.finish()[0] == 0
+
+
+@holding("store")
+def test_a_store_verifies_and_takes_new_rows_and_gives_them_up(unpacked, riskcube):
+    riskcube("verify store")
+    versions = len(list(unpacked.glob("store/versions/*.json")))
+    (unpacked / "more").mkdir()
+    (unpacked / "more/prices.csv").write_text("date,instrument,close\n2024-06-24,S,101\n")
+    riskcube("ingest more --store store")
+    riskcube("ingest more --store store --remove")
+    riskcube("verify store")
+    assert len(list(unpacked.glob("store/versions/*.json"))) == versions + 2
+
+
+@holding("store", "sweep")
+def test_each_job_reads_the_store_and_replaces_its_output_with_the_same_figures(unpacked, command):
+    """Each earlier output has the release's reports in it, which `--overwrite` must know."""
+    day, source = f"--date {TODAY}", "input --store store"
+    jobs = {
+        "run": (f"run {source} {day}", "margins"),
+        "sweep": (f"sweep {source} {day} --spec input/sweep.toml", "sweep"),
+        "backtest": (f"backtest {source} --from {YESTERDAY} --to {TODAY}", "backtest"),
+        "compare": (
+            f"compare {source} {day} --classes input/mars_parameters.csv --partial",
+            "comparison",
+        ),
+        "mars": ("mars compare/mars_input", "margins"),
+        "whatif": ("whatif run --trades input/extra_trades.csv", "whatif"),
+        "explain": ("explain run --account A", "margins"),
+        "stress": (f"stress {source} {day} --spec input/stress.toml", "default_fund"),
+        "risk-files": ("export run", "parameters"),
+        "replica": (
+            "replicate risk-files --positions input/positions/M.csv --accounts input/accounts.csv",
+            "margins",
+        ),
+    }
+    assert command(*f"check {source} {day}".split()) == 0
+    earlier = outputs_in(unpacked)
+    for name, (line, table) in jobs.items():
+        if name in earlier:
+            before = earlier[name].table(table)
+            status = command(*line.split(), "--out", name, "--overwrite")
+            assert status == (3 if earlier[name].manifest.get("unmargined") else 0)
+            after = tasks.open_output(name).table(table)[before.columns]
+            if name == "backtest" and "section" in before:  # bonds: see the upgrade notes
+                before, after = (own.query("section != 'fixed_income'") for own in (before, after))
+            pd.testing.assert_frame_equal(after, before, rtol=1e-9)
+            assert not (unpacked / name / "report.html").exists()
+
+
+@holding("stress")
+def test_an_earlier_stress_test_counts_towards_the_fund(unpacked, riskcube):
+    old = tasks.open_output("stress")
+    Path("mild.toml").write_text("[[shock]]\nname = 'mild'\nprices_pct = -0.01\n")
+    riskcube(
+        f"stress input --date {old.manifest['date']} --spec mild.toml --earlier stress --out fund"
+    )
+    fund = tasks.open_output("fund").table("default_fund").iloc[0]
+    assert (fund["earlier"], fund["cover_2"]) == (True, old.table("scenarios")["cover_2"][0])
+
+
+@holding("replica")
+def test_earlier_risk_files_replicate(unpacked, riskcube):
+    given = "--positions input/positions/M.csv --accounts input/accounts.csv"
+    riskcube(f"replicate risk-files {given} --out again")
+    assert_same_margins(tasks.open_output("again"), tasks.open_output("replica"))
+
+
+@holding("replica")
+def test_an_earlier_run_tells_a_member_of_market_files_and_its_own_alone(unpacked, riskcube):
+    """Its flags do not say which file they came from."""
+    riskcube("report run --member M")
+    riskcube("export run --out files")
+    house, own, public = (
+        " ".join(pd.read_csv(f"{folder}/checks.csv")["detail"])
+        for folder in ("run", "run/members/M", "files")
+    )
+    assert [
+        [words in checks for checks in (house, own, public)]
+        for words in ("YOUNG is in USD in prices.csv", "positions/M.csv", "RIVAL", "left out")
+    ] == [[True, True, True], [True, True, False], [True, False, False], [True, False, False]]
+    riskcube("report stress --member M")
+    assert pd.read_csv("stress/members/M/checks.csv")["check"].tolist() == ["far_trade_price"]
