@@ -1,0 +1,102 @@
+"""A backtest: each day's margin, and the money that its book went on to lose."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from . import margins
+from .book import SECTIONS, changed
+from .market import Market
+from .pricing import index_ratio
+from .scenarios import History, unmoved
+
+
+def held_on(book, day):
+    """Positions are held whatever their trade dates, and bond trades keep their days to run."""
+    latest = max(trade.trade_date for trade in book.bond_trades)
+    back = min(day, latest) - latest
+
+    def moved_back(trade):
+        dates = {
+            name: getattr(trade, name) for name in ("trade_date", "settlement_date", "term_date")
+        }
+        return changed(trade, **{name: date + back for name, date in dates.items() if date})
+
+    return replace(
+        book,
+        positions=[changed(row, trade_date=day.min) for row in book.positions],
+        bond_trades=[moved_back(trade) for trade in book.bond_trades],
+    )
+
+
+class WhatCameToPass(History):
+    """The one move that followed today, in which a dividend that went ex is no loss."""
+
+    def __init__(self, book, section, today):
+        holding_period = book.parameters(section, "ordinary").holding_period
+        self.end = Market(book, section, today).later(holding_period)
+        with_hindsight = Market(book, section, self.end)
+        with_hindsight.today = today
+        super().__init__(with_hindsight, [self.end], holding_period)
+
+    def price(self, name):
+        market = self.market
+        dividends = [row for row in market.book.dividends if row.underlying == name]
+        paid = sum(row.amount for row in dividends if market.today < row.ex_date <= self.end)
+        return np.log([(market.close(name, self.end) + paid) / market.close(name)])
+
+
+def real_prices(market, position, moves):
+    """A unit's worth today and at the end: by its closes if it has them, or else revalued."""
+    book, name = market.book, position.instrument
+    if bond := book.bonds.get(name):  # clean, so neither a coupon nor its accrual counts
+        ratio = index_ratio(bond, market.today, book.inflation)
+        return ratio * market.close(name), ratio * market.close(name, moves.end)
+    terms = book.instruments.get(name)
+    if terms and terms.kind != "stock" and position.status == "open":
+        last = min(moves.end, terms.expiry)  # what expires on the way settles
+        if last > market.today and last in market.closes[name]:
+            return market.close(name), market.close(name, last)
+    return position.value(unmoved(market)), position.value(moves)
+
+
+def realised_losses(book, section, day):
+    """By account, what the standard book lost over the ordinary holding period."""
+    moves, losses = WhatCameToPass(book, section, day), {}
+    market = moves.market
+    for position in margins.at_risk(market):
+        if position.book == "standard":
+            now, then = real_prices(market, position, moves)
+            loss = position.loss_between(market, moves, now, then).item()
+            losses[position.account] = losses.get(position.account, 0) + loss
+    return losses
+
+
+def unstressed(portfolios):
+    """Initial Margin with no weight on the Stressed measure."""
+    margin = portfolios[["ordinary", "ordinary_decorrelation", "override_margin"]].sum(axis=1)
+    return np.maximum(margin, portfolios["delivery_floor"])
+
+
+def backtest(book, days):
+    rows = []
+    for day in days:
+        held = held_on(book, day)
+        standard = margins.run(held, day)["portfolios"].query("book == 'standard'")
+        for section in SECTIONS:
+            losses = realised_losses(held, section, day)
+            for account, own in standard[standard["section"] == section].groupby("account"):
+                margin, loss = own["initial_margin"].sum(), losses[account]
+                rows.append(
+                    {
+                        "date": pd.Timestamp(day),
+                        "section": section,
+                        "account": account,
+                        "initial_margin": margin,
+                        "unstressed_margin": unstressed(own).sum(),
+                        "realised_loss": loss,
+                        "excess": loss - margin if loss > margin else np.nan,
+                    }
+                )
+    return pd.DataFrame(rows)

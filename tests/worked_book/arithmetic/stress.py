@@ -1,0 +1,125 @@
+"""Uncovered losses, Cover 2 and the default fund, as docs/stress.md has them."""
+
+from collections import defaultdict
+
+import numpy as np
+import pandas as pd
+
+from . import close_out, margins
+from .book import SECTIONS
+from .market import Market
+from .scenarios import History, Shock, days_within, unmoved
+
+
+def position_loss(market, position, moves):
+    """An instrument with a `margin_pct` loses its charge; a share or a future, a shock if more."""
+    if position.charge is None:
+        return close_out.stress_loss(market, position, moves)
+    loss = position.converted(market, position.charge)
+    terms = market.book.instruments.get(position.instrument)
+    if isinstance(moves, Shock) and terms and terms.kind in ("stock", "future"):
+        move = np.exp(moves.price(terms.underlying or terms.instrument)) - 1
+        fx = market.fx(terms.currency, market.book.clearing_currency(position.account))
+        return np.maximum(loss, position.units * market.close(terms.instrument) * move * fx)
+    return loss
+
+
+def scenarios_of(market, dates, spec):
+    """Pairs of names and moves. A section that was closed takes its latest earlier day."""
+    default = market.book.parameters(market.section, "stressed").holding_period
+    days = [max(day for day in market.days if day <= date) for date in dates]
+    yield list(map(str, dates)), History(market, days, spec.get("holding_period", default))
+    for shock in spec["shock"]:
+        yield [shock["name"]], Shock(market, shock)
+
+
+def account_losses(book, today, spec):
+    """By account and scenario, in the model's currency. A fail book's gain counts as 0."""
+    markets = [Market(book, section, today) for section in SECTIONS]
+    dates = sorted({day for market in markets for day in days_within(market, spec["periods"])})
+    losses = defaultdict(lambda: defaultdict(float))
+    for market in markets:
+        books = margins.grouped(margins.at_risk(market), lambda one: (one.account, one.book))
+        for names, moves in scenarios_of(market, dates, spec):
+            for (account, kind), held in books.items():
+                loss = np.zeros(len(names)) + sum(position_loss(market, p, moves) for p in held)
+                loss = np.maximum(loss, 0) if kind == "fail" else loss
+                fx = close_out.stress_exchange_rate(market, moves, book.clearing_currency(account))
+                for name, amount in zip(names, loss * fx, strict=True):
+                    losses[account][name] += amount
+    return pd.DataFrame(losses).T
+
+
+def holdings(book, today, shock, accounts):
+    """What each of the accounts' positions loses in a shock, in the model's currency."""
+    for section in SECTIONS:
+        market = Market(book, section, today)
+        moves = Shock(market, shock)
+        for one in margins.at_risk(market):
+            if one.account in accounts:
+                currency = book.clearing_currency(one.account)
+                fx = close_out.stress_exchange_rate(market, moves, currency)
+                loss = np.sum(position_loss(market, one, moves) * fx)
+                place = {"account": one.account, "section": section, "book": one.book}
+                yield place | {"group": one.group, "loss": loss}
+
+
+def initial_margins(book, today, portfolios):
+    """By account, over every section and book, in the model's currency."""
+    market = Market(book, "equity", today)
+    moves = unmoved(market)
+    fx = [close_out.stress_exchange_rate(market, moves, name) for name in portfolios["currency"]]
+    return (portfolios["initial_margin"] * np.ravel(fx)).groupby(portfolios["account"]).sum()
+
+
+def cover_2(by_parent):
+    """The rows of `scenarios`. A parent with no uncovered loss is not named."""
+    for scenario, losses in by_parent.items():
+        row = {"scenario": scenario, "cover_2": losses.nlargest(2).sum()}
+        for rank, (parent, loss) in zip(
+            ("first", "second"), losses.nlargest(2).items(), strict=True
+        ):
+            row |= {rank: parent if loss else "", f"{rank}_loss": loss}
+        yield row
+
+
+def stress(book, today, spec, portfolios):
+    """The tables of a stress test, given the `portfolios` of today's run."""
+    loss, margin = account_losses(book, today, spec), initial_margins(book, today, portfolios)
+    uncovered = loss.sub(margin, axis=0).clip(lower=0)
+    member = {name: row.member for name, row in book.accounts.items()}
+    parent = {name: row.parent or row.member for name, row in book.accounts.items()}
+    scenarios = pd.DataFrame(cover_2(uncovered.groupby(parent).sum()))
+    worst = scenarios.loc[scenarios["cover_2"].idxmax()]
+    fund = worst["cover_2"] * (1 + spec["buffer_pct"] / 100)
+
+    def summed(holder, name):
+        losses = uncovered.groupby(holder).sum()
+        columns = {
+            "initial_margin": margin.groupby(holder).sum(),
+            "uncovered_loss": losses[worst["scenario"]],
+            "worst_uncovered_loss": losses.max(axis=1),
+        }
+        return pd.DataFrame(columns).rename_axis(name)
+
+    accounts, members = summed({name: name for name in member}, "account"), summed(member, "member")
+    accounts["loss"], accounts["worst_loss"] = loss[worst["scenario"]], loss.max(axis=1)
+    accounts["worst_scenario"] = loss.idxmax(axis=1)
+    share = members["initial_margin"] / margin.sum()
+    members["contribution"] = (fund * share).clip(lower=spec["minimum_contribution"])
+    whole = worst[["scenario", "first", "second", "cover_2"]].to_dict() | {
+        "default_fund": fund,
+        "currency": book.model["clearing_currency"],
+        "buffer_pct": spec["buffer_pct"],
+        "contributions": members["contribution"].sum(),
+        "fund": spec.get("fund", np.nan),
+    }
+    cells = pd.DataFrame({"loss": loss.stack(), "uncovered_loss": uncovered.stack()})
+    return {
+        "losses": cells.rename_axis(["account", "scenario"]).reset_index(),
+        "accounts": accounts.reset_index(),
+        "contributions": members.reset_index(),
+        "parents": summed(parent, "parent").reset_index(),
+        "scenarios": scenarios,
+        "default_fund": pd.DataFrame([whole]),
+    }
