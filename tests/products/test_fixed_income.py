@@ -98,6 +98,9 @@ def test_repos_carry_bond_risk_once_they_are_about_to_start_and_rate_risk_always
     repo = {"term_date": "2024-07-21", "repo_rate_pct": 2}
     desk.trade("cash")
     desk.trade("running", settlement_date=TODAY, **repo)
+    # The holding period is one business day, and today is a Friday.
+    desk.trade("about to start", settlement_date="2024-06-24", **repo)
+    desk.trade("a day too late", settlement_date="2024-06-25", **repo)
     desk.trade("forward", side="short", settlement_date="2024-07-01", **repo)
     desk.trade("flat")
     desk.trade("flat", side="short")
@@ -107,6 +110,9 @@ def test_repos_carry_bond_risk_once_they_are_about_to_start_and_rate_risk_always
         stressed(run),
     )
     assert loss["running"] == approx(loss["cash"] - amount["running"] * 30 / 360 * 0.001)
+    rate_gain = amount["about to start"] * 27 / 360 * 0.001
+    assert loss["about to start"] == approx(loss["cash"] - rate_gain)
+    assert loss["a day too late"] == 0
     assert loss["forward"] == approx(amount["forward"] * 20 / 360 * 0.001)
     assert loss["flat"] == 0
     margins = run.table("margins")
