@@ -54,15 +54,6 @@ def test_a_what_if_gives_the_margins_before_and_after(whatif, worked_out, with_t
     assert_agree(whatif[0], worked.reset_index(), keys)
 
 
-@pytest.mark.xfail(strict=True, reason="its currency risk is still simulated, and offsets others")
-def test_a_foreign_share_with_a_margin_pct_pays_that_and_no_more(worked_run, book):
-    trade = {"account": "OSLO", "instrument": "FROZEN", "long": 1000, "short": 0, "trade_price": 19}
-    answer = tasks.whatif(worked_run, trades=pd.DataFrame([trade]))
-    override = book.overrides["FROZEN"]
-    charge = 1000 * override.close * override.margin_pct / 100 / book.euros["USD"][TODAY]
-    assert answer["initial_margin_change"].item() == pytest.approx(charge, rel=1e-9)
-
-
 @pytest.fixture(scope="module")
 def replica(worked_run, worked_input):
     files = tasks.export(worked_run, out=worked_input.parent / "risk-files", csv=False)

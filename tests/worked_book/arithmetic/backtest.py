@@ -13,11 +13,13 @@ from .scenarios import History, unmoved
 
 
 def held_on(book, day):
-    """Positions are held whatever their trade dates, and bond trades keep their days to run."""
-    latest = max(trade.trade_date for trade in book.bond_trades)
-    back = min(day, latest) - latest
+    """Positions are held whatever their trade dates. Before a member's last bond trade, its bond
+    trades keep their days to run."""
+    members = margins.grouped(book.bond_trades, lambda trade: book.accounts[trade.account].member)
 
     def moved_back(trade):
+        latest = max(own.trade_date for own in members[book.accounts[trade.account].member])
+        back = min(day, latest) - latest
         dates = {
             name: getattr(trade, name) for name in ("trade_date", "settlement_date", "term_date")
         }

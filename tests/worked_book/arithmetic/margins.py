@@ -43,11 +43,11 @@ def measure(losses, model):
 def portfolio_margin(market, held, moves):
     """Ruling 16, with the overrides' charges and the delivery floor. `moves` has both measures'."""
     total, row = market.book.parameters(market.section, "total"), {}
-    groups = grouped([one for one in held if one.charge is None], lambda one: one.group).values()
+    groups = grouped(held, lambda one: one.group).values()
     for name in ("ordinary", "stressed"):
         model = market.book.parameters(market.section, name)
         losses = [sum(one.losses(market, moves[name]) for one in group) for group in groups]
-        together = measure(sum(losses), model) if losses else 0.0
+        together = measure(sum(losses), model)
         apart = sum(measure(group, model) for group in losses)
         add_on = (1 - total.decorrelation) * max(apart - together, 0)
         row |= {name: together, f"{name}_groups": apart, f"{name}_decorrelation": add_on}

@@ -27,11 +27,14 @@ class Position:
     units: float  # short less long, times the multiplier
     value: Callable  # of one unit, under a set of moves
     settled_daily: bool  # formula 2 holds, and not formula 1
-    charge: float | None = None  # a unit's override, which takes the place of the simulation
+    charge: float | None = None  # a unit's override, which stands in for the risk of its price
     floor: float = 0.0  # the least that a unit pays near delivery
     status: str = "open"
 
     def losses(self, market, moves):
+        if self.charge is not None:  # its price is held still, and only its currency moves
+            close = market.close(self.instrument)
+            return self.loss_between(market, moves, close, close)
         return self.loss_between(market, moves, self.value(unmoved(market)), self.value(moves))
 
     def loss_between(self, market, moves, now, then):

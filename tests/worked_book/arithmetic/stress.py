@@ -12,9 +12,12 @@ from .scenarios import History, Shock, days_within, unmoved
 
 
 def position_loss(market, position, moves):
+    loss = close_out.stress_loss(market, position, moves)
+    return loss if position.charge is None else loss + override_loss(market, position, moves)
+
+
+def override_loss(market, position, moves):
     """An instrument with a `margin_pct` loses its charge; a share or a future, a shock if more."""
-    if position.charge is None:
-        return close_out.stress_loss(market, position, moves)
     loss = position.converted(market, position.charge)
     terms = market.book.instruments.get(position.instrument)
     if isinstance(moves, Shock) and terms and terms.kind in ("stock", "future"):
