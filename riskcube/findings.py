@@ -57,6 +57,10 @@ class InputError(Exception):
         return "\n".join(lines + [f"  {problem}" for problem in self.problems])
 
 
+class StorageError(Exception):
+    """The disk or the object store failed."""
+
+
 class MissingReturnsError(InputError):
     """Among the problems are returns that no fallback supplies. They end on `days` (ISO text)."""
 

@@ -21,7 +21,7 @@ from pydantic import (
 )
 
 from riskcube.findings import Findings
-from riskcube.inputs import limits
+from riskcube.inputs import access, limits
 
 
 def _in_order(period: tuple[date, date]) -> tuple[date, date]:
@@ -199,7 +199,11 @@ S = TypeVar("S", bound=Settings)
 
 def read_toml(path: Path, findings: Findings, checksums: dict[str, str]) -> dict[str, Any] | None:
     try:
-        data = path.read_bytes()
+        before = access.state(path)
+        with access.reading(path):
+            data = path.read_bytes()
+        if access.state(path) != before:
+            raise access.changed(path.name)
         checksums[path.name] = hashlib.sha256(data).hexdigest()
         is_utf16 = data[:2] in (b"\xff\xfe", b"\xfe\xff")
         return tomllib.loads(data.decode("utf-16" if is_utf16 else "utf-8-sig", errors="replace"))
@@ -250,7 +254,7 @@ def load_model(
     if isinstance(source, Model):
         return source
     path = Path(source or folder / "model.toml")
-    if source is None and not path.exists():
+    if source is None and not access.status(path):
         return Model()
     values = read_toml(path, findings, checksums)
     model = None if values is None else validate(Model, values, path.name, findings)

@@ -15,7 +15,7 @@ from http import HTTPStatus
 from pathlib import Path
 from typing import IO, Any
 
-from riskcube.findings import InputError
+from riskcube.findings import InputError, StorageError
 from riskcube.store.permissions import copy_permissions
 
 Checksums = dict[str, str]  # SHA-256 by file name
@@ -28,10 +28,6 @@ _ABSENT = (FileNotFoundError, NotADirectoryError)
 
 # What each thread is asking of storage just now, so that a call that hangs can be named.
 under_way: dict[int, str] = {}
-
-
-class StorageError(Exception):
-    """The disk or the object store failed."""
 
 
 class DamageError(InputError):

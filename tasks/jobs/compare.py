@@ -9,7 +9,7 @@ import pandas as pd
 from distributed import Client
 
 from riskcube.columns import labels, lookup
-from riskcube.findings import Findings, InputError
+from riskcube.findings import Findings, InputError, StorageError
 from riskcube.inputs.model import Model
 from riskcube.inputs.reading import Reader, ReadOptions, drop_duplicates
 from riskcube.margin.plan import Plan, rates_to_home
@@ -140,6 +140,8 @@ def _margin_by_mars(
             data, portfolio = read_folder(Reader(Path(local), None, Findings()))
         margins = add_mars(graph, data, portfolio, stage.out / "mars", stage.work)
         receipt, [table] = graph.run(client, "MARS", margins)
+    except StorageError:
+        raise
     except InputError as error:  # the built folder is never published, so point at its source
         raise InputError(
             [replace(p, file=origin, row=None) for p in error.problems], error.count

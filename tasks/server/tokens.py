@@ -15,6 +15,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from riskcube.findings import InputError, Problem
+from riskcube.inputs import access
 from riskcube.store.folder import Folder, digest
 
 Entry = dict[str, str]
@@ -73,7 +74,8 @@ def _state(path: Path) -> tuple[int, ...]:
 
 def _read(path: Path) -> list[Entry]:
     try:
-        lines = path.read_bytes().splitlines()
+        with access.reading(path):
+            lines = path.read_bytes().splitlines()
     except OSError as error:
         raise InputError(
             f"cannot read {path}: {error.strerror}; `riskcube token` makes it"

@@ -147,8 +147,8 @@ def test_a_file_that_changes_after_its_checksum_is_refused(tmp_path):
     reader = Reader(write(tmp_path, POSITIONS, positions()), None, Findings())
     reader.take_checksums(POSITIONS)
     write(tmp_path, POSITIONS, positions(r1="A,S,1000,0,,,"))
-    reader.read(POSITIONS)
-    assert "changed while it was being read" in str(reader.findings.problems[0])
+    with pytest.raises(InputError, match="changed while it was being read"):
+        reader.read(POSITIONS)
 
 
 def history_of(folder, target, client=None):

@@ -5,7 +5,7 @@ Where the cuts fall depends on the files alone, so results do not depend on who 
 
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
@@ -13,6 +13,7 @@ from typing import BinaryIO
 import numpy as np
 import pyarrow.parquet
 
+from riskcube.inputs import access
 from riskcube.inputs.reading import decoding, sheets
 from riskcube.inputs.reading.decoding import UnreadableError
 from riskcube.inputs.reading.delimited import find_dialect, length_of_lines, records
@@ -36,10 +37,16 @@ _CELL_BYTES = 8  # of a Parquet cell, to weigh it against text
 _USUAL_EXPANSION = 4
 
 
+@contextmanager
+def _opened(path: Path) -> Iterator[BinaryIO]:
+    with decoding.damage_explained(), access.reading(path), path.open("rb") as stream:
+        yield stream
+
+
 def weight(path: Path) -> int:
     """Roughly how many bytes of plain text the file amounts to."""
     size = 0
-    with suppress(UnreadableError), decoding.damage_explained(), path.open("rb") as file:
+    with suppress(UnreadableError), _opened(path) as file:
         size, magic = path.stat().st_size, file.read(4)
         if path.suffix.lower() == ".parquet":
             metadata = pyarrow.parquet.read_metadata(file)
@@ -60,7 +67,7 @@ def cut(reader: Reader, table: Table, files: list[File], size: int, keep: Keep) 
     for file in files:
         heft = weight(file.path)
         try:
-            with decoding.damage_explained(), file.path.open("rb") as stream:
+            with _opened(file.path) as stream:
                 decoding.check_size(file.path.stat().st_size)
                 if heft <= size or file.suffix == ".xlsx":
                     bodies: list[Body] = [WholeFile(keep(stream.read()), file.suffix)]

@@ -1,6 +1,7 @@
 """Finding a table's files and reading them into one typed frame."""
 
 import hashlib
+import os
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 
 from riskcube.findings import Findings, InputError
+from riskcube.inputs import access
 from riskcube.inputs.reading.decoding import check_size
 from riskcube.inputs.reading.frames import concatenate, empty_table
 from riskcube.inputs.reading.headers import Matcher, warn_of_near_misses
@@ -34,8 +36,9 @@ class File:
         return self.path.suffix.lower()
 
     def content(self) -> bytes:
-        check_size(self.path.stat().st_size)
-        return self.path.read_bytes()
+        with access.reading(self.path):
+            check_size(self.path.stat().st_size)
+            return self.path.read_bytes()
 
 
 class Reader:
@@ -43,20 +46,19 @@ class Reader:
 
     A frame has every column of its table, and the `file` and `row` that each row came from. A bad
     cell is left empty. A table that could not be read at all is empty, and named in `broken`.
+    A failure of the storage is no finding: it raises `access.ReadError` at once.
     """
 
     def __init__(self, folder: Path, options: ReadOptions | None, findings: Findings) -> None:
-        if not folder.is_dir():
+        if not access.is_folder(folder):
             raise InputError(f"{folder} is not a folder; give the folder that holds the tables")
         self.folder, self.options, self.findings = folder, options or ReadOptions(), findings
         self.checksums: dict[str, str] = {}
         self.broken: set[str] = set()
         self._hashed: dict[Path, tuple[int, int]] = {}
         self._consulted: dict[str, pd.DataFrame] = {}
-        try:
-            self._entries = _visible(folder)
-        except OSError as error:
-            raise InputError(f"{folder} cannot be read: {error.strerror}") from error
+        self._listed: dict[Path, list[File]] = {}
+        self._entries = _visible(folder)
 
     def has(self, table: Table) -> bool:
         return bool(self._find(table))
@@ -73,7 +75,7 @@ class Reader:
         labels: dict[str, str] | None = None,
     ) -> pd.DataFrame:
         """`labels` name the file's series, as its name would in the table's folder."""
-        if not path.is_file():
+        if not access.state(path):
             self._fail(table, "there is no such file", str(path))
             return empty_table(table)
         self._check_mapping(table)
@@ -102,13 +104,16 @@ class Reader:
             self._absent(table, required)
             return []
         self._check_mapping(table)
-        if not found[0].is_dir():
+        if not access.is_folder(found[0]):
             return [File(found[0], found[0].name)]
         files = [File(p, f"{found[0].name}/{p.name}", _stem(p)) for p in _visible(found[0])]
         for name in (file.name for file in files if not file.stem):
             with self.findings.examining(table.name, name):
                 self._ignore(name, "{} is ignored: it is not CSV, Parquet or xlsx")
-        return [file for file in files if file.stem]
+        files = [file for file in files if file.stem]
+        if self._listed.setdefault(found[0], files) != files:
+            raise access.changed(found[0].name)
+        return files
 
     def take_checksums(self, table: Table) -> None:
         """For a job that needs its fingerprint before it reads the table."""
@@ -116,17 +121,16 @@ class Reader:
             self.take_checksum(file)
 
     def take_checksum(self, file: File) -> None:
-        with suppress(OSError):  # reading the file will say why
-            if file.path not in self._hashed and file.path.is_file():
-                self._hashed[file.path] = _state(file.path)
+        with suppress(OSError), access.reading(file.path):  # reading the file will say why
+            if file.path not in self._hashed and (state := access.state(file.path)):
+                self._hashed[file.path] = state
                 with file.path.open("rb") as stream:
                     self.checksums[file.name] = hashlib.file_digest(stream, "sha256").hexdigest()
 
     def check_unchanged(self, file: File) -> None:
-        with suppress(OSError, KeyError):
-            if _state(file.path) != self._hashed[file.path]:
-                message = "changed while it was being read; run again once it is complete"
-                self.findings.error(message, file.name)
+        """One that has gone since it was listed has changed too."""
+        if access.state(file.path) != self._hashed.get(file.path) or not os.path.lexists(file.path):
+            raise access.changed(file.name)
 
     def conclude(self, table: Table, survey: Survey) -> None:
         """Record what the survey of a whole file shows."""
@@ -167,7 +171,7 @@ class Reader:
         return [
             path
             for path in self._entries
-            if fold(path.name if path.is_dir() else _stem(path)) == fold(table.name)
+            if fold(path.name if access.is_folder(path) else _stem(path)) == fold(table.name)
         ]
 
     def _fail(self, table: Table, message: str, name: str | None = None) -> None:
@@ -200,13 +204,12 @@ def read_frame(
     return typed
 
 
-def _state(path: Path) -> tuple[int, int]:
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
-
-
 def _visible(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if not path.name.startswith((".", "~$")))
+    try:
+        with access.reading(folder):
+            return sorted(p for p in folder.iterdir() if not p.name.startswith((".", "~$")))
+    except OSError as error:  # it was a folder a moment ago
+        raise access.changed(str(folder)) from error
 
 
 def _stem(path: Path) -> str:
