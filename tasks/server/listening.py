@@ -11,6 +11,7 @@ from typing import Self
 import uvicorn
 from starlette.types import ASGIApp
 
+from cluster.expiry import lapse
 from riskcube.findings import InputError
 from riskcube.store.folder import Location
 from tasks.server.guard import is_loopback
@@ -100,3 +101,9 @@ def _check_certificate(certificate: Location, key: Location) -> None:
             f"cannot use {certificate} with {key} ({error.strerror}); give a certificate and its"
             " key, in PEM and without a password"
         ) from None
+    if lapsed := lapse(certificate):
+        logging.getLogger("riskcube").warning(
+            "%s, so members' browsers will refuse it; check this machine's clock, or renew it and"
+            " restart",
+            lapsed,
+        )
