@@ -11,9 +11,12 @@ from pathlib import Path
 import dask.config
 from dask.system import CPU_COUNT
 from distributed import Client, LocalCluster
+from distributed.security import Security
 from distributed.system import MEMORY_LIMIT
 
 from cluster.errors import ClusterError, UsageError
+from cluster.expiry import own_lapses, peer_lapses
+from cluster.nannies import Keeper, dismiss_starting
 from cluster.waiting import DEFAULT_STALL, DEFAULT_WAIT, STALL_KEY, WAIT_KEY, within
 
 LOOPBACK = "127.0.0.1"
@@ -34,6 +37,8 @@ WORKER_ENVIRONMENT = {
     # A paused worker with one thread has nothing running that could free memory, and so never
     # resumes. Unpaused, it either finishes or is restarted by its nanny.
     "distributed.worker.memory.pause": False,
+    # A local cluster would give up on a worker that takes 15 s to start again.
+    "distributed.deploy.lost-worker-timeout": "1d",
 }
 
 
@@ -78,9 +83,9 @@ def connect(
     """A client of the `scheduler` given, or else of `workers` new local processes (one per core).
 
     `tls` is a folder of certificates. `wait` is how many seconds the scheduler may take to answer,
-    and how long a job waits for a worker. A job gives up after `stall` seconds in which no task
-    finished. Local workers start, and import the `preload` modules, while the caller reads its
-    input.
+    and how long a job waits for a worker to join it. A job gives up after `stall` seconds in which
+    no task finished. Local workers start, and import the `preload` modules, while the caller reads
+    its input; only `stall` limits that.
     """
     if scheduler and workers is not None:
         raise UsageError("give --workers or --scheduler, not both")
@@ -100,6 +105,7 @@ def connect(
                 stack.callback(_close, local, _CLOSING_SECONDS)
             client = Client(local, set_as_default=False)
             stack.callback(_close, client, _CLOSING_SECONDS)
+            stack.callback(_dismiss, local)
             local.scale(count)
         yield client
 
@@ -110,12 +116,19 @@ def _close(part: Client | LocalCluster, seconds: float) -> None:
         within(seconds, lambda: part.close(timeout=seconds))
 
 
+def _dismiss(local: LocalCluster) -> None:
+    """Closing the cluster would wait for the workers that are still starting."""
+    with suppress(TimeoutError, OSError):
+        within(_CLOSING_SECONDS, lambda: local.sync(dismiss_starting, local))
+
+
 def _local(workers: int, preload: Sequence[str]) -> LocalCluster:
     """It has no workers yet: a client would wait for those that it has."""
     return LocalCluster(
         n_workers=0,
         threads_per_worker=1,
         processes=True,
+        worker_class=Keeper,
         memory_limit=MEMORY_LIMIT // workers,
         host=LOOPBACK,
         dashboard_address=f"{LOOPBACK}:0",
@@ -137,7 +150,16 @@ def _join(address: str, tls: Path | None, wait: float) -> Client:
         options = {"security": settings, "timeout": wait, "set_as_default": False}
         return within(wait + 1, lambda: Client(address, **options))
     except (OSError, ValueError) as error:
-        raise ClusterError(
-            f"no scheduler accepted us at {address} within {wait:g} s (--wait); check that it runs,"
-            " and that both ends use TLS with the same certificate authority, or neither does"
-        ) from error
+        raise refusal(address, settings, "client", wait) from error
+
+
+def refusal(address: str, settings: Security, role: str, wait: float) -> ClusterError:
+    """Why no scheduler accepted us, as far as this end can tell."""
+    if address.startswith("tls://") and (
+        lapses := own_lapses(settings, role) or peer_lapses(address)
+    ):
+        return ClusterError(f"no scheduler accepted us at {address}: {lapses}")
+    return ClusterError(
+        f"no scheduler accepted us at {address} within {wait:g} s (--wait); check that it runs,"
+        " and that both ends use TLS with the same certificate authority, or neither does"
+    )

@@ -6,14 +6,17 @@ import logging
 import signal
 import ssl
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 import dask.config
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
-from distributed import Nanny, Scheduler
+from distributed import Scheduler
+from distributed.comm import connect
 from distributed.core import Server
 from distributed.system import MEMORY_LIMIT
 from tornado.iostream import StreamClosedError
@@ -22,13 +25,19 @@ from cluster.certificates import security
 from cluster.connection import (
     LOOPBACK,
     WORKER_ENVIRONMENT,
+    refusal,
     shielded_children,
     with_configured,
     with_scheme,
 )
 from cluster.errors import ClusterError, UsageError
+from cluster.expiry import own_lapses
 from cluster.health import answering
-from cluster.waiting import in_background
+from cluster.nannies import Keeper, stuck_starting
+from cluster.waiting import DEFAULT_STALL, Countdown, in_background
+from cluster.watching import LEAST_SILENCE, LOST
+
+S = TypeVar("S", bound=Server)
 
 _CLOSING_SECONDS = 20
 
@@ -69,6 +78,8 @@ def serve_scheduler(
     """Run until interrupted. The dashboard has no authentication, so it stays on loopback."""
     guard(host, tls, insecure)
     settings = security(tls, "scheduler")
+    if lapses := own_lapses(settings, "scheduler"):
+        logging.getLogger("riskcube").warning("nobody can join this scheduler: %s", lapses)
     logging.getLogger("distributed.comm.tcp").addFilter(_is_no_probe)
 
     def start() -> list[Server]:
@@ -83,7 +94,8 @@ def serve_scheduler(
         )
         return [scheduler]
 
-    asyncio.run(_serve(start, None if health_port is None else answering(host, health_port)))
+    health = None if health_port is None else answering(host, health_port)
+    asyncio.run(_serve(start, _run, health))
 
 
 def serve_workers(
@@ -97,10 +109,12 @@ def serve_workers(
     wait: float,
     prepare: Callable[[], None],
     preload: Sequence[str],
+    stall: float = DEFAULT_STALL,
 ) -> None:
-    """Run single-threaded workers, each restarted if it dies, until interrupted.
+    """Run single-threaded workers, each restarted if it dies, until interrupted or dismissed.
 
-    `prepare` runs once before any starts, and each imports the `preload` modules.
+    `prepare` runs once before any starts, and each imports the `preload` modules. The scheduler
+    has `wait` seconds to answer, and a worker `stall` seconds to start.
     """
     guard(host, tls, insecure)
     try:
@@ -113,16 +127,15 @@ def serve_workers(
         count or CPU_COUNT,
     )
 
-    def start() -> list[Server]:
+    def start() -> list[Keeper]:
         return [
-            Nanny(
+            Keeper(
                 address,
                 host=None if host == "auto" else host,
                 protocol="tls" if tls else "tcp",
                 security=settings,
                 nthreads=1,
                 memory_limit=memory or MEMORY_LIMIT // count,
-                death_timeout=wait,
                 preload=with_configured(preload),
                 dashboard=False,
                 dashboard_address=f"{LOOPBACK}:0",
@@ -133,18 +146,49 @@ def serve_workers(
     prepare()
     in_background(threading.Event().wait)  # a thread that still receives Ctrl-C for us
     with dask.config.set(WORKER_ENVIRONMENT), shielded_children():
-        asyncio.run(_serve(start))
+        ended = asyncio.run(_serve(start, partial(_keep, wait=wait, stall=stall)))
+    if not all(keeper.was_dismissed for keeper in ended):
+        raise ClusterError(f"{LOST}; start this worker again once {address} answers")
+
+
+async def _run(server: Server) -> None:
+    await server
+    await server.finished()
+
+
+async def _keep(keeper: Keeper, wait: float, stall: float) -> None:
+    """As `_run`, within limits. A worker that is starting would not notice its scheduler go."""
+    if not await _is_answered(keeper, wait):
+        why = partial(refusal, keeper.scheduler_addr, keeper.security, "worker", wait)
+        raise await asyncio.to_thread(why)
+    life, stalled = asyncio.ensure_future(_run(keeper)), Countdown(stall)
+    while not (await asyncio.wait([life], timeout=0.5))[0]:
+        if not keeper.is_starting:
+            stalled.restart()
+        elif not await _is_answered(keeper, max(wait, LEAST_SILENCE)):
+            await keeper.close(reason="no-answer")
+        elif stalled.is_over():
+            raise ClusterError(stuck_starting(stall))
+    if keeper.failure:
+        raise ClusterError(keeper.failure)
+
+
+async def _is_answered(keeper: Keeper, seconds: float) -> bool:
+    try:
+        async with asyncio.timeout(seconds):
+            comm = await connect(keeper.scheduler_addr, seconds, **keeper.connection_args)
+    except OSError:
+        return False
+    await comm.close()
+    return True
 
 
 async def _serve(
-    make: Callable[[], list[Server]], beside: AbstractContextManager[None] | None = None
-) -> None:
-    """Start the servers, and close them on a signal or once all have stopped."""
-
-    async def run(server: Server) -> None:
-        await server
-        await server.finished()
-
+    make: Callable[[], list[S]],
+    run: Callable[[S], Awaitable[None]],
+    beside: AbstractContextManager[None] | None = None,
+) -> list[S]:
+    """Run the servers, and close them on a signal. Those that stopped unbidden are returned."""
     servers = make()
     running = asyncio.gather(*map(run, servers))
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -152,12 +196,12 @@ async def _serve(
     try:
         with beside or nullcontext():
             await running
+        return servers
     except asyncio.CancelledError:
-        pass
+        return []
     except (OSError, RuntimeError, TimeoutError) as error:
         raise ClusterError(
-            f"could not start ({error.__cause__ or error}); check the addresses, that the scheduler"
-            " runs, and that both ends have certificates of one authority"
+            f"could not start ({error.__cause__ or error}); check the addresses"
         ) from error
     finally:
         running.cancel()

@@ -8,6 +8,7 @@ from dask.utils import key_split
 from distributed import Client
 
 from cluster.errors import ClusterError
+from cluster.nannies import are_starting, stuck_starting
 from cluster.waiting import Countdown, patience, stall_limit, within
 
 T = TypeVar("T")
@@ -60,12 +61,14 @@ class Watch:
         before = self._running.keys()
         self.workers, self._running = ask_scheduler(self._client, self._survey)
         self._next_look = time.monotonic() + _LOOK_SECONDS
-        if self._running.keys() != before or not self.workers:  # --wait may be the longer limit
+        starting = not self.workers and ask_scheduler(self._client, self._are_workers_starting)
+        deserted = not (self.workers or starting)
+        if self._running.keys() != before or deserted:  # --wait may be the longer limit
             self.progress()
-        if self.workers:
+        if not deserted:
             self._deserted.restart()
         needed = sorted(set(self._running.values()) or self.workers)
-        if any(self.workers.get(worker) != "paused" for worker in needed):
+        if starting or any(self.workers.get(worker) != "paused" for worker in needed):
             self._blocked.restart()
 
         if self._deserted.is_over():
@@ -79,12 +82,17 @@ class Watch:
                 " which Dask has paused for want of memory; restart the workers with more"
             )
         if self._stalled.is_over():
+            if starting:
+                raise ClusterError(stuck_starting(stall_limit()))
             tasks = sorted({f"{key_split(key)} on {at}" for key, at in self._running.items()})
             raise ClusterError(
                 f"nothing has finished for {stall_limit():g} s (--stall) while waiting for"
                 f" {awaited or ', '.join(tasks) or 'a free worker'};"
                 " check the workers and their storage"
             )
+
+    def _are_workers_starting(self) -> bool:
+        return bool(self._client.sync(are_starting, self._client.cluster))
 
     def _survey(self) -> tuple[dict[str, str], dict[Any, str]]:
         client = self._client

@@ -42,6 +42,9 @@ Tls = Annotated[Path | None, Option(metavar="DIR", help="Certificates from `risk
 Wait = Annotated[
     float, Option(min=1, metavar="SECONDS", help="How long to wait for the other end.")
 ]
+Stall = Annotated[
+    float, Option(min=1, metavar="SECONDS", help="Give up after this long with no progress.")
+]
 Logs = Annotated[LogFormat | None, Option(help="Of standard error.  [default: text]")]
 Job = dict[str, Any]  # keyword arguments for a function of `tasks`
 
@@ -69,12 +72,7 @@ def _logging(stack: ExitStack, log_format: Logs = None) -> Job:
     return {}
 
 
-def _watching(
-    stack: ExitStack,
-    stall: Annotated[
-        float, Option(min=1, metavar="SECONDS", help="Give up after this long with no progress.")
-    ] = 600,
-) -> Job:
+def _watching(stack: ExitStack, stall: Stall = 600) -> Job:
     stack.enter_context(watchdog.watching(stall))
     return {}
 

@@ -9,7 +9,8 @@ from typer import Argument, Option
 
 import tasks
 from riskcube.store.folder import Folder
-from tasks.cli.app import Job, Tls, Wait, command
+from tasks.cli import watchdog
+from tasks.cli.app import Job, Stall, Tls, Wait, command
 from tasks.cli.screen import adopt_dask_logs, say
 
 Insecure = Annotated[bool, Option("--insecure", help="Listen beyond loopback without TLS.")]
@@ -74,10 +75,15 @@ def worker(
     tls: Tls = None,
     insecure: Insecure = False,
     wait: Wait = 60,
+    stall: Stall = 600,
 ) -> None:
     """Start Dask workers with their kernels compiled."""
     from cluster.serving import serve_workers
     from tasks.workers import warm_kernels
+
+    def prepare() -> None:
+        with watchdog.watching(stall):
+            warm_kernels()
 
     adopt_dask_logs(logging.INFO)
     os.environ["DASK_LOGGING__DISTRIBUTED"] = "error"  # until the preload gives a worker our format
@@ -89,7 +95,8 @@ def worker(
         tls=tls,
         insecure=insecure,
         wait=wait,
-        prepare=warm_kernels,
+        stall=stall,
+        prepare=prepare,
         preload=["tasks.cli.screen", "tasks.workers"],
     )
 

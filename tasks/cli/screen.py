@@ -73,6 +73,24 @@ def dask_setup(worker: object) -> None:
     """Preloaded by `riskcube worker`, so that its processes log as it does."""
     start_logging(os.environ.get("RISKCUBE_LOG_FORMAT") == "json")
     adopt_dask_logs(logging.INFO)
+    for name in ("distributed.batched", "distributed.worker"):
+        logging.getLogger(name).addFilter(_hang_ups_in_brief)
+    logging.getLogger("distributed.nanny").addFilter(_is_no_false_alarm)
+
+
+def _is_no_false_alarm(record: logging.LogRecord) -> bool:
+    """A worker's process may say this of itself as it ends in order. Its nanny reports a death."""
+    return record.msg != "Worker process died unexpectedly"
+
+
+def _hang_ups_in_brief(record: logging.LogRecord) -> bool:
+    """A peer that has gone needs no traceback. If it was the scheduler, the command says so."""
+    from distributed.comm import CommClosedError
+
+    if record.exc_info and isinstance(record.exc_info[1], CommClosedError):
+        record.exc_info, record.levelno = None, min(record.levelno, logging.WARNING)
+        record.levelname = logging.getLevelName(record.levelno)
+    return True
 
 
 def say(text: str) -> None:

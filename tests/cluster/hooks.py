@@ -14,7 +14,18 @@ def claim(order):
     return True
 
 
+def hold():
+    held = Path(os.environ["HOOKS"]) / "held"
+    held.write_text(str(os.getpid()))
+    while held.exists():
+        time.sleep(0.05)
+
+
 def dask_setup(worker):
+    if claim("hold-starting"):  # as compiling the kernels does on a busy machine
+        hold()
+    if claim("die-starting"):
+        os.kill(os.getpid(), signal.SIGKILL)
     from tasks.graph import margining
 
     revalue, aggregate = margining.scenario_prices, margining.portfolio_pnl
@@ -24,9 +35,7 @@ def dask_setup(worker):
         if claim("die-revaluing"):
             os.kill(os.getpid(), signal.SIGKILL)
         if (hooks / "revalued").exists() and claim("hold"):  # so one block is always done first
-            (hooks / "held").write_text(str(os.getpid()))
-            while (hooks / "held").exists():
-                time.sleep(0.05)
+            hold()
         prices = revalue(*arguments)
         with (hooks / "revalued").open("a") as notes:
             print(os.getpid(), file=notes)
