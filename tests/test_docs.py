@@ -20,19 +20,15 @@ def page(name):
     return (ROOT / "docs" / name).read_text()
 
 
-def examples(name):
-    """Each command of a page, with any output that it shows."""
-    found = re.findall(r"^\$ riskcube (.*)\n((?:[^$`].*\n)*)", page(name), re.MULTILINE)
-    return [(shlex.split(command), shown) for command, shown in found]
-
-
 def follow(name, folder):
     """Write the page's files, run its commands, and hold them to any output that it shows."""
     for path, content in re.findall(r"```\w+ title=(\S+)\n(.*?)```", page(name), re.DOTALL):
         (folder / path).parent.mkdir(parents=True, exist_ok=True)
         (folder / path).write_text(content)
-    for words, shown in examples(name):
-        done = riskcube(*words, cwd=folder)
+    for command, shown in re.findall(
+        r"^\$ riskcube (.*)\n((?:[^$`].*\n)*)", page(name), re.MULTILINE
+    ):
+        done = riskcube(*shlex.split(command), cwd=folder)
         assert done.returncode == 0, done.stderr
         assert shown in done.stdout
 
@@ -50,10 +46,8 @@ def test_the_first_margin(tmp_path):
     assert portfolios[["mtm_margin", "stressed"]].iloc[0].tolist() == [1000, 4545.45]
 
 
-def test_the_analysis_examples(demo, command, monkeypatch):
-    monkeypatch.chdir(demo)
-    for words, _ in examples("analysis.md"):
-        assert command(*words) == 0, words
+def test_the_analysis_examples(demo):
+    follow("analysis.md", demo)
     assert (demo / "today/members/M01/report.html").exists()
 
 

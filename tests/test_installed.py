@@ -11,10 +11,10 @@ import httpx
 import pytest
 
 from tests.processes import wait_until
-from tests.support import ROOT, thorough
+from tests.support import ROOT
 
 
-@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=thorough)])
+@pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_demo_runs_once_installed(source, tmp_path, processes):
     def run(*words):
         done = subprocess.run(

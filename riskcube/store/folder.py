@@ -270,8 +270,8 @@ class Folder:
         In an object store, `confirm` is called between listing and deleting, and may raise.
         """
         if self.is_local:
-            with suppress(FileNotFoundError), self.attempt("delete", FileNotFoundError):
-                shutil.rmtree(self.path)
+            with self.attempt("delete"):
+                shutil.rmtree(self.path, onerror=_raise_unless_gone)
         else:
             names = self.names()
             confirm()
@@ -282,6 +282,12 @@ class Folder:
         if self.is_local and (paths := with_parents(names)):
             with self.attempt("write"), ThreadPoolExecutor(8) as threads:
                 list(threads.map(_flush, (f"{self}/{name}" for name in sorted({"", *paths}))))
+
+
+def _raise_unless_gone(_call: object, _path: str, failure: tuple[Any, BaseException, Any]) -> None:
+    """NFS may repeat a deletion and then find no such file. The rest must still be deleted."""
+    if not isinstance(failure[1], FileNotFoundError):
+        raise failure[1]
 
 
 def with_parents(names: Iterable[str]) -> set[str]:

@@ -1,7 +1,5 @@
 """The same economics, written another way, give the same money in every command."""
 
-from itertools import islice
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +8,6 @@ import tasks
 from riskcube.demo.sizes import DATE
 from tests.checks import damage
 from tests.markets import edit
-from tests.support import THOROUGH
 
 SPEC = (
     '[[shock]]\nname = "crash"\nprices_pct = -20\nvols_pct = 30\nrates_bp = 80\nfx_pct = {GBP = -9}'
@@ -199,7 +196,8 @@ def test_a_what_if_is_a_rerun_with_the_trades_appended(editable, simulated_run, 
 
 
 def test_damage_that_moves_a_margin_is_flagged_or_refused(simulated, tmp_path):
-    trials = damage.trials(damage.one_account_each(simulated, tmp_path / "input"), 12, seed=1)
-    moved = list(islice((outcome for outcome in trials if outcome.moved), 12 if THOROUGH else 4))
-    assert len(moved) >= 4
-    assert [outcome.what for outcome in moved if not outcome.caught] == []
+    outcomes = list(
+        damage.trials(damage.one_account_each(simulated, tmp_path / "input"), 12, seed=1)
+    )
+    assert sum(outcome.moved for outcome in outcomes) >= 4
+    assert [outcome.what for outcome in outcomes if not outcome.caught] == []

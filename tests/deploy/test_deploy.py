@@ -24,7 +24,7 @@ import tasks
 from riskcube.demo.sizes import DATE
 from tests.markets import TODAY
 from tests.processes import free_port, wait_until
-from tests.support import ROOT, thorough
+from tests.support import ROOT
 
 DEPLOY = ROOT / "deploy"
 
@@ -231,7 +231,6 @@ def test_the_pinned_versions_are_no_older_than_the_lower_bounds():
         assert pins[requirement.name] in requirement.specifier
 
 
-@thorough
 def test_the_slurm_example_with_its_job_script_run_here(
     processes, simulated, assert_identical, tmp_path
 ):

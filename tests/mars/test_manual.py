@@ -11,6 +11,7 @@ from riskcube.mars.margins import margin_accounts
 from riskcube.mars.resolving import read_folder
 from riskcube.mars.tables import POINTS
 from tests.markets import problems
+from tests.support import riskcube
 
 approx = pytest.approx
 STEPS = np.array([-5, -4, -3, -2, -1, 1, 2, 3, 4, 5.0])
@@ -257,7 +258,7 @@ def test_deposits_cover_the_largest_and_then_the_furthest_future_and_no_option(m
     ].tolist() == approx([9, 2000, 400, 1000])
 
 
-def test_a_multi_group_account_through_the_command(mars, command):
+def test_a_multi_group_account_through_the_command(mars):
     mars.klass(
         "F",
         "IDX",
@@ -285,7 +286,8 @@ def test_a_multi_group_account_through_the_command(mars, command):
     mars.series("V", "BOND", 100 + STEPS, net=-10_000, held={"dvp_amount": -10_100})
     mars.klass("C", "RIGHT", array_type="change", minimum_rate=1)
     mars.series("C", "RIGHT", STEPS / 100, close=2, net=-100, held={"dvp_amount": -200})
-    assert command("mars", mars.write(), "--out", mars.root / "out") == 0
+    done = riskcube("mars", mars.write(), "--out", mars.root / "out", "--workers", 2)
+    assert done.returncode == 0, done.stderr
     # P is worst at d5: two net long futures lose 500; the short shares' gain of 500 is cut thrice.
     p = (30 + 20) - 200 * 0.8 * 0.9 + (500 - 500 * 0.8 * 0.9 * 0.5)
     bond, right, fail = 100 + 500, max(5, 100), 10 * 20 * 0.8 * 1.1

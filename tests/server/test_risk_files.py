@@ -10,7 +10,7 @@ import pytest
 import tasks
 from tests.markets import CLOSES, DAYS, TODAY, assert_same_margins, problems
 from tests.server.members import bond_trade, rival_buys_everything, trade, untidy_house
-from tests.support import ROOT, SHARED, needs_shared, thorough
+from tests.support import ROOT, SHARED, needs_shared
 
 TABLES = ("margins", "portfolios", "positions", "bond_trades")
 
@@ -116,7 +116,7 @@ def test_the_manual_names_every_file_and_column(risk_files):
 
 
 @needs_shared
-@pytest.mark.parametrize("name", ["bonds", pytest.param("energy", marks=thorough)])
+@pytest.mark.parametrize("name", ["bonds", "energy"])
 def test_the_shared_cases_replicate(name, client, tmp_path):
     case = SHARED / "cases" / name
     date = (case / "date").read_text().strip()

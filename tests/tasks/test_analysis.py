@@ -9,8 +9,7 @@ import pytest
 import tasks
 from riskcube.demo.sizes import DATE
 from tasks.jobs import backtest as backtest_job
-from tests.markets import CLOSES, DAYS, TODAY, YESTERDAY, assert_same_margins, problems
-from tests.support import THOROUGH, thorough
+from tests.markets import CLOSES, DAYS, TODAY, YESTERDAY, assert_same_margins, edit, problems
 
 approx = pytest.approx
 FIGURES = ["initial_margin", "fail_margin", "total_margin"]
@@ -49,9 +48,7 @@ def test_each_sweep_variant_equals_a_separate_run(simulated, client, tmp_path):
         "grid",
         "grid",
     ]
-    variants = output.table("variants")["variant"]
-    for name in variants if THOROUGH else variants[[1, 3, 4]]:
-        rows = table[table["variant"] == name]
+    for name, rows in table.groupby("variant"):
         values = {
             key: dict(value) if isinstance(value, dict) else value for key, value in base.items()
         }
@@ -148,7 +145,7 @@ def test_bad_specs(tiny, spec, message):
     assert message in problems(sweep, tiny, spec)
 
 
-@pytest.mark.parametrize("unheld", [pytest.param(False, marks=thorough), True])
+@pytest.mark.parametrize("unheld", [False, True])
 def test_what_if_equals_a_rerun(editable, client, tmp_path, unheld):
     rows = pd.read_csv(editable / "positions.csv")
     new = (
@@ -196,8 +193,7 @@ def test_what_if_refuses_what_a_run_would(tiny):
 
 
 @pytest.mark.parametrize(
-    "settings",
-    [pytest.param({}, marks=thorough), {"measure": "var"}, {"tails": "double", "tail_decay": 0.7}],
+    "settings", [{}, {"measure": "var"}, {"tails": "double", "tail_decay": 0.7}]
 )
 def test_contributions_and_tail_scenarios_sum_to_the_measures(
     simulated, client, tmp_path, settings
@@ -339,6 +335,20 @@ def test_an_interrupted_backtest_resumes(tiny, backtest, monkeypatch):
     resumed = backtest(tiny.root / "resumed")
     assert len(margined) == len(set(margined)) == 10
     assert_same_margins(resumed, backtest(), ["backtest", "summary"])
+
+
+def test_a_backtest_day_equals_a_run_with_every_product(editable, client, tmp_path):
+    output = tasks.backtest(
+        editable, start=DATE - 1, end=DATE, out=tmp_path / "backtest", client=client
+    )
+    edit(editable / "positions.csv", lambda rows: rows.assign(trade_date=None))
+    run = tasks.run(editable, date=DATE, out=tmp_path / "run", client=client)
+    days = output.table("backtest")
+    tested, margins = (
+        rows.set_index(KEYS)["initial_margin"].to_dict()
+        for rows in (days[days["date"] == days["date"].max()], run.table("margins"))
+    )
+    assert tested == margins
 
 
 def test_the_worst_window_counts_the_fail_book(tiny):
