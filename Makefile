@@ -26,7 +26,7 @@ kernels: $(VENV)/.tests
 test: $(VENV)/.tests
 	$(VENV)/bin/$(PYTEST) $(TESTS)
 
-# With the slowest tests, many more random examples, and every storage call failing on S3 too.
+# With many more random examples, and every storage call failing in every way on an S3 server too.
 test-thorough: $(VENV)/.tests
 	RISKCUBE_THOROUGH=1 $(VENV)/bin/$(PYTEST) $(TESTS)
 

@@ -1,13 +1,12 @@
 """Whichever storage call fails, and however, what was published stays whole.
 
-With RISKCUBE_THOROUGH set (`make test-thorough`), every call goes wrong in every way, on the S3
-server as well as on objects in memory, and the random histories are many more.
+Every call goes wrong in every way, on disk and on objects in memory. With RISKCUBE_THOROUGH set
+(`make test-thorough`) it does so on the S3 server too, and the random histories are many more.
 """
 
 import functools
 import itertools
 import os
-import re
 import shutil
 import stat
 from contextlib import nullcontext, suppress
@@ -153,16 +152,13 @@ def first_edition(place):
 
 
 def every_fault():
-    """Each call goes wrong in each way; but the many that write data take the ways in turn."""
-    ways = WAYS if THOROUGH else WAYS[:3]
+    """Each call goes wrong in each way."""
     for at in itertools.count():
-        for turn in range(len(ways)):
-            yield (fault := Fault(at, ways[(at + turn) % len(ways)]))
+        for way in WAYS:
+            yield (fault := Fault(at, way))
             if not fault.struck:
                 assert at > 20
                 return
-            if not THOROUGH and re.search(r"\.zarr/|/out/(?!manifest)|^[^/]*\.", fault.struck):
-                break
 
 
 def every_medium(*more):
@@ -277,7 +273,7 @@ def test_nothing_published_is_lost_in_a_history_of_faults(medium):
         def teardown(self):
             assert tasks.verify(self.store.location)
 
-    examples = (10 if medium.root.is_local else 2) * (15 if THOROUGH else 1)
+    examples = (50 if medium.root.is_local else 2) * (15 if THOROUGH else 1)
     run_state_machine_as_test(
         NightAfterNight, settings=settings(max_examples=examples, stateful_step_count=6)
     )
