@@ -16,7 +16,6 @@ COMMAND = str(Path(sys.executable).with_name("riskcube"))
 
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="reads ../shared, which is absent")
 THOROUGH = bool(os.environ.get("RISKCUBE_THOROUGH"))
-thorough = pytest.mark.skipif(not THOROUGH, reason="slow; make test-thorough runs it")
 
 
 def riskcube(*arguments, cwd=None, env=None):

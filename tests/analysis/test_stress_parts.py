@@ -63,7 +63,7 @@ def search(cover_2, fund):
     return reverse_test([0], fund, FEWEST_STEPS, revalue)["multiple"].item(), len(rounds)
 
 
-@settings(max_examples=12)
+@settings(max_examples=100)
 @given(st.floats(0.02, 0.6), st.floats(0.05, 9.9))
 def test_a_smooth_crossing_takes_few_rounds(move, answer):
     multiple, rounds = search(lambda m: (1 + move) ** m - 1, (1 + move) ** answer - 1)
@@ -71,7 +71,7 @@ def test_a_smooth_crossing_takes_few_rounds(move, answer):
     assert rounds <= 4
 
 
-@settings(max_examples=12)
+@settings(max_examples=100)
 @given(st.floats(0.5, 7), st.floats(0.3, 0.5), st.floats(0.5, 1.5))
 def test_a_peak_between_two_steps_is_found_before_a_later_crossing(top, width, height):
     def cover_2(m):

@@ -13,7 +13,7 @@ from riskcube.demo.sizes import DATE
 from tests.markets import DAYS, assert_same_margins
 from tests.support import THOROUGH
 
-EXAMPLES = 25 if THOROUGH else 3
+EXAMPLES = 50 if THOROUGH else 12
 seeds = st.integers(0, 10_000)
 
 
