@@ -25,9 +25,9 @@ def follow(name, folder):
     for path, content in re.findall(r"```\w+ title=(\S+)\n(.*?)```", page(name), re.DOTALL):
         (folder / path).parent.mkdir(parents=True, exist_ok=True)
         (folder / path).write_text(content)
-    for command, shown in re.findall(
-        r"^\$ riskcube (.*)\n((?:[^$`].*\n)*)", page(name), re.MULTILINE
-    ):
+    examples = re.findall(r"^\$ riskcube (.*)\n((?:[^$`].*\n)*)", page(name), re.MULTILINE)
+    assert len(examples) == page(name).count("$ riskcube ") > 0
+    for command, shown in examples:
         done = riskcube(*shlex.split(command), cwd=folder)
         assert done.returncode == 0, done.stderr
         assert shown in done.stdout
@@ -65,7 +65,8 @@ def test_the_python_example(demo, processes):
         re.search(r"```python\n(.*?)```", page("python.md"), re.DOTALL)[1]
     )
     assert processes.start(sys.executable, "example.py").finish()[0] == 0
-    assert [name for name in tasks.__all__ if name not in page("python.md")] == []
+    as_code = " ".join(re.findall(r"```.*?```|`.*?`", page("python.md"), re.DOTALL))
+    assert set(tasks.__all__) <= set(re.findall(r"\w+", as_code))
 
 
 def test_the_functions_of_the_methodology_exist():
@@ -90,10 +91,19 @@ def test_the_reference_names_every_column(simulated_run):
     assert columns - set(re.findall(r"\w+", page("reference.md") + page("analysis.md"))) == set()
 
 
+def anchors(path):
+    headings = re.findall(r"^#+ (.*)", path.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere():
     links = [
-        path.parent / target
+        (path.parent / (target or path.name), anchor)
         for path in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
-        for target in re.findall(r"\]\(([^):#]+)\)", path.read_text())
+        for target, anchor in re.findall(r"\]\(([^):#]*)#?([^):]*)\)", path.read_text())
     ]
-    assert [link for link in links if not link.exists()] == []
+    assert {bool(anchor) for _, anchor in links} == {True, False}
+    assert [path for path, _ in links if not path.exists()] == []
+    assert [
+        (path, anchor) for path, anchor in links if anchor and anchor not in anchors(path)
+    ] == []
