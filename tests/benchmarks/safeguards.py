@@ -155,7 +155,7 @@ def measure_damage():
             "refused" if o.what.endswith("refused") else o.caught for o in own if o.moved
         )
         note = (
-            f"of {len(own)} trials: {counts['refused']} refused, {counts[True]} flagged,"
+            f"of {len(own)} trials: {counts['refused']} refused, {counts[True]} warned of,"
             f" {counts[False]} missed"
         )
         yield Result(

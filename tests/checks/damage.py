@@ -37,7 +37,7 @@ class Outcome:
     what: str
     kind: str
     moved: bool  # some account's Initial Margin, by more than a fifth
-    caught: bool  # refused, or a new row of the checks touches each such account
+    caught: bool  # refused, or a new warning touches each such account; a note does not count
 
 
 def one_account_each(folder, target):
@@ -53,7 +53,7 @@ def one_account_each(folder, target):
 
 
 def margin(folder):
-    """Each account's Initial Margin, and the accounts that each row of the checks touches."""
+    """Each account's Initial Margin, and the accounts that each warning touches."""
     with TemporaryDirectory() as scratch:
         day = Day.of(read_inputs(Source(folder), DATE), Folder.at(scratch), None)
         findings, market = day.inputs.findings, day.market
@@ -69,9 +69,10 @@ def margin(folder):
     touches = (
         rows.bears_on @ Reach(rows.causes, market.reference, "EUR").accounts(holders)
     ).toarray()
-    keys = zip(rows.columns["check"], rows.columns["subject"], rows.columns["detail"], strict=True)
+    check, subject = rows.columns["check"], rows.columns["subject"]
     return margins, {
-        key: set(holders.accounts[own]) for key, own in zip(keys, touches, strict=True)
+        (check[row], subject[row]): set(holders.accounts[touches[row]])
+        for row in np.flatnonzero(rows.columns["severity"] == "warning")
     }
 
 
@@ -121,13 +122,13 @@ def trials(folder, count, seed):
         rows, what, kind = damaged(pd.read_csv(path), table, random)
         rows.to_csv(path, index=False)
         try:
-            margins, checks = margin(folder)
+            margins, warnings = margin(folder)
         except InputError:
             yield Outcome(f"{what}: refused", kind, True, True)
             continue
         finally:
             path.write_bytes(original)
         moved = set(clean.index[(margins - clean).abs() > np.maximum(0.2 * clean, 1)])
-        flagged = set().union(*(own - known.get(key, set()) for key, own in checks.items()))
+        flagged = set().union(*(own - known.get(key, set()) for key, own in warnings.items()))
         missed = sorted(moved - flagged)
         yield Outcome(f"{what}: {' '.join(missed[:3])}", kind, bool(moved), not missed)
