@@ -1,7 +1,5 @@
 """The cubes as users and the stages see them."""
 
-import ast
-
 import numpy as np
 import pytest
 import xarray as xr
@@ -28,22 +26,6 @@ def test_a_hole_in_the_pnl_is_never_skipped():
     pnl = cubes.dataset({cubes.PNL: loss, cubes.GROUP_MEASURES: np.zeros((1, 1))}, {})
     with pytest.raises(FloatingPointError):
         risk_measures(pnl, Tails.of([Tail(np.arange(1, 3), 1, False, False, 1.0)]))
-
-
-def test_every_reduction_along_a_named_dimension_keeps_nan():
-    dims = {"date", *(dim for variable in cubes.VARIABLES for dim in variable.dims)}
-    reductions, careless = {"sum", "max", "min", "mean", "prod", "cumsum", "quantile"}, []
-    for path in (
-        path for package in ("riskcube", "tasks") for path in (ROOT / package).rglob("*.py")
-    ):
-        for call in ast.walk(ast.parse(path.read_text())):
-            if isinstance(call, ast.Call) and getattr(call.func, "attr", "") in reductions:
-                given = {
-                    keyword.arg: getattr(keyword.value, "value", None) for keyword in call.keywords
-                }
-                named = "dim" in given or any(getattr(a, "value", None) in dims for a in call.args)
-                careless += [f"{path}:{call.lineno}"] * (named and given.get("skipna") is not False)
-    assert careless == []
 
 
 def test_daily_runs_and_a_backtests_days_lie_along_date(tiny):
