@@ -4,12 +4,14 @@ FINANCEPY_VENV ?= .venv-financepy
 FASTVOL_VENV ?= .venv-fastvol
 PIP ?= $(VENV)/bin/pip
 INSTALL = $(PIP) install --quiet $(PIP_OPTIONS) --constraint deploy/constraints.txt
+MUTANTS ?= 100
+SEED ?= 1
 PYTEST = pytest --numprocesses 3 --dist worksteal
 
 # One cache for the checkout and for the copies that tests install, so kernels are compiled once.
 export NUMBA_CACHE_DIR ?= $(abspath $(VENV))/kernels
 
-.PHONY: demo serve install kernels test test-thorough test-lowest test-newest lower-bounds lint bench
+.PHONY: demo serve install kernels test test-thorough test-lowest test-newest mutants lower-bounds lint bench
 
 demo: $(VENV)/.runs
 	$(VENV)/bin/riskcube demo --overwrite
@@ -42,6 +44,11 @@ test-newest:
 	$(PYTHON) -m venv --clear .venv-newest
 	.venv-newest/bin/pip install --quiet --editable ".[dev]"
 	.venv-newest/bin/$(PYTEST) $(TESTS)
+
+# Do the tests notice small changes to the source? It resumes; SURVIVORS=1 tries the survivors again.
+mutants: $(VENV)/.tests
+	$(INSTALL) cosmic-ray==8.7.0
+	$(VENV)/bin/python -m tests.mutants --count $(MUTANTS) --seed $(SEED) $(if $(SURVIVORS),--survivors)
 
 lower-bounds:
 	@sed -nE '/^dependencies = /,/^s3 = / s/.*"([a-z0-9-]+)[^>]*>=([0-9.]+)".*/\1==\2/p' pyproject.toml
