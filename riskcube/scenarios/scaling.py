@@ -9,7 +9,8 @@ from riskcube.jit import kernel
 def scale_returns(returns: np.ndarray, ordinary: Ordinary) -> np.ndarray:
     """Scale the lookback's returns. Rows are days, oldest first, from the scaling window on."""
     window, lookback = np.split(returns, [ordinary.scaling_window])
-    seed = window.var(axis=0, ddof=1)
+    # Along rows, numpy sums in one order however many factors there are.
+    seed = np.ascontiguousarray(window.T).var(axis=1, ddof=1)
     volatility = np.sqrt(ewma_variance(np.ascontiguousarray(lookback), seed, ordinary.smoothing))
     return lookback * scaling_factors(volatility, ordinary.scaling)
 

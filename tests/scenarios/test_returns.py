@@ -195,3 +195,10 @@ def test_a_benchmarks_zero_close_matters_only_where_it_is_needed(tiny):
     assert tiny.returns("price X") == approx([math.log(1.01)] * 10)
     tiny.rows["prices"][-3]["close"] = 0
     assert f"the close of B on {DAYS[13]} is not above 0" in tiny.refusal()
+
+
+def test_a_factors_scaled_returns_have_the_same_bits_alone_as_among_others():
+    """Or else the risk files would show, in their last digits, what somebody holds."""
+    returns, settings = np.random.default_rng(1).normal(0, 0.02, (90, 40)), Ordinary()
+    alone = [scale_returns(column[:, None].copy(), settings) for column in returns.T]
+    assert (np.hstack(alone) == scale_returns(returns, settings)).all()
