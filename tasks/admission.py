@@ -19,6 +19,13 @@ from riskcube.store.segments import INDEX
 _admitted: deque[tuple[str, str]] = deque(maxlen=256)  # a worker's address, and a job's token
 
 
+class RefusedOnWorkerError(Exception):
+    """Carries an InputError to the client. Dask would replace one whose message is long."""
+
+    def __str__(self) -> str:
+        return "the input was refused"
+
+
 @dataclass(frozen=True)
 class Requirements:
     """The client's code, and sight of its `work` folder and of one `segment` of its history."""
@@ -66,6 +73,8 @@ class Requirements:
         except DamageError:
             self._insist()  # a file is also missing to a worker that has lost its mount
             raise
+        except InputError as error:
+            raise RefusedOnWorkerError(error) from None
 
     def _insist(self) -> None:
         if fault := self.fault():

@@ -15,7 +15,7 @@ from distributed import Client
 from cluster.running import compute
 from riskcube.findings import Findings
 from riskcube.store.folder import Checksums, Folder, Sealed
-from tasks.admission import REQUIREMENTS, Requirements
+from tasks.admission import REQUIREMENTS, RefusedOnWorkerError, Requirements
 
 T = TypeVar("T")
 
@@ -91,7 +91,10 @@ class Graph:
         """All receipts as one, and the results wanted. With no client, it runs in this thread."""
         keys: list[Any] = [ref.key for ref in (*self.reported, *wanted)]
         if client:
-            results = compute(client, self._for_admitted_workers(), keys, label)
+            try:
+                results = compute(client, self._for_admitted_workers(), keys, label)
+            except RefusedOnWorkerError as refused:
+                raise refused.args[0] from None
         else:
             results = get_sync(self.tasks, keys)
         count = len(self.reported)

@@ -188,3 +188,13 @@ def test_partial_has_status_3_in_each_command_and_hides_no_general_problem(two, 
     ).all()
     two.model = two.model.replace("lookback = 10", "lookback = 99")
     assert "too short" in two.refusal(partial=True)
+
+
+def test_a_long_list_of_problems_comes_back_from_the_workers_whole(two):
+    two.stock("X", CLOSES)
+    for number in range(60):
+        two.stock(name := f"NEW-{number}-{'X' * 200}", [100.0])
+        two.hold(name, 1, account="B")
+    assert two.refusal().startswith("60 problems in the input")
+    margins = two.run(partial=True).table("margins").set_index("account")["initial_margin"]
+    assert margins.isna().to_dict() == {"A": False, "B": True}
