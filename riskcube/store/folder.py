@@ -365,3 +365,10 @@ class Sealed:
 def prefixed(name: str, checksums: Mapping[str, str]) -> Checksums:
     """The checksums of the folder `name`, as its parent lists them."""
     return {f"{name}/{inner}": checksum for inner, checksum in checksums.items()}
+
+
+def local_file(location: Location, option: str) -> Path:
+    """For what cannot be on an object store. A `Path` would make a folder of the URL's start."""
+    if _BROKEN_URL.match(text := os.fspath(location)):
+        raise InputError(f"{option} takes a local file, not {text}")
+    return Path(text)

@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 from importlib.util import find_spec
-from pathlib import Path
 
 from riskcube.findings import InputError
-from riskcube.store.folder import Location
+from riskcube.store.folder import Location, local_file
 from tasks.server.limits import RATE
 
 
@@ -32,7 +31,7 @@ def serve(
     from tasks.server.runs import Runs
     from tasks.server.tokens import Tokens
 
-    members = None if tokens is None else Tokens(Path(tokens))
+    members = None if tokens is None else Tokens(local_file(tokens, "--tokens"))
     listener = Listener(host, port, tls_cert, tls_key, insecure=insecure, has_tokens=bool(members))
     with listener, Runs(run).watched() as runs:
         listener.serve(create_app(runs, members, rate=rate), ready)

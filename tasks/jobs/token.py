@@ -1,8 +1,6 @@
 """Giving a member a token for the simulator, and taking it away."""
 
-from pathlib import Path
-
-from riskcube.store.folder import Location
+from riskcube.store.folder import Location, local_file
 from tasks.server.tokens import issue, revoke_all
 
 
@@ -11,7 +9,8 @@ def token(*, member: str, tokens: Location, revoke: bool = False) -> str | None:
 
     With `revoke`, all of the member's tokens stop working at once, and None is returned.
     """
+    file = local_file(tokens, "--tokens")
     if revoke:
-        revoke_all(Path(tokens), member)
+        revoke_all(file, member)
         return None
-    return issue(Path(tokens), member)
+    return issue(file, member)

@@ -155,5 +155,6 @@ def test_a_url_with_a_slip_in_it_is_not_taken_for_a_folder(held, slip, monkeypat
     monkeypatch.chdir(held.root / "here")
     assert "is no URL" in problems(tasks.ingest, folder, store=slip)
     assert "is no URL" in problems(tasks.run, folder, date=TODAY, out=slip, client=held.client)
+    assert "takes a local file" in problems(tasks.token, member="M", tokens=slip)
     assert list(Path().iterdir()) == []
     assert tasks.ingest(folder, store=f"./{slip}")["version"] == 1
