@@ -9,7 +9,7 @@ import xarray as xr
 
 from riskcube.analysis.realised import realised_losses
 from riskcube.checks.substitutions import fallbacks
-from riskcube.columns import days_of, labels, lookup, sums, take
+from riskcube.columns import DAY, days_of, labels, lookup, sums, take
 from riskcube.cubes import STORED
 from riskcube.findings import Findings
 from riskcube.inputs.model import Model
@@ -19,6 +19,7 @@ from riskcube.margin.initial import simulate
 from riskcube.margin.labels import cube_labels
 from riskcube.margin.plan import Plan
 from riskcube.margin.statements import statements
+from riskcube.market.calendar import closed_days
 from riskcube.market.view import Market
 from riskcube.portfolios.accounts import Accounts
 from riskcube.portfolios.bond_trades import live_trades
@@ -28,7 +29,6 @@ from riskcube.portfolios.split_trades import in_todays_shares
 from riskcube.portfolios.trades import Trades, check_trades
 from riskcube.products.contracts import NO_PRODUCT, Listing
 
-_BOND_DATES = ("trade_date", "settlement_date", "term_date")
 _COLUMNS = {
     "date": "datetime64[s]",
     **dict.fromkeys(["member", "account", "currency"], "str"),
@@ -45,12 +45,23 @@ class PastBook:
     trades: Trades
     bond_trades: pd.DataFrame
 
-    def on(self, day: np.datetime64) -> "PastBook":
-        """Before its `book_date`, a bond trade is held as on that date, with the same days to
-        run."""
-        back = np.maximum(days_of(self.bond_trades["book_date"]), day) - day
-        moved = {name: self.bond_trades[name] - back for name in _BOND_DATES}
-        return replace(self, bond_trades=self.bond_trades.assign(**moved))
+    def on(self, day: np.datetime64, market: Market) -> "PastBook":
+        """Before its `book_date`, a bond trade is held as on that date, with the same days to run.
+
+        A repo that has yet to start keeps its business days to that, which decide its bond risk.
+        """
+        trades = self.bond_trades
+        booked, starts = days_of(trades["book_date"]), days_of(trades["settlement_date"])
+        back = np.maximum(booked, day) - day
+        forward = trades["term_date"].notna().to_numpy() & (starts > booked) & (booked > day)
+        closed = closed_days(market.reference.holidays, "fixed_income")
+        wait = np.busday_count(booked[forward] + DAY, starts[forward] + DAY, holidays=closed)
+        start = np.busday_offset(day, np.maximum(wait, 1), "backward", holidays=closed)
+        sooner = back.copy()
+        sooner[forward] = starts[forward] - start
+        moved = {"trade_date": back, "settlement_date": sooner, "term_date": sooner}
+        dates = {name: trades[name] - by for name, by in moved.items()}
+        return replace(self, bond_trades=trades.assign(**dates))
 
     def without(self, accounts: Sequence[str]) -> "PastBook":
         kept = ~pd.Index(self.trades.account, dtype=object).isin(accounts)
@@ -79,6 +90,7 @@ def past_books(
     reference = market.reference
     dates = np.fmax(_latest_trade_dates(bond_trades, market), first)
     bonds = live_trades(bond_trades.assign(book_date=dates), reference.bonds, dates, findings)
+    _flag_later_books(bond_trades[dates > market.date], market, findings)
     if "date" not in positions:
         trades = check_trades(positions, Listing.of(reference, first), findings, marked=False)
         return {first: PastBook(in_todays_shares(trades, market, findings), bonds)}
@@ -93,6 +105,17 @@ def past_books(
         np.multiply.at(ratio, lookup(reference.ids, to_come["share"]), to_come["ratio"].to_numpy())
         books[date] = PastBook(trades._replace(net=trades.net * ratio[trades.listed]), bonds)
     return books
+
+
+def _flag_later_books(trades: pd.DataFrame, market: Market, findings: Findings) -> None:
+    """`trades` are those of the members that traded after the last day. A book that is wholly later
+    is plainly meant to be tried on the past."""
+    live = live_trades(trades, market.reference.bonds, market.date, Findings())
+    text = (
+        f"{{}} has bond trades that are live on {market.date}, but the backtest holds its member's"
+        " book of a later day; take out the later trades to test the book of that date"
+    )
+    findings.warn("later_bond_book", np.unique(labels(live["account"])), text, scope="account")
 
 
 def _latest_trade_dates(bond_trades: pd.DataFrame, market: Market) -> np.ndarray:

@@ -191,7 +191,8 @@ def margin_day(
     """A partial job gives those that are `left_out` already, and the day may add to them."""
 
     def compute() -> Receipt:
-        whole, held = market.open(), book.open().on(day)
+        whole = market.open()
+        held = book.open().on(day, whole)
         unmargined = left_out.open() if left_out else Unmargined()
         while True:
             findings = Findings()

@@ -166,3 +166,28 @@ def test_overrides_shocks_explanations_and_what_ifs_cover_bonds(desk):
     swept = tasks.sweep(desk.write(), date=TODAY, spec=spec, out=desk.out(), client=desk.client)
     loss = swept.table("sweep").query("variant == 's' and account == 'B'")["stressed"].item()
     assert 1.9 < loss / stressed(run)["B"] < 2.2  # the long end rose by half as much in history
+
+
+def backtested(desk, end=TODAY):
+    desk.model = desk.model.replace("lookback = 10", "lookback = 4")
+    desk.model += "[fixed_income.ordinary]\nholding_period = 2\n"
+    return tasks.backtest(desk.write(), start=DAYS[-5], end=end, out=desk.out(), client=desk.client)
+
+
+def test_a_repo_traded_on_a_friday_keeps_its_bond_risk_on_every_day_of_a_backtest(desk):
+    """It starts in two business days, so it risks what a purchase of the bond does."""
+    desk.bond()
+    dates = {"trade_date": TODAY, "settlement_date": "2024-06-25"}
+    desk.trade("BOUGHT", **dates)
+    desk.trade("REPO", term_date="2024-06-26", repo_rate_pct=2, **dates)
+    margins = backtested(desk).table("backtest").set_index(["account", "date"])["initial_margin"]
+    assert (margins["BOUGHT"].iloc[1:] > 1000).all()  # the curve first moves on the Tuesday
+    assert margins["REPO"].tolist() == approx(margins["BOUGHT"].tolist(), rel=1e-3)
+
+
+def test_a_backtest_that_holds_a_later_book_in_place_of_its_last_days_says_so(desk):
+    desk.bond()
+    desk.trade("EARLY", trade_date=DAYS[-4])
+    desk.trade("LATE", trade_date=TODAY)
+    flagged = backtested(desk, DAYS[-3]).table("flagged_accounts")
+    assert flagged.query("check == 'later_bond_book'")["account"].tolist() == ["EARLY"]

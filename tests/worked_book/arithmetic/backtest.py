@@ -1,6 +1,7 @@
 """A backtest: each day's margin, and the money that its book went on to lose."""
 
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,13 @@ def held_on(book, day):
         dates = {
             name: getattr(trade, name) for name in ("trade_date", "settlement_date", "term_date")
         }
-        return changed(trade, **{name: date + back for name, date in dates.items() if date})
+        moved = {name: date + back for name, date in dates.items() if date}
+        if trade.term_date and day < latest < trade.settlement_date:  # and business days to start
+            then, now = (Market(book, "fixed_income", date) for date in (latest, day))
+            wait = next(n for n in count(1) if then.later(n) >= trade.settlement_date)
+            start, length = now.later(wait), trade.term_date - trade.settlement_date
+            moved |= {"settlement_date": start, "term_date": start + length}
+        return changed(trade, **moved)
 
     return replace(
         book,
