@@ -48,15 +48,15 @@ _OF_AN_ACCOUNT = {
     *("bond_trade_price", "call_leaves_out", "coupon_in_flight", "dividend_in_flight"),
     *("far_trade_price", "later_trades", "mars_zero_margin", "no_initial_margin", "odd_accrued"),
     *("odd_repo_rate", "repo_or_sell_buy_back", "repo_rate_unit", "sell_buy_back", "split_trade"),
-    *("stressed_without_margin", "unlisted_account", "zero_margin"),
+    *("later_bond_book", "stressed_without_margin", "unlisted_account", "zero_margin"),
 }
 # Checks that any position in the subject itself draws, in the same words.
 _OF_A_CONTRACT = {
     *("bond_price_unit", "borrowed_vol", "close_against_fair", "exercised_overnight"),
     *("far_delivery_price", "far_strike", "inflation_jump", "modelled_closes", "odd_accrued"),
-    *("odd_coupon", "odd_multiplier", "overpaid_dividend", "quanto", "shock_unmoved"),
-    *("stale_close", "terms_against_quotes", "unknown_loss", "unstressed_override"),
-    "vol_against_close",
+    *("odd_coupon", "odd_index_ratio", "odd_multiplier", "overpaid_dividend", "quanto"),
+    *("shock_unmoved", "stale_close", "terms_against_quotes", "unknown_loss"),
+    *("unstressed_override", "vol_against_close"),
 }
 # Checks that any position simulated on the subject's closes draws.
 _OF_CLOSES = {
@@ -177,10 +177,10 @@ def _seen_by(through: str, flags: list[Flag], holders: Holders, market: Market) 
     match through:
         case "contract":
             return holding(by_thing(ids, bonds), subjects)
-        case "closes":  # a nearby's are several futures', of which others may draw on more
-            derived = listed["kind"].isin(_PRICED_FROM_UNDERLYING)
+        case "closes":  # a nearby's are several futures', of which only the one held is certain
+            derived = listed["kind"].isin(_PRICED_FROM_UNDERLYING) & (listed["section"] == "equity")
             closes = np.where(derived, labels(listed["underlying"]), ids)
-            closes[(listed["section"] != "equity") | (listed["kind"] == "dividend_future")] = ""
+            closes[(listed["section"] != "equity") & (listed["kind"] != "future")] = ""
             return holding(np.where(simulated, by_thing(closes, ""), ""), subjects)
         case "section":
             sections = by_thing(labels(listed["section"]), "fixed_income")

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import tasks
 from riskcube.analysis import disclosure
-from tests.markets import DAYS, TODAY, Tiny
-from tests.privacy.house import DOINGS, House, holds_what_is_unusable
+from tests.markets import CLOSES, DAYS, TODAY, Tiny
+from tests.privacy.house import DOINGS, JUMPING, House, holds_what_is_unusable
 from tests.server.members import Site, bond_trade, trade
 from tests.support import ROOT, THOROUGH
 
@@ -179,3 +179,24 @@ def test_every_check_that_members_are_allowed_exists():
     allowed = [names for name, names in vars(disclosure).items() if name.startswith("_OF_")]
     assert len(allowed) == 5
     assert set().union(*allowed) <= documented
+
+
+def test_a_members_stress_page_has_the_warnings_on_its_futures_closes_and_its_linker(tiny):
+    tiny.model += "[commodity]\ninitial_margin = true\n"
+    terms = {"section": "commodity", "underlying": "CRUDE", "settlement": "cash"}
+    tiny.instrument("OIL", "future", JUMPING, expiry="2024-12-20", **terms)
+    tiny.instrument("LINKER", "bond", CLOSES)
+    terms = {"coupon_pct": 1, "frequency": 1, "issue_date": "2023-01-01", "maturity": "2030-01-01"}
+    tiny.add(
+        "bonds", instrument="LINKER", currency="EUR", inflation_index="P", base_index=10, **terms
+    )
+    for month in range(1, 6):
+        tiny.add("inflation", index="P", month=f"2024-0{month}", value=100)
+    tiny.add("accounts", account="A", member="M")
+    for name in ("OIL", "LINKER"):
+        tiny.hold(name, 1)
+    (spec := tiny.root / "spec.toml").write_text('[[shock]]\nname = "s"\nprices_pct = -5')
+    fund = tasks.stress(tiny.write(), date=TODAY, spec=spec, out=tiny.out(), client=tiny.client)
+    shown = pd.read_csv(Path(tasks.report(fund, member="M")).with_name("checks.csv"))
+    drawn = set(zip(shown["check"], shown["subject"], strict=True))
+    assert {("price_jump", "OIL"), ("odd_index_ratio", "LINKER")} <= drawn
