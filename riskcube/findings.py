@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from difflib import get_close_matches
 from itertools import groupby
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -352,6 +353,13 @@ class Vetted(Findings):
 def _plain(value: Any) -> Any:
     """A cell as a message should show it: a date without its midnight."""
     return str(value)[:10] if isinstance(value, datetime) else value
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """A message's question about the nearest name, in any case; "" if none is known."""
+    by_spelling = {other.casefold(): other for other in sorted(known) if other}
+    nearest = get_close_matches(name.casefold(), by_spelling, 1, 0)
+    return f"did you mean {by_spelling[nearest[0]]!r}?" if nearest else ""
 
 
 def some_of(items: Sequence[Any] | np.ndarray, most: int = 5) -> str:

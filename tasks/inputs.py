@@ -11,6 +11,7 @@ import pandas as pd
 from distributed import Client
 
 import riskcube
+from riskcube.checks.model import check_names, check_weights
 from riskcube.findings import Findings, InputError
 from riskcube.inputs import tables
 from riskcube.inputs.folder import Reference, read_reference, read_table
@@ -47,6 +48,13 @@ class Source:
     store: Location | None = None
     store_version: int | None = None
     options: ReadOptions | None = None
+
+    @property
+    def model_file(self) -> str:
+        """What messages call the model."""
+        return (
+            "the model" if isinstance(self.model, Model) else Path(self.model or "model.toml").name
+        )
 
     @property
     def locations(self) -> list[Location | None]:
@@ -103,6 +111,10 @@ def read_inputs(source: Source, until: np.datetime64) -> Inputs:
     model = load_model(reader.folder, source.model, findings, reader.checksums)
     reference = read_reference(reader, registry.kinds())
     check_bonds(reference.bonds, findings)
+    if model:
+        check_weights(model, source.model_file, findings)
+    if model and not reader.broken:
+        check_names(model, reference, source.model_file, findings)
     bond_trades = read_table(reader, tables.BOND_TRADES)
     has_positions = reader.has(tables.POSITIONS)
     if len(bond_trades) and not reader.has(tables.BONDS):

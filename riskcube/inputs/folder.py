@@ -36,6 +36,12 @@ class Reference:
     def account_ids(self) -> pd.Index:
         return pd.Index(labels(self.accounts["account"]), dtype=object)
 
+    @cached_property
+    def commodity_products(self) -> frozenset[str]:
+        rows = self.instruments
+        futures = rows[(rows["section"] == "commodity") & (rows["kind"] == "future")]
+        return frozenset(labels(futures["underlying"])) - {""}
+
     def describe(self, names: np.ndarray, column: str) -> np.ndarray:
         """A text column of the named instruments; "" where it is empty or they are not listed."""
         return labels(self.instruments[column].array.take(lookup(self.ids, names), allow_fill=True))
@@ -122,6 +128,13 @@ def _check_instruments(reference: Reference, findings: Findings) -> None:
         findings.reject(rows[needed & rows[column].isna()], column, message)
     unstruck = (rows["strike"] < 0) | ((rows["strike"] == 0) & (kind == "option"))
     findings.reject(rows[struck & unstruck], "strike", "{strike:g} must be above 0")
+
+    shared = rows["instrument"][equity & rows["instrument"].isin(reference.commodity_products)]
+    text = (
+        "{} names both a commodity product and an instrument of the equity section, so quotes and"
+        " shocks under that name may reach the wrong one; rename one"
+    )
+    findings.warn("shared_name", shared, text)
 
     underlying = lookup(reference.ids, rows["underlying"])
     findings.reject(

@@ -257,12 +257,4 @@ def load_model(
     if source is None and not access.status(path):
         return Model()
     values = read_toml(path, findings, checksums)
-    model = None if values is None else validate(Model, values, path.name, findings)
-    if model and abs(model.total.ordinary_weight + model.total.stressed_weight - 1) > 1e-9:
-        findings.warn(
-            "weights",
-            path.name,
-            "{}: ordinary_weight and stressed_weight do not add up to 1",
-            scope="all",
-        )
-    return model
+    return None if values is None else validate(Model, values, path.name, findings)

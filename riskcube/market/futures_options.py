@@ -3,8 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import days_of
+from riskcube.columns import days_of, labels
 from riskcube.findings import Findings
+from riskcube.inputs.folder import Reference
 from riskcube.market.nearbys import Strips
 from riskcube.market.pivots import Chains, pivots
 from riskcube.market.view import Market
@@ -18,9 +19,21 @@ def product_quotes(
     """The quotes as they came, but with the product for `underlying`; and each one's future."""
     futures = [strips.of_underlying(product) for product in products]
     quotes = market.history.quotes(np.concatenate([products, *futures]), days)
+    quotes = quotes[~_of_a_share(quotes, products, market.reference)]
     future = strips.of_options(quotes["underlying"], days_of(quotes["expiry"]))
     quotes, future = quotes[future >= 0], future[future >= 0]
     return quotes.assign(underlying=pd.Categorical(strips.underlyings(future))), future
+
+
+def _of_a_share(quotes: pd.DataFrame, products: np.ndarray, reference: Reference) -> np.ndarray:
+    """Quotes under a name that a share has too are the share's, unless their option is listed as a
+    commodity. An index of that name is taken for the product's own."""
+    section, kind = (reference.describe(products, column) for column in ("section", "kind"))
+    shares = quotes["underlying"].isin(products[(section == "equity") & (kind != "index")])
+    of_a_share = shares.to_numpy().copy()
+    options = labels(quotes["option"][shares])
+    of_a_share[of_a_share] = reference.describe(options, "section") != "commodity"
+    return np.asarray(of_a_share)
 
 
 def product_pivot_returns(
