@@ -81,7 +81,7 @@ class OpenedRun:
         self._rows = pd.Series(self.trades.net).groupby(self.trades.account).indices
         self._bond_rows = self.bond_trades.groupby(labels(self.bond_trades["account"])).indices
         self.no_bond_trades = self.bond_trades[:0]
-        held = Held.of(self.trades, self.listing, self.home)
+        held = Held.of(self.trades, self.listing)
         self.plan = self._plan(held, self.bond_trades, Vetted())
         self.coverage = Coverage.of(self.plan, held)
         self._substitutions: list[dict[str, Any]] = self.manifest["substitutions"]
@@ -117,7 +117,7 @@ class OpenedRun:
         """The run's own, if it covers these trades."""
         if self.coverage.covers(trades, bond_trades):
             return self.plan
-        return self._plan(Held.of(trades, self.listing, self.home), bond_trades, findings)
+        return self._plan(Held.of(trades, self.listing), bond_trades, findings)
 
     def universe(self) -> Universe:
         """All that is listed, with no trace of what is held."""

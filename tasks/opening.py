@@ -69,8 +69,7 @@ class Day:
         bonds = live_trades(inputs.bond_trades, reference.bonds, date, findings)
         if client and is_large(reader, tables.POSITIONS):
             check_cluster(client, scratch, history)
-        home = inputs.model.clearing_currency
-        membership = Membership.read(reader, bonds, listing, home, scratch, client, keep=keep)
+        membership = Membership.read(reader, bonds, listing, scratch, client, keep=keep)
         if not (
             sum(piece.rows for piece in membership.pieces)
             or len(inputs.bond_trades)

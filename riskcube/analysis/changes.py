@@ -90,7 +90,7 @@ def _margins(
     bond_trades = bond_trades if "fixed_income" in sections else bond_trades[:0]
     bonds = live_trades(bond_trades, reference.bonds, market.date, findings)
     findings.raise_problems()
-    held = Held.of(trades, listing, like.model.clearing_currency)
+    held = Held.of(trades, listing)
     plan = Plan.of(market, listing, held, bonds, [(like.model, None)], findings)
     found = statements(plan, trades, bonds, findings)
     risks = {name: simulate(plan.sections[name], own.book, findings) for name, own in found.items()}

@@ -55,7 +55,7 @@ class Coverage:
 
     def covers(self, trades: Trades, bond_trades: pd.DataFrame) -> bool:
         home = self.plan.market.model.clearing_currency
-        return self.held.covers(Held.of(trades, self.plan.listing, home)) and (
+        return self.held.covers(Held.of(trades, self.plan.listing), home) and (
             bond_trades.empty or self._covers_bonds(bond_trades)
         )
 

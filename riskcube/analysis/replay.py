@@ -134,7 +134,7 @@ def margin_past_day(
     market = replace(whole.on(day), model=_without_later_stress(whole, day))
     listing = Listing.of(market.reference, day)
     trades, bonds = _still_held(book, listing, sections, findings)
-    held = Held.of(trades, listing, market.model.clearing_currency)
+    held = Held.of(trades, listing)
     plan = Plan.of(market, listing, held, bonds, [(market.model, None)], findings, backtest=True)
     parts, cubes = [pd.DataFrame(columns=list(_COLUMNS)).astype(_COLUMNS)], {}
     for name, statement in statements(plan, trades, bonds, findings).items():

@@ -119,7 +119,7 @@ class RiskFiles:
         bonds: pd.DataFrame,
         findings: Findings,
     ) -> Plan:
-        held, sections = Held.of(trades, listing, self.model.clearing_currency), {}
+        held, sections = Held.of(trades, listing), {}
         for section in SECTIONS:
             view = market.for_section(section)
             if section == "fixed_income":
@@ -130,7 +130,7 @@ class RiskFiles:
                 contracts, pairs = bond_contracts(rows, terms, self.date), bond_pairs(bonds, view)
             else:
                 contracts = listing.contracts(held.contracts, section, Findings())
-                pairs = sorted(pair for own, pair in held.pairs if own == section)
+                pairs = sorted(held.currency_pairs(section, self.model.clearing_currency))
             if len(contracts):
                 markets = np.array(sorted(held.markets), object)
                 sections[section] = SectionPlan(

@@ -192,7 +192,7 @@ def _listed_catalogue(
         marks = resolve_marks(
             contracts, held.carried[contracts["listed"]], markets, market, findings
         )
-    pairs = [pair for section, pair in held.pairs if section == market.section]
+    pairs = held.currency_pairs(market.section, market.model.clearing_currency)
     return Catalogue.resolve(contracts, pairs, marks, markets, market, findings)
 
 

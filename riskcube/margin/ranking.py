@@ -1,5 +1,9 @@
 """Putting the accounts, and their margin, beside what the checks found."""
 
+from collections.abc import Sequence
+from functools import reduce
+from operator import add
+
 import numpy as np
 import pandas as pd
 
@@ -32,11 +36,21 @@ def margin_by_account(
 
 
 def checks_tables(
-    findings: Findings, holders: Holders, margins: pd.DataFrame | None, market: Market
+    findings: Findings,
+    holders: Holders,
+    margins: pd.DataFrame | None,
+    market: Market,
+    homes: Sequence[str] = (),
 ) -> dict[str, pd.DataFrame]:
-    """`checks`, and `flagged_accounts`: each warning with each account that it touches."""
+    """`checks`, and `flagged_accounts`: each warning with each account that it touches.
+
+    `homes` are the clearing currencies of a job that has several models.
+    """
     rows = CheckRows.of(findings)
-    touched = Reach(rows.causes, market.reference, market.model.clearing_currency).accounts(holders)
+    homes = homes or [market.model.clearing_currency]
+    touched = reduce(
+        add, (Reach(rows.causes, market.reference, h).accounts(holders) for h in homes)
+    )
     return {
         "checks": rows.table(touched, *margin_by_account(holders.accounts, margins, market)),
         "flagged_accounts": rows.flagged(touched, holders.accounts),

@@ -20,12 +20,12 @@ class Held:
 
     contracts: np.ndarray  # a mask shaped as `Listing.product`
     carried: np.ndarray  # by instrument: held from before today
-    pairs: frozenset[tuple[str, Pair]]  # with their sections
+    pairs: frozenset[tuple[str, Pair]]  # with their sections; "" for the model's clearing currency
     markets: frozenset[str]  # besides each instrument's own
     sizes: pd.Series  # each account's number of trades
 
     @classmethod
-    def of(cls, trades: Trades, listing: Listing, home: str) -> "Held":
+    def of(cls, trades: Trades, listing: Listing) -> "Held":
         contracts, carried = (
             np.zeros(listing.product.shape, bool),
             np.zeros(len(listing.product), bool),
@@ -33,7 +33,7 @@ class Held:
         contracts[trades.listed, trades.exercised.astype(np.intp)] = True
         carried[trades.listed[~trades.from_price]] = True
         account, names = pd.factorize(trades.account)
-        clearing = Accounts.named(names, listing.reference, home, Findings()).currency
+        clearing = Accounts.named(names, listing.reference, "", Findings()).currency
         currency = listing.reference.instruments["currency"].array
         sections = np.array(SECTIONS, object)
         met = distinct_rows(
@@ -58,9 +58,16 @@ class Held:
             self.sizes.add(other.sizes, fill_value=0),
         )
 
-    def covers(self, other: "Held") -> bool:
+    def currency_pairs(self, section: str, home: str) -> set[Pair]:
+        """`home` is the model's clearing currency."""
+        return {(own, other or home) for name, (own, other) in self.pairs if name == section}
+
+    def covers(self, other: "Held", home: str) -> bool:
         more = (other.contracts > self.contracts).any() or (other.carried > self.carried).any()
-        return not more and other.pairs <= self.pairs and other.markets <= self.markets
+        converted = all(
+            other.currency_pairs(name, home) <= self.currency_pairs(name, home) for name in SECTIONS
+        )
+        return not more and converted and other.markets <= self.markets
 
 
 def distinct_rows(

@@ -184,14 +184,16 @@ def add_checks(
     margins: TaskRef,
     *,
     for_members: bool = True,
+    homes: Sequence[str] = (),
 ) -> TaskRef:
     """The task that yields `Checked`, for `found` and every receipt reported so far.
 
     A run needs nothing `for_members`, since it keeps its input and they can be checked afresh.
+    `homes` are as for `checks_tables`.
     """
     holders = [graph.add(getattr, block, "holders") for block in netted]
     findings = graph.add(joined_findings, Parcel.pack(space.work, found), *graph.reported)
-    return graph.add(tabulate_checks, space, findings, margins, for_members, *holders)
+    return graph.add(tabulate_checks, space, findings, margins, for_members, tuple(homes), *holders)
 
 
 def gathered(*results: object) -> tuple[object, ...]:
@@ -274,11 +276,16 @@ def joined_findings(found: Parcel[Findings], *receipts: Receipt) -> Findings:
 
 
 def tabulate_checks(
-    space: Workspace, found: Findings, margins: pd.DataFrame, for_members: bool, *parts: Holders
+    space: Workspace,
+    found: Findings,
+    margins: pd.DataFrame,
+    for_members: bool,
+    homes: Sequence[str],
+    *parts: Holders,
 ) -> Checked:
     plan, findings, holders = space.plan.open(), Findings(), Holders.joined(parts)
     findings.extend(found)
     fallbacks(findings.substitutions, plan.scenario_days(), findings)
-    tables = checks_tables(findings, holders, margins[margins["case"] == 0], plan.market)
+    tables = checks_tables(findings, holders, margins[margins["case"] == 0], plan.market, homes)
     shown = warnings_of_holders(findings.flags, holders, plan.market) if for_members else []
     return Checked(tables, findings, shown)

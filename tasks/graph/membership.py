@@ -44,7 +44,6 @@ class Membership:
     pieces: Sequence[Piece]
     bond_trades: pd.DataFrame
     listing: Listing
-    home: str
     scratch: Folder
 
     @classmethod
@@ -53,20 +52,19 @@ class Membership:
         reader: Reader,
         bond_trades: pd.DataFrame,
         listing: Listing,
-        home: str,
         scratch: Folder,
         client: Client | None,
         *,
         keep: bool,
     ) -> "Membership":
-        each = partial(_check_piece, Parcel.pack(scratch, listing), home, scratch, keep)
+        each = partial(_check_piece, Parcel.pack(scratch, listing), scratch, keep)
         required = not reader.has(tables.BOND_TRADES)
         pieces = read_in_pieces(reader, tables.POSITIONS, scratch, client, each, required=required)
-        return cls(pieces, bond_trades, listing, home, scratch)
+        return cls(pieces, bond_trades, listing, scratch)
 
     @cached_property
     def held(self) -> Held:
-        nothing = Held.of(no_trades(), self.listing, self.home)
+        nothing = Held.of(no_trades(), self.listing)
         return reduce(or_, (piece.held for piece in self.pieces), nothing)
 
     @cached_property
@@ -104,7 +102,7 @@ class Membership:
         codes, pieces = [tables.SECTIONS.index(name) for name in sections], self.pieces
         if len(but) or not np.isin(held, codes).all():
             graph, listing = Graph(), Parcel.pack(self.scratch, self.listing)
-            shared = (listing, self.home, self.scratch, codes, Parcel.pack(self.scratch, list(but)))
+            shared = (listing, self.scratch, codes, Parcel.pack(self.scratch, list(but)))
             pieces = graph.run(
                 client, "Selecting", *(graph.add(_select, own, *shared) for own in pieces)
             )[1]
@@ -127,7 +125,6 @@ class Membership:
 
 def _check_piece(
     listing: Parcel[Listing],
-    home: str,
     scratch: Folder,
     keep: bool,
     rows: pd.DataFrame,
@@ -138,7 +135,7 @@ def _check_piece(
     live = live_positions(rows, known.date, findings)
     trades = check_trades(live, known, findings)
     kept = keep_positions(scratch, live, number) if keep else {}
-    return Piece(Parcel.pack(scratch, trades), Held.of(trades, known, home), len(rows), kept)
+    return Piece(Parcel.pack(scratch, trades), Held.of(trades, known), len(rows), kept)
 
 
 def _holders(listing: Parcel[Listing], trades: Parcel[Trades]) -> Holders:
@@ -148,7 +145,6 @@ def _holders(listing: Parcel[Listing], trades: Parcel[Trades]) -> Holders:
 def _select(
     piece: Piece,
     listing: Parcel[Listing],
-    home: str,
     scratch: Folder,
     sections: list[int],
     but: Parcel[list[str]],
@@ -156,7 +152,7 @@ def _select(
     trades, known = piece.trades.read(), listing.open()
     wanted = np.isin(known.section[trades.listed], sections)
     trades = take(trades, wanted & ~pd.Index(trades.account, dtype=object).isin(but.read()))
-    return replace(piece, trades=Parcel.pack(scratch, trades), held=Held.of(trades, known, home))
+    return replace(piece, trades=Parcel.pack(scratch, trades), held=Held.of(trades, known))
 
 
 def _blocks(accounts: np.ndarray, firsts: np.ndarray) -> np.ndarray:

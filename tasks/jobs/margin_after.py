@@ -71,7 +71,7 @@ def margins_after(
 def _carried(day: Day, listing: Listing) -> Membership:
     """The margin date's trades, as far as they are still live on the date of `listing`."""
     graph, today, findings = Graph(), day.membership, Findings()
-    shared = Parcel.pack(today.scratch, listing), today.home, today.scratch
+    shared = Parcel.pack(today.scratch, listing), today.scratch
     carried = [graph.add(_carry_piece, piece, *shared) for piece in today.pieces]
     bond_trades = live_trades(today.bond_trades, listing.reference.bonds, listing.date, findings)
     findings.raise_problems()
@@ -79,9 +79,9 @@ def _carried(day: Day, listing: Listing) -> Membership:
     return replace(today, pieces=pieces, bond_trades=bond_trades, listing=listing)
 
 
-def _carry_piece(piece: Piece, listing: Parcel[Listing], home: str, scratch: Folder) -> Piece:
+def _carry_piece(piece: Piece, listing: Parcel[Listing], scratch: Folder) -> Piece:
     trades = day_after.carried_trades(piece.trades.read(), listing.open())
-    held = Held.of(trades, listing.open(), home)
+    held = Held.of(trades, listing.open())
     return replace(piece, trades=Parcel.pack(scratch, trades), held=held)
 
 

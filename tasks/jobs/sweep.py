@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from distributed import Client
 
+from riskcube.checks.model import check_names
 from riskcube.columns import labels, sums
 from riskcube.findings import Findings, MissingReturnsError, some_of
 from riskcube.inputs.model import Model, read_toml, validate
@@ -68,6 +69,8 @@ def sweep(
         whole = unabridged.only(inputs.model.margined_sections)
         assert wanted is not None
         every = variants(wanted, inputs.model, _rolling_days(whole), file, inputs.findings)
+        for variant in every:
+            check_names(variant.model, inputs.reference, file, inputs.findings)
         inputs.findings.raise_problems()
         followed = [shock for shock in wanted.shock if shock.margin_after]
 
@@ -130,7 +133,8 @@ def _sweep(day: Day, every: list[Variant], stage: Stage, file: str, found: Findi
         work = stage.work / f"{len(every)}-{number}"
         space = margining.Workspace.of(plan, work, work)
         added.append((space, *margining.add_margining(graph, plan, space, day.membership)))
-    checks = margining.add_checks(graph, added[0][0], findings, *added[0][1:])
+    homes = sorted({variant.model.clearing_currency for variant in every})
+    checks = margining.add_checks(graph, added[0][0], findings, *added[0][1:], homes=homes)
     checked, *tables = graph.run(day.client, "Sweeping", checks, *(own[2] for own in added))[1]
 
     place = {variant.name: number for number, variant in enumerate(every)}
