@@ -7,19 +7,19 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from riskcube.analysis.shocked_day import in_the_money, vol_growth
+from riskcube.analysis.shocked_day import about_to_deliver, vol_growth
 from riskcube.columns import days_of, labels, lookup, pick, take
 from riskcube.findings import Findings
 from riskcube.inputs.reading import concatenate
 from riskcube.margin.totals import AMOUNTS
 from riskcube.market.calendar import closed_days
+from riskcube.market.shocks import Shock
 from riskcube.market.view import Market
 from riskcube.portfolios.held import Held
 from riskcube.portfolios.trades import Trades
 from riskcube.products.contracts import NO_PRODUCT, Listing
 from riskcube.products.product import Marking
 from riskcube.products.registry import trait
-from riskcube.scenarios.shocks import Shock
 from riskcube.store.appending import append
 from riskcube.store.folder import Folder
 from riskcube.store.history import Day, History
@@ -101,11 +101,8 @@ def carried_trades(trades: Trades, listing: Listing) -> Trades:
 
 def flag_overnight(market: Market, held: Held, listing: Listing, findings: Findings) -> None:
     """What the call of the listing's date cannot know."""
-    reference = market.reference
-    gone = labels(reference.ids)[(held.contracts & _gone(listing)).any(axis=1)]
-    kind, settlement = (reference.describe(gone, column) for column in ("kind", "settlement"))
-    delivered = (kind == "option") & (settlement != "cash")
-    delivered[delivered] = in_the_money(gone[delivered], market)
+    gone = labels(market.reference.ids)[(held.contracts & _gone(listing)).any(axis=1)]
+    delivered = about_to_deliver(gone, market)
     text = "{} ends before the day after a shock; the call leaves out its final settlement"
     findings.note("ends_overnight", gone[~delivered], text, market.date)
     text = (
@@ -113,11 +110,6 @@ def flag_overnight(market: Market, held: Held, listing: Listing, findings: Findi
         " as exercised, or add the future that it gives"
     )
     findings.warn("exercised_overnight", gone[delivered], text, market.date)
-
-    charged = labels(reference.overrides.dropna(subset="margin_pct")["instrument"])
-    unpriced = np.isin(reference.describe(charged, "kind"), ["option", "right", ""])
-    text = "{} has a margin_pct in overrides, so no shock revalues it for the next day's call"
-    findings.warn("shock_unmoved", charged[unpriced], text)
 
 
 def calls(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:

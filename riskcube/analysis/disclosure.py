@@ -65,7 +65,9 @@ _OF_CLOSES = {
     *("price_spike", "stale_close", "suspension", "unlisted_split"),
 }
 # Checks that any position simulated on the curve or the exchange rate draws.
-_OF_RATES = {"flat_curve", "flat_fx", "fx_jump", "fx_level", "rate_jump", "rate_level"}
+_OF_RATES = {
+    *("flat_curve", "flat_fx", "fx_jump", "fx_level", "rate_jump", "rate_level", "shared_curve"),
+}
 _PRICED_FROM_UNDERLYING = ["future", "total_return_future", "option", "right"]
 
 # By kind of output, the tables in which each row is one account's or one member's. The first says
@@ -153,6 +155,8 @@ def _reaches_through(flag: Flag, date: np.datetime64) -> list[str]:
     """What an account must have in common with the flag, if it is to see it."""
     if is_public(flag) or flag.check == "windows_left_out":
         return ["anything"]
+    if flag.source == "fixed_income" and flag.check == "shock_unmoved":
+        return ["bond trade"]
     if flag.source:
         return ["section"] * (flag.source in tables.SECTIONS and flag.scope == "all")
     if flag.check == "stale_close" and flag.date != str(date):
@@ -178,6 +182,8 @@ def _seen_by(through: str, flags: list[Flag], holders: Holders, market: Market) 
     match through:
         case "contract":
             return holding(by_thing(ids, bonds), subjects)
+        case "bond trade":
+            return holding(by_thing(np.full(len(ids), "", object), bonds), subjects)
         case "closes":  # a nearby's are several futures', of which only the one held is certain
             derived = listed["kind"].isin(_PRICED_FROM_UNDERLYING) & (listed["section"] == "equity")
             closes = np.where(derived, labels(listed["underlying"]), ids)

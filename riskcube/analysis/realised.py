@@ -10,7 +10,6 @@ from riskcube.findings import Findings
 from riskcube.margin.measures import Tails
 from riskcube.margin.plan import SectionPlan
 from riskcube.margin.pnl import fx_factors, portfolio_pnl, scenario_fx
-from riskcube.market.nearbys import Strips
 from riskcube.market.view import Market
 from riskcube.portfolios.book import Book
 from riskcube.products.contracts import by_product
@@ -64,7 +63,7 @@ def _real_prices(
     for product, rows in by_product(contracts):
         if len(rows := rows[settles[rows]]):
             expiring, day = contracts.iloc[rows], left[rows].astype(int)
-            codes, underlying = pd.factorize(_written_on(expiring, later))
+            codes, underlying = pd.factorize(product.written_on(expiring, later.reference))
             final = product.at_expiry(
                 expiring, later.closes(underlying, days, findings)[day, codes]
             )
@@ -72,20 +71,12 @@ def _real_prices(
             prices[rows, 1] = np.where(
                 np.isnan(closes[day, rows]) & ~np.isnan(final), final, latest
             )
-    prices[catalogue.trait("name") == "expiring"] = 0.0  # it has settled at today's close
+    prices[catalogue.trait("ends_today")] = 0.0
 
     unknown = catalogue.charged & np.isnan(prices).any(axis=1)
     text = "{} is not simulated and lacks closes, so its realised loss is left out; add them"
     findings.warn("unknown_loss", catalogue.ids[unknown], text, date)
     return prices, settles
-
-
-def _written_on(contracts: pd.DataFrame, market: Market) -> np.ndarray:
-    underlying = labels(contracts["underlying"])
-    if market.section != "commodity":
-        return underlying
-    strips = Strips.of_commodities(market.reference)
-    return strips.named(strips.of_options(underlying, days_of(contracts["expiry"])))
 
 
 def _what_came_to_pass(

@@ -7,26 +7,23 @@ share that goes ex-dividend does not drop.
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import days_of, labels, lookup, pick
+from riskcube.columns import days_of, labels, lookup
+from riskcube.cubes import PRICES
 from riskcube.findings import Findings
-from riskcube.inputs.tables import FUTURE_KINDS
 from riskcube.margin.plan import Plan, SectionPlan
 from riskcube.market.curves import carry_forward
 from riskcube.market.nearbys import Strips
+from riskcube.market.shocks import Shock, moves
 from riskcube.market.view import Market
-from riskcube.products.options import Option
+from riskcube.products.contracts import NO_PRODUCT, by_product, described
+from riskcube.products.product import Marking
+from riskcube.products.registry import trait
 from riskcube.products.revaluation import scenario_prices
+from riskcube.products.shocked_closes import CashCloses
 from riskcube.scenarios.returns import scenario_returns
 from riskcube.scenarios.sets import Scenarios
 from riskcube.scenarios.shock_returns import ShockReturns
-from riskcube.scenarios.shocks import Shock, moves
 from riskcube.store.panels import Panel
-
-# The treatments whose closes follow from their scenario prices.
-_REVALUED = (
-    *("future", "total_return_future", "dividend_future"),
-    *("european", "american", "right", "bond"),
-)
 
 
 def shocked_tables(plan: Plan, shock: Shock, date: np.datetime64) -> dict[str, pd.DataFrame]:
@@ -34,7 +31,7 @@ def shocked_tables(plan: Plan, shock: Shock, date: np.datetime64) -> dict[str, p
     tables = {
         "prices": _prices(plan, shock, date),
         "option_quotes": _quotes(plan.market, shock, date),
-        "rates": _rates(plan, shock),
+        "rates": _rates(plan.market, shock),
         "fx": _fx(plan.market, shock),
     }
     return {name: _as_read(table, date) for name, table in tables.items()}
@@ -68,74 +65,68 @@ def _standing(panel: Panel, market: Market, *columns: str) -> pd.DataFrame:
 
 
 def _prices(plan: Plan, shock: Shock, date: np.datetime64) -> pd.DataFrame:
-    """Options and the fixed income section's bonds have a close only if somebody holds them."""
+    """What only a valuation can move, such as an option, has a close only if somebody holds it."""
     market, reference = plan.market, plan.market.reference
     rows = _standing(market.recent_closes, market, "instrument", "market", "close")
     names, close = labels(rows["instrument"]), rows["close"].to_numpy()
-    kind, underlying = (reference.describe(names, column) for column in ("kind", "underlying"))
-    future = np.isin(kind, FUTURE_KINDS)
-    is_bond = lookup(labels(reference.bonds["instrument"]), names) >= 0
-    cash = ~future & (kind != "option") & ~(is_bond & (kind == ""))
+    contracts, moved = described(names, reference), np.full(len(rows), np.nan)
+    for product, places in by_product(contracts):
+        moved[places] = product.unvalued_close(contracts.iloc[places], close[places], shock, market)
+    section, unknown = labels(contracts["section"]), contracts["product"].to_numpy() == NO_PRODUCT
+    is_bond = unknown & (lookup(labels(reference.bonds["instrument"]), names) >= 0)
+    section[is_bond], plain = "fixed_income", unknown & ~is_bond
+    moved[plain] = CashCloses(names[plain], close[plain], market).after(shock)
+    for name, own in plan.margined.items():
+        places = np.flatnonzero(section == name)
+        moved[places] = _revalued(own, shock, names[places], close[places], moved[places])
 
-    moved = np.full(len(rows), np.nan)
-    factors = pd.DataFrame({"name": names[cash], "value": close[cash]})
-    returns = ShockReturns("price", factors, market).of(shock, Findings())[0]
-    moved[cash] = close[cash] * np.exp(returns)
-    move = moves(shock.prices_pct, names[future], underlying[future]) / 100
-    moved[future] = close[future] + move * np.abs(close[future])
-    for own in plan.margined.values():
-        contract, prices = _revalued(own, shock, names)
-        held, (now, then) = contract >= 0, prices[contract[contract >= 0]].T
-        moved[held] = _closes_at(own, contract[held], close[held], now, then)
-        charged = lookup(own.catalogue.ids[own.catalogue.charged], names) >= 0
-        moved = np.where(charged & np.isnan(moved), close, moved)
-
-    expiry = pick(days_of(reference.instruments["expiry"]), lookup(reference.ids, names), "NaT")
-    expiring = (kind == "option") & (expiry == date) & ~np.isnan(moved)
-    payoff = _payoffs(names[expiring], pd.Series(moved, names), market)
+    numbers, expiry = contracts["product"].to_numpy(), days_of(contracts["expiry"])
+    expiring = (trait("marking", numbers) == Marking.PREMIUM) & (expiry == date) & ~np.isnan(moved)
+    payoff = _payoffs(contracts[expiring], pd.Series(moved, names), market)
     moved[expiring] = np.where(np.isnan(payoff), moved[expiring], payoff)
-    expired = (future | (kind == "option")) & (expiry < date)
-    rows = rows.assign(close=moved, accrued=np.nan)
-    return rows[~np.isnan(moved) & ~expired]
+    expired = trait("derivative", numbers) & (expiry < date)
+    return rows.assign(close=moved, accrued=np.nan)[~np.isnan(moved) & ~expired]
 
 
-def _revalued(plan: SectionPlan, shock: Shock, names: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each name's contract, or -1 if it is not revalued; and their prices today and shocked."""
-    catalogue, pricing, quiet = plan.catalogue, plan.pricing, Findings()
-    wanted = np.flatnonzero(np.isin(catalogue.trait("name"), _REVALUED) & ~catalogue.charged)
-    prices = np.full((len(catalogue.ids), 2), np.nan)
-    if len(wanted):
-        scenarios = Scenarios(plan.scenarios.days, shocks=[shock])
-        returns = scenario_returns(plan.market, pricing.factors, scenarios, quiet)
-        prices[wanted] = scenario_prices(pricing, wanted, returns, quiet)["scenario_price"].values
-        quiet.raise_problems()
-    return pick(wanted, lookup(catalogue.ids[wanted], names), -1), prices
-
-
-def _closes_at(
-    plan: SectionPlan, contracts: np.ndarray, close: np.ndarray, now: np.ndarray, then: np.ndarray
+def _revalued(
+    plan: SectionPlan, shock: Shock, names: np.ndarray, close: np.ndarray, unvalued: np.ndarray
 ) -> np.ndarray:
-    """A close moves by as much as its model price; an equity future's, in proportion to it."""
-    treatment = plan.catalogue.trait("name", contracts)
-    moved = close + (then - now) / plan.pricing.term("indexation", 1.0)[contracts]
-    scaled = (treatment == "future") & (plan.catalogue.section == "equity")
-    moved[scaled] = close[scaled] * then[scaled] / now[scaled]
-    return np.where(np.isin(treatment, FUTURE_KINDS), moved, np.maximum(moved, 0.0))
+    """The next closes of a section's instruments: by their valuation where they have one, and else
+    `unvalued`. One that an override charges keeps its close if it has neither."""
+    catalogue, pricing, quiet = plan.catalogue, plan.pricing, Findings()
+    charged = lookup(pd.unique(catalogue.ids[catalogue.charged]), names) >= 0
+    moved = np.where(charged & np.isnan(unvalued), close, unvalued)
+    if not len(wanted := np.flatnonzero(catalogue.trait("own_closes") & ~catalogue.charged)):
+        return moved
+    scenarios = Scenarios(plan.scenarios.days, shocks=[shock])
+    returns = scenario_returns(plan.market, pricing.factors, scenarios, quiet)
+    prices = scenario_prices(pricing, wanted, returns, quiet)[PRICES.name]
+    quiet.raise_problems()
+    for product, terms in pricing.select(wanted):
+        place = lookup(terms.id.values, names)
+        terms = terms.isel(instrument=place[place >= 0])
+        today, shocked = prices.sel(instrument=terms.id.values).values.T
+        moved[place >= 0] = product.next_close(terms, close[place >= 0], today, shocked)
+    return moved
 
 
-def _payoffs(options: np.ndarray, closes: pd.Series, market: Market) -> np.ndarray:
-    """What options pay at the `closes`, which are by name."""
-    reference, strips = market.reference, Strips.of_commodities(market.reference)
-    rows = reference.instruments.iloc[lookup(reference.ids, options)]
-    future = strips.named(strips.of_options(rows["underlying"], days_of(rows["expiry"])))
-    written_on = np.where(rows["section"] == "commodity", future, labels(rows["underlying"]))
-    return Option().at_expiry(rows, closes.groupby(level=0).first().reindex(written_on).to_numpy())
+def _payoffs(contracts: pd.DataFrame, closes: pd.Series, market: Market) -> np.ndarray:
+    """What they would settle at, given the `closes`, which are by name."""
+    payoffs, closes = np.full(len(contracts), np.nan), closes.groupby(level=0).first()
+    for product, places in by_product(contracts):
+        rows = contracts.iloc[places]
+        underlying = closes.reindex(product.written_on(rows, market.reference)).to_numpy()
+        payoffs[places] = product.at_expiry(rows, underlying)
+    return payoffs
 
 
-def in_the_money(options: np.ndarray, market: Market) -> np.ndarray:
-    """Which of the options are, at today's closes."""
+def about_to_deliver(names: np.ndarray, market: Market) -> np.ndarray:
+    """Which of these are options in the money at today's closes, and not settled in cash."""
+    contracts = described(names, market.reference)
     rows = _standing(market.recent_closes, market, "instrument", "market", "close")
-    return _payoffs(options, rows.set_index("instrument")["close"], market) > 0
+    in_the_money = _payoffs(contracts, rows.set_index("instrument")["close"], market) > 0
+    is_option = trait("marking", contracts["product"].to_numpy()) == Marking.PREMIUM
+    return np.asarray(is_option & in_the_money & (contracts["settlement"] != "cash"))
 
 
 def _quotes(market: Market, shock: Shock, date: np.datetime64) -> pd.DataFrame:
@@ -145,21 +136,11 @@ def _quotes(market: Market, shock: Shock, date: np.datetime64) -> pd.DataFrame:
     return quotes.assign(implied_vol_pct=quotes["implied_vol_pct"] * growth)
 
 
-def _rates(plan: Plan, shock: Shock) -> pd.DataFrame:
-    """A curve answers to its own name, and to the currency of what is priced on it."""
-    reference = plan.market.reference
-    rows = _standing(plan.market.rates, plan.market, "curve", "tenor_days", "rate_pct")
-    currencies: dict[str, str] = {}
-    for table, column in ((reference.instruments, "benchmark"), (reference.bonds, "curve")):
-        currencies |= dict(zip(labels(table[column]), labels(table["currency"]), strict=True))
-    for own in plan.margined.values():
-        factors = own.pricing.factors.query("kind == 'rate'")
-        currencies |= dict(zip(factors["name"], factors["currency"], strict=True))
-    curves = labels(rows["curve"])
-    currency = [currencies.get(name, name.removesuffix("-OIS")) for name in curves]
+def _rates(market: Market, shock: Shock) -> pd.DataFrame:
+    rows = _standing(market.rates, market, "curve", "tenor_days", "rate_pct")
+    moves_bp = shock.curve_moves_bp(labels(rows["curve"]), market.reference)
     return rows.assign(
-        tenor_days=rows["tenor_days"].astype(float),
-        rate_pct=rows["rate_pct"] + moves(shock.rates_bp, curves, currency) / 100,
+        tenor_days=rows["tenor_days"].astype(float), rate_pct=rows["rate_pct"] + moves_bp / 100
     )
 
 

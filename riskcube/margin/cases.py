@@ -7,8 +7,8 @@ from riskcube.inputs import limits
 from riskcube.inputs.model import Measure, Model, Ordinary, Stressed
 from riskcube.margin.measures import Tail, tail_count
 from riskcube.market.business_days import BusinessDays
+from riskcube.market.shocks import Shock
 from riskcube.scenarios.sets import Scenarios, Window
-from riskcube.scenarios.shocks import Shock
 
 Case = tuple[Model, Shock | None]
 

@@ -22,7 +22,6 @@ from riskcube.products.contracts import Listing, bond_contracts
 from riskcube.products.marks import resolve_marks
 from riskcube.products.revaluation import Pricing
 from riskcube.scenarios.sets import Scenarios
-from riskcube.scenarios.shock_returns import names_moved
 
 # The kinds of factor that the later sections bring.
 _OWN_FACTORS: dict[Scope, str] = {"curve": "rate", "options": "vol", "instrument": "future"}
@@ -105,22 +104,6 @@ class Plan:
     def margined(self) -> dict[str, SectionPlan]:
         """The sections that have Initial Margin."""
         return {name: own for name, own in self.sections.items() if own.catalogue.pricing}
-
-    def check_shocks(self, file: str, findings: Findings) -> None:
-        moved: dict[str, set[str]] = {}
-        for own in self.margined.values():
-            for key, names in names_moved(own.pricing.factors, own.market).items():
-                moved[key] = moved.get(key, set()) | names
-        held = {
-            name
-            for own in self.sections.values()
-            for column in ("instrument", "underlying")
-            for name in labels(own.catalogue.contracts[column])
-        }
-        for shock in {
-            id(s): s for own in self.margined.values() for s in own.scenarios.shocks
-        }.values():
-            shock.check(moved, held, file, findings)
 
     def scenario_days(self) -> dict[Cause, np.ndarray]:
         """The dates of each cause's scenarios; those of the first section under ("all", "")."""

@@ -1,5 +1,6 @@
 """Which accounts a finding touches."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,13 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from riskcube.columns import days_of, labels, lookup
+from riskcube.columns import labels, lookup
 from riskcube.findings import Cause, Findings
 from riskcube.inputs.folder import Reference
-from riskcube.market.currencies import majors
-from riskcube.market.nearbys import Strips
 from riskcube.portfolios.accounts import Accounts
 from riskcube.portfolios.trades import Trades
+from riskcube.products.contracts import by_product, described
 
 
 @dataclass(frozen=True)
@@ -117,34 +117,29 @@ class Reach:
 def _dependencies(reference: Reference) -> dict[str, list[np.ndarray]]:
     """For each scope, columns that name what each of the things of `Holders` depends on."""
     rows, bonds = reference.instruments, reference.bonds
-    kind, underlying, currency = (labels(rows[c]) for c in ("kind", "underlying", "currency"))
-    option, commodity = kind == "option", (rows["section"] == "commodity").to_numpy()
-    product, future = underlying.copy(), np.full(len(rows), "", object)
-    if (on_future := option & commodity).any():
-        strips = Strips.of_commodities(reference)
-        place = strips.of_options(underlying[on_future], days_of(rows["expiry"])[on_future])
-        product[on_future] = np.where(place >= 0, strips.underlyings(place), underlying[on_future])
-        future[on_future] = strips.named(place)
-    discounted = option | ((kind == "future") & ~commodity)
     ids, own_currency, curve = (labels(bonds[c]) for c in ("instrument", "currency", "curve"))
     blank, no_bond = np.full(len(rows), "", object), np.full(len(bonds), "", object)
+    of_products: dict[tuple[str, int], np.ndarray] = defaultdict(blank.copy)
+    contracts = described(reference.ids.to_numpy(), reference)
+    for product, places in by_product(contracts):
+        for scope, columns in product.depends_on(contracts.iloc[places], reference).items():
+            for number, names in enumerate(columns):
+                of_products[scope, number][places] = names
 
     def column(
         listed: np.ndarray, cash: np.ndarray = no_bond, repo: np.ndarray | None = None
     ) -> np.ndarray:
         return np.concatenate([listed, cash, cash if repo is None else repo])
 
-    return {
-        "instrument": [
-            column(reference.ids.to_numpy(), ids),
-            column(product),
-            column(future),
-        ],
-        "options": [column(np.where(option, product, ""))],
+    found = {
+        "instrument": [column(reference.ids.to_numpy(), ids)],
+        "options": [],
         "curve": [
-            column(np.where(discounted, majors(currency), ""), curve),
-            column(labels(rows["benchmark"])),
+            column(labels(rows["benchmark"]), curve),
             column(blank, no_bond, own_currency + "-OIS"),
         ],
-        "pair": [column(currency, own_currency)],
+        "pair": [column(labels(rows["currency"]), own_currency)],
     }
+    for (of_scope, _), names in of_products.items():
+        found[of_scope].append(column(names))
+    return found

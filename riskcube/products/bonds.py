@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from riskcube.columns import DAYS_PER_YEAR, labels, lookup, ranges, take
+from riskcube.columns import labels, lookup, ranges, take
 from riskcube.findings import Findings
-from riskcube.market.calendar import closed_days
+from riskcube.inputs.folder import Reference
 from riskcube.market.curves import interpolation_weights
+from riskcube.market.shocks import Shock, moves
 from riskcube.market.view import Market
-from riskcube.pricing.bonds import Bonds, cash_flows
-from riskcube.pricing.discounting import Flows, constant_spreads, present_values
+from riskcube.pricing.discounting import Flows, present_values
+from riskcube.products.bond_flows import BondFlows
 from riskcube.products.cash import indexation
 from riskcube.products.moves import Moves, by_scenario, rates_at
 from riskcube.products.product import Product
@@ -38,32 +39,25 @@ class Bond(Product):
         findings.reject(contracts[contracts["curve"].isna()], "curve", message)
         findings.raise_problems()
         curves = needs.curve(contracts, "curve")
-        bonds = take(Bonds.of(table), lookup(labels(table["instrument"]), contracts["instrument"]))
-        closed = closed_days(market.reference.holidays, SECTION)
-        dirty = closes_today(contracts, "instrument", market, findings)
-        dirty = dirty + bonds.accrued(np.full(len(contracts), market.date), closed)
+        clean = closes_today(contracts, "instrument", market, findings)
         findings.raise_problems()
 
-        owner, dates, amounts = cash_flows(bonds, market.date, closed)
-        order = np.argsort(owner, kind="stable")
-        owner, dates, amounts = owner[order], dates[order], amounts[order]
-        days, rates = (dates - market.date).astype(float), np.empty(len(owner))
-        for name in set(curves):
-            own = (curves == name)[owner]
-            rates[own] = needs.curves[name].today.at(days[own])[:, 0]
-        years = days / DAYS_PER_YEAR
-        spread = constant_spreads(owner, years, amounts * np.exp(-rates * years), dirty)
+        rows = lookup(labels(table["instrument"]), contracts["instrument"])
+        today = {name: curve.today for name, curve in needs.curves.items()}
+        flows = BondFlows.of(rows, clean, curves, today, market)
         findings.reject(
-            contracts.assign(dirty=dirty)[np.isnan(spread)],
+            contracts.assign(dirty=flows.dirty)[np.isnan(flows.spread)],
             "instrument",
             "no spread over {curve} discounts the flows of {instrument} to its close with accrued"
             " interest, {dirty:g}; check that close, which is per 100, and the bond's terms",
         )
-        needs.schedules["flows"] = Flows(days, amounts * np.exp(-spread[owner] * years))
-        count = np.bincount(owner, minlength=len(contracts))
+        needs.schedules["flows"] = Flows(
+            flows.days, flows.amount * np.exp(-flows.spread[flows.bond] * flows.years)
+        )
+        count = np.bincount(flows.bond, minlength=len(contracts))
         return {
             "curve": curves,
-            "spread": spread,
+            "spread": flows.spread,
             "first_flow": np.cumsum(count) - count,
             "flow_count": count,
             "indexation": indexation(contracts, market, findings),
@@ -74,6 +68,18 @@ class Bond(Product):
         flows = take(moves.schedules["flows"], ranges(terms.first_flow.values, count))
         weights = interpolation_weights(curve.tenors, flows.days)
         return by_scenario(present_values(flows, count, curve.rates, *weights)) * terms.indexation
+
+    def next_close(
+        self, terms: xr.Dataset, close: np.ndarray, today: np.ndarray, shocked: np.ndarray
+    ) -> np.ndarray:
+        """A linker's close is real, and its value indexed."""
+        return np.maximum(close + (shocked - today) / terms.indexation.values, 0.0)
+
+    def unshocked(self, contracts: pd.DataFrame, shock: Shock, reference: Reference) -> np.ndarray:
+        """A move of all prices is meant for a bond only if `instruments` lists it too."""
+        names = labels(contracts["instrument"])
+        meant = np.isin(names, list(shock.prices_pct)) | (lookup(reference.ids, names) >= 0)
+        return np.asarray(meant & (moves(shock.prices_pct, names) != 0))
 
 
 class RepoRate(Product):

@@ -7,11 +7,14 @@ import xarray as xr
 from riskcube.checks import terms as checks
 from riskcube.columns import labels, lookup
 from riskcube.findings import Findings
+from riskcube.inputs.folder import Reference
+from riskcube.market.shocks import Shock
 from riskcube.market.view import Market
 from riskcube.pricing.linkers import Inflation, index_ratios
 from riskcube.products.moves import Moves
-from riskcube.products.product import Marking, Product
+from riskcube.products.product import Dependencies, Marking, Product
 from riskcube.products.requirements import Requirements, Terms
+from riskcube.products.shocked_closes import CashCloses
 
 
 def indexation(contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
@@ -31,7 +34,22 @@ def indexation(contracts: pd.DataFrame, market: Market, findings: Findings) -> n
     return ratios
 
 
-class Cash(Product):
+class Security(Product):
+    """What is paid for in full, and marked at its close (ruling 15)."""
+
+    derivative = False
+    marking = Marking.CASH
+
+    def depends_on(self, contracts: pd.DataFrame, reference: Reference) -> Dependencies:
+        return {"instrument": [labels(contracts["underlying"])]}
+
+    def unvalued_close(
+        self, contracts: pd.DataFrame, close: np.ndarray, shock: Shock, market: Market
+    ) -> np.ndarray:
+        return CashCloses(labels(contracts["instrument"]), close, market).after(shock)
+
+
+class Cash(Security):
     """Its own close is its risk factor (formula 6)."""
 
     name = "cash"
@@ -39,8 +57,6 @@ class Cash(Product):
         *("stock", "index", "etp", "fund"),
         *("bond", "convertible", "warrant", "certificate"),
     )
-    derivative = False
-    marking = Marking.CASH
     own_closes = False
 
     def worth(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
@@ -53,14 +69,15 @@ class Cash(Product):
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
         return moves.grown(terms.spot * terms.indexation, terms.factor)
 
+    def is_linear(self, contracts: pd.DataFrame) -> np.ndarray:
+        return contracts["kind"].isin(["stock", "index", "etp", "fund"]).to_numpy()
 
-class Right(Product):
+
+class Right(Security):
     """Revalued by formula 29, and marked at its close (ruling 13)."""
 
     name = "right"
     kinds = ("right",)
-    derivative = False
-    marking = Marking.CASH
 
     def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
         terms = needs.spot(contracts, "underlying")

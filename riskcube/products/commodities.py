@@ -8,6 +8,7 @@ import xarray as xr
 
 from riskcube.columns import DAY, days_of, labels, pick
 from riskcube.findings import Findings
+from riskcube.inputs.folder import Reference
 from riskcube.market.calendar import closed_days
 from riskcube.market.futures_options import product_quotes
 from riskcube.market.nearbys import Strips
@@ -18,6 +19,7 @@ from riskcube.pricing.tree import american
 from riskcube.products.futures import SettledDaily, awaits_delivery, delivery_prices
 from riskcube.products.moves import Moves, by_scenario, rates_at
 from riskcube.products.options import Option, payoff_terms
+from riskcube.products.product import Dependencies
 from riskcube.products.requirements import Requirements, Terms, closes_today
 from riskcube.products.volatilities import AtVols, scenario_vols, volatility_terms
 
@@ -115,11 +117,29 @@ class CommodityDelivery(CommodityFuture):
         return _nearby_terms(labels(contracts["underlying"]), np.ones(len(spot), int), spot, needs)
 
 
-class EuropeanOnFuture(Option):
+class OnFuture(Option):
+    """On the future that it names, or else on its product's first to expire with it or later."""
+
+    section = SECTION
+
+    def written_on(self, contracts: pd.DataFrame, reference: Reference) -> np.ndarray:
+        strips = Strips.of_commodities(reference)
+        return strips.named(
+            strips.of_options(contracts["underlying"], days_of(contracts["expiry"]))
+        )
+
+    def depends_on(self, contracts: pd.DataFrame, reference: Reference) -> Dependencies:
+        future = self.written_on(contracts, reference)
+        named = labels(contracts["underlying"])
+        product = np.where(future == "", named, reference.describe(future, "underlying"))
+        of_product: Dependencies = {"instrument": [product, future], "options": [product]}
+        return super().depends_on(contracts, reference) | of_product
+
+
+class EuropeanOnFuture(OnFuture):
     """Black's formula, with no cost of carry."""
 
     name = "european"
-    section = SECTION
     cost = 3.0
 
     def applies(self, contracts: pd.DataFrame) -> pd.Series:
@@ -169,10 +189,10 @@ class AmericanOnFuture(EuropeanOnFuture):
         return american(carry, strike, sign, vol, steps)
 
 
-class ExpiringOnFuture(Option):
+class ExpiringOnFuture(OnFuture):
     name = "expiring"
-    section = SECTION
     own_closes = False
+    ends_today = True
 
     def applies(self, contracts: pd.DataFrame) -> pd.Series:
         return ~contracts["exercised"] & (contracts["days"] == 0)

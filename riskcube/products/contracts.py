@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import days_of, labels
+from riskcube.columns import days_of, labels, lookup
 from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.tables import SECTIONS
@@ -26,6 +26,16 @@ def classify(contracts: pd.DataFrame) -> np.ndarray:
         if own.any():
             products[own & product.applies(contracts).to_numpy()] = number
     return products
+
+
+def described(names: np.ndarray, reference: Reference) -> pd.DataFrame:
+    """Rows of `instruments`, each with the `product` that it is while open and far from expiry.
+
+    A name that is not listed has an empty row, and NO_PRODUCT.
+    """
+    rows = reference.instruments.reindex(lookup(reference.ids, names)).reset_index(drop=True)
+    rows = rows.assign(instrument=names, exercised=False, days=np.inf)
+    return rows.assign(product=classify(rows))
 
 
 def _is_one_of(cells: pd.Categorical, choices: Collection[str]) -> np.ndarray:

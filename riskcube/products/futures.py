@@ -7,9 +7,12 @@ import xarray as xr
 from riskcube.checks import terms as checks
 from riskcube.columns import days_of, labels
 from riskcube.findings import Findings
+from riskcube.inputs.folder import Reference
+from riskcube.market.currencies import majors
+from riskcube.market.shocks import Shock, moves
 from riskcube.market.view import Market
 from riskcube.products.moves import Moves, by_scenario
-from riskcube.products.product import Marking, Product
+from riskcube.products.product import Dependencies, Marking, Product
 from riskcube.products.requirements import Requirements, Terms, closes_today
 
 
@@ -45,10 +48,31 @@ class SettledDaily(Product):
     def pays_variation(self, contracts: pd.DataFrame) -> np.ndarray:
         return contracts["days"].to_numpy() >= 0
 
+    def depends_on(self, contracts: pd.DataFrame, reference: Reference) -> Dependencies:
+        return {"instrument": [labels(contracts["underlying"])]}
+
+    def next_close(
+        self, terms: xr.Dataset, close: np.ndarray, today: np.ndarray, shocked: np.ndarray
+    ) -> np.ndarray:
+        return np.asarray(close + (shocked - today))
+
+    def unvalued_close(
+        self, contracts: pd.DataFrame, close: np.ndarray, shock: Shock, market: Market
+    ) -> np.ndarray:
+        names = labels(contracts["instrument"]), labels(contracts["underlying"])
+        return np.asarray(close + moves(shock.prices_pct, *names) / 100 * np.abs(close))
+
+    def is_linear(self, contracts: pd.DataFrame) -> np.ndarray:
+        return np.ones(len(contracts), bool)
+
 
 class Future(SettledDaily):
     name = "future"
     kinds = ("future",)
+
+    def depends_on(self, contracts: pd.DataFrame, reference: Reference) -> Dependencies:
+        curve = majors(labels(contracts["currency"]))
+        return super().depends_on(contracts, reference) | {"curve": [curve]}
 
     def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
         names, market = labels(contracts["instrument"]), needs.market
@@ -64,6 +88,12 @@ class Future(SettledDaily):
 
     def at_expiry(self, contracts: pd.DataFrame, underlying: np.ndarray) -> np.ndarray:
         return underlying
+
+    def next_close(
+        self, terms: xr.Dataset, close: np.ndarray, today: np.ndarray, shocked: np.ndarray
+    ) -> np.ndarray:
+        """In proportion, since its basis scales with the price."""
+        return np.asarray(close * shocked / today)
 
 
 class TotalReturnFuture(SettledDaily):

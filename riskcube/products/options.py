@@ -79,6 +79,7 @@ class Expiring(Option):
 
     name = "expiring"
     own_closes = False
+    ends_today = True
 
     def applies(self, contracts: pd.DataFrame) -> pd.Series:
         return ~contracts["exercised"] & (contracts["days"] == 0)

@@ -6,10 +6,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from riskcube.findings import Findings
+from riskcube.columns import labels
+from riskcube.findings import Findings, Scope
+from riskcube.inputs.folder import Reference
+from riskcube.market.currencies import majors
+from riskcube.market.shocks import Shock
 from riskcube.market.view import Market
 from riskcube.products.moves import Moves
 from riskcube.products.requirements import Requirements, Terms, closes_today
+
+Dependencies = dict[Scope, list[np.ndarray]]  # columns of names, by contract
 
 
 class Marking(IntEnum):
@@ -35,11 +41,22 @@ class Product:
     marking = Marking.NONE
     daily = False  # only the change in price is converted: formula 2, not formula 1
     own_closes = True  # its own closes, and not its underlying's, show what it really lost
+    ends_today = False  # it has settled at today's close, whatever follows
     cost = 1.0  # of a revaluation, against a stock's
 
     def applies(self, contracts: pd.DataFrame) -> pd.Series:
         """Which of these contracts, all of its kinds, take this treatment today."""
         return ~contracts["exercised"] & ~(contracts["days"] < 0)
+
+    def written_on(self, contracts: pd.DataFrame, reference: Reference) -> np.ndarray:
+        """The instrument whose close settles each."""
+        return labels(contracts["underlying"])
+
+    def depends_on(self, contracts: pd.DataFrame, reference: Reference) -> Dependencies:
+        """The market data that `terms` asks for, beyond each one's own closes and exchange rate. A
+        warning on any of it flags the holders, so the default is all that `Requirements` offers."""
+        underlying, currency = labels(contracts["underlying"]), labels(contracts["currency"])
+        return {"instrument": [underlying], "options": [underlying], "curve": [majors(currency)]}
 
     def pays_variation(self, contracts: pd.DataFrame) -> np.ndarray:
         return np.zeros(len(contracts), bool)
@@ -66,3 +83,23 @@ class Product:
     def at_expiry(self, contracts: pd.DataFrame, underlying: np.ndarray) -> np.ndarray:
         """The settlement price, given the underlying's close that day; NaN if it does not tell."""
         return np.full(len(contracts), np.nan)
+
+    def next_close(
+        self, terms: xr.Dataset, close: np.ndarray, today: np.ndarray, shocked: np.ndarray
+    ) -> np.ndarray:
+        """The close once a shock has taken `value` from `today` to `shocked`."""
+        return np.maximum(close + (shocked - today), 0.0)
+
+    def unvalued_close(
+        self, contracts: pd.DataFrame, close: np.ndarray, shock: Shock, market: Market
+    ) -> np.ndarray:
+        """The close after a shock of one that is not revalued; NaN if only `value` could tell."""
+        return np.full(len(contracts), np.nan)
+
+    def is_linear(self, contracts: pd.DataFrame) -> np.ndarray:
+        """Which move one for one with the price that a shock names, or with the underlying's."""
+        return np.zeros(len(contracts), bool)
+
+    def unshocked(self, contracts: pd.DataFrame, shock: Shock, reference: Reference) -> np.ndarray:
+        """Those whose price the shock means to move, and whose `value` takes no price."""
+        return np.zeros(len(contracts), bool)

@@ -75,7 +75,7 @@ class Requirements:
         joint = "/" if kind == "fx" else " "
         label = kind + " " + names + np.where(details == "", "", joint + details)
         columns = {"factor": label, "kind": kind, "name": names, "detail": details, "value": values}
-        columns |= {"tenor": np.nan, "pivot": -1, "currency": "", "contract": names} | more
+        columns |= {"tenor": np.nan, "pivot": -1, "contract": names} | more
         first = np.flatnonzero(~pd.Index(label, dtype=object).duplicated())
         self._factors.append(
             pd.DataFrame({k: np.broadcast_to(v, names.shape)[first] for k, v in columns.items()})
@@ -144,7 +144,6 @@ class Requirements:
                 details,
                 today.rates[:, 0],
                 tenor=today.tenors,
-                currency=majors(labels(own["currency"][:1]))[0],
             )
             self.curves[name] = CurveFactors(today, factors)
         return names

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from riskcube.inputs.model import Ordinary
-from riskcube.scenarios.shocks import Shock
+from riskcube.market.shocks import Shock
 
 CURRENT = "current"
 STRESS = "stress"  # a stress test's own, beside those of the Stressed measure

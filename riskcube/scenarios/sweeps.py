@@ -12,7 +12,7 @@ from pydantic import Field
 from riskcube.findings import Findings
 from riskcube.inputs import limits
 from riskcube.inputs.model import Days, Model, Period, Settings, validate
-from riskcube.scenarios.shocks import Shock
+from riskcube.market.shocks import Shock
 
 BASE = "base"
 # The total stops at 0, and Initial Margin at the Ordinary figure, so each has many ties to break.

@@ -10,11 +10,11 @@ from riskcube.analysis import day_after
 from riskcube.analysis.shocked_day import shocked_tables
 from riskcube.findings import Findings, InputError
 from riskcube.margin.plan import Plan
+from riskcube.market.shocks import Shock
 from riskcube.portfolios.bond_trades import live_trades
 from riskcube.portfolios.held import Held
 from riskcube.products.contracts import Listing
 from riskcube.report.tables import write_table
-from riskcube.scenarios.shocks import Shock
 from riskcube.store.folder import Checksums, Folder
 from riskcube.store.publishing import Stage
 from tasks.graph import margining

@@ -15,6 +15,7 @@ from riskcube.inputs.model import Model, read_toml, validate
 from riskcube.inputs.reading import ReadOptions
 from riskcube.inputs.tables import SECTIONS
 from riskcube.margin.plan import Plan, rates_to_home
+from riskcube.margin.shock_checks import check_shocks, flag_charged
 from riskcube.market.view import Market
 from riskcube.scenarios.sweeps import WORST_BY, Spec, Variant, variants
 from riskcube.store.cubes import write_grid
@@ -126,7 +127,8 @@ def _sweep(day: Day, every: list[Variant], stage: Stage, file: str, found: Findi
     families, graph, findings = _families(every), Graph(), Findings()
     findings.extend(found)
     plans = [day.plan([(v.model, v.shock) for v in own], findings) for own in families]
-    plans[0].check_shocks(file, findings)
+    check_shocks(plans[0], file, findings)
+    flag_charged(plans[0], findings)
     findings.raise_problems()
     added = []
     for number, plan in enumerate(plans):

@@ -11,13 +11,11 @@ import pandas as pd
 
 from riskcube.analysis.stress.scenarios import StressScenarios
 from riskcube.columns import labels, lookup, starts, take
+from riskcube.market.shocks import moves
 from riskcube.portfolios.accounts import BOOKS
 from riskcube.portfolios.book import Book, Holdings
 from riskcube.products.catalogue import Catalogue
-from riskcube.scenarios.shocks import moves
-
-# The kinds that move one for one with the price that a shock names.
-_LINEAR = ("stock", "index", "etp", "fund", "future", "total_return_future", "dividend_future")
+from riskcube.products.contracts import by_product
 
 
 class Cover(NamedTuple):
@@ -77,7 +75,9 @@ def override_losses(held: Holdings, catalogue: Catalogue, scenarios: StressScena
     for shock in {shock.name: shock for shock in scenarios.shocks if shock}.values():
         own, move = scenarios.names == shock.name, moves(shock.prices_pct, *names) / 100
         change[:, own] = (1 + move[:, None]) ** scenarios.multiples[own] - 1
-    worth = np.abs(catalogue.pricing.fixed[held.contract]) * rows["kind"].isin(_LINEAR).to_numpy()
+    worth = np.abs(catalogue.pricing.fixed[held.contract])
+    for product, places in by_product(rows):
+        worth[places] *= product.is_linear(rows.iloc[places])
     charge = np.abs(held.exposure) * catalogue.charge[held.contract]
     rate = np.array(list(catalogue.rates.values()))[held.pair]
     return np.maximum((held.exposure * worth)[:, None] * change, charge[:, None]) * rate[:, None]

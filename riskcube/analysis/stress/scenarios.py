@@ -12,11 +12,12 @@ from riskcube.checks.calendars import check_calendar
 from riskcube.findings import Findings, InputError, some_of
 from riskcube.inputs import limits
 from riskcube.margin.plan import Plan, SectionPlan
+from riskcube.margin.shock_checks import check_shocks
 from riskcube.market.business_days import BusinessDays
+from riskcube.market.shocks import Shock
 from riskcube.market.view import Market
 from riskcube.products.catalogue import Catalogue
 from riskcube.scenarios.sets import STRESS, Scenarios, Window
-from riskcube.scenarios.shocks import Shock
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,7 @@ def add_stress(
         held[name] = replace(own, scenarios=scenarios)
         _flag_overrides(own.catalogue, findings)
     plan = replace(plan, sections=plan.sections | held)
-    plan.check_shocks(file, findings)
+    check_shocks(plan, file, findings)
     findings.raise_problems()
     shocks = [*[None] * len(dates), *spec.shock]
     return plan, StressScenarios(names, shocks, np.ones(len(names)), columns)

@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import Field, field_validator, model_validator
 
 from riskcube.inputs.model import Period, Real, Settings, Whole
-from riskcube.scenarios.shocks import Shock
+from riskcube.market.shocks import Shock
 
 
 class Spec(Settings):

@@ -1,0 +1,88 @@
+"""Hypothetical scenarios: moves given for a whole class of risk factor, or for named ones."""
+
+from collections.abc import Iterable, Mapping
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field, field_validator
+
+from riskcube.findings import Findings, did_you_mean
+from riskcube.inputs.folder import Reference
+from riskcube.inputs.model import Real, Settings
+from riskcube.market.currencies import curve_currencies
+
+ALL = "*"
+ONCE = np.ones(1)  # the multiples of a shock that is taken as it stands
+Percent = Annotated[Real, Field(gt=-100)]
+
+
+class Shock(Settings):
+    """Each move is a number for the whole class, or a table by name in which "*" is the rest."""
+
+    name: Annotated[str, Field(min_length=1)]
+    prices_pct: dict[str, Percent] = Field(default_factory=dict)
+    vols_pct: dict[str, Percent] = Field(default_factory=dict)
+    rates_bp: dict[str, Real] = Field(default_factory=dict)
+    fx_pct: dict[str, Percent] = Field(default_factory=dict)
+
+    @field_validator("prices_pct", "vols_pct", "rates_bp", "fx_pct", mode="before")
+    @classmethod
+    def _by_name(cls, moves: object) -> object:
+        return moves if isinstance(moves, dict) else {ALL: moves}
+
+    def curve_moves_bp(self, curves: np.ndarray, reference: Reference) -> np.ndarray:
+        """A curve answers to its own name, and then to its currency."""
+        currencies = curve_currencies(curves, reference)
+        return np.array([_move(self.rates_bp, [c, *currencies[c]]) for c in curves], float)
+
+    def check_names(
+        self, moved: Mapping[str, set[str]], held: set[str], file: str, findings: Findings
+    ) -> None:
+        """A name that moves nothing is a slip, and would make the shock look milder than meant.
+
+        `moved` has, for each key, the names that some risk factor answers to.
+        """
+        for key, known in moved.items():
+            for name in sorted(getattr(self, key).keys() - known - {ALL}):
+                if name in held:
+                    text = (
+                        f"shock {self.name!r} names {{}} in {key}, but cannot move it; name its"
+                        " underlying or its curve"
+                    )
+                    findings.warn("shock_unmoved", name, text)
+                else:
+                    advice = did_you_mean(name, known) or "take it out"
+                    message = f"{key} names {name!r}, which no position depends on; {advice}"
+                    findings.error(f"shock {self.name!r}: {message}", file)
+
+    def check_curves(
+        self, curves: Iterable[str], reference: Reference, file: str, findings: Findings
+    ) -> None:
+        """A curve that serves two currencies can make only one move."""
+        for curve, currencies in curve_currencies(curves, reference).items():
+            given = [self.rates_bp[c] for c in currencies if c in self.rates_bp]
+            if curve in self.rates_bp or not given:
+                continue
+            serves = f"serves {' and '.join(currencies)}"
+            if len(set(given)) > 1:
+                message = f"the curve {curve} {serves}, which rates_bp moves apart; name the curve"
+                findings.error(f"shock {self.name!r}: {message}", file)
+            elif len(given) < len(currencies) and given[0] != self.rates_bp.get(ALL, 0.0):
+                text = f"the curve {{}} {serves}, so shock {self.name!r} moves both; name the curve"
+                findings.warn("shared_curve", curve, text, scope="curve")
+
+
+def moves(table: Mapping[str, float], *names: Iterable[str]) -> np.ndarray:
+    """Each thing's move: that of the first of its `names` that the table has, else of the rest."""
+    return np.array([_move(table, own) for own in zip(*names, strict=True)], float)
+
+
+def log_moves(
+    multiples: np.ndarray, table: Mapping[str, float], *names: Iterable[str]
+) -> np.ndarray:
+    """By multiple and thing, for a table in percent. Relative moves compound."""
+    return np.outer(multiples, np.log1p(moves(table, *names) / 100))
+
+
+def _move(table: Mapping[str, float], names: Iterable[str]) -> float:
+    return next((table[name] for name in names if name in table), table.get(ALL, 0.0))

@@ -1,0 +1,72 @@
+"""How a shock to rates moves the close of a bond that `instruments` lists (ruling 32)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from riskcube.columns import labels, lookup, pick, sums
+from riskcube.findings import Findings
+from riskcube.market.curves import Curve
+from riskcube.market.shocks import Shock, moves
+from riskcube.market.view import Market
+from riskcube.products.bond_flows import BondFlows
+
+KINDS = ("bond", "convertible")
+_WORTHLESS = 1e-9  # of the close; a log return cannot reach 0
+
+
+@dataclass(frozen=True)
+class ListedBonds:
+    names: np.ndarray
+    closes: np.ndarray
+    market: Market
+
+    @cached_property
+    def answer_to(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What moves each, in order of precedence: its curve, its benchmark, and its currency."""
+        describe = self.market.reference.describe
+        curve = pick(labels(self.market.reference.bonds["curve"]), self._rows, "")
+        return curve, describe(self.names, "benchmark"), describe(self.names, "currency")
+
+    def returns(self, shock: Shock, multiples: np.ndarray, findings: Findings) -> np.ndarray:
+        """Log returns by multiple and bond."""
+        shift, described = moves(shock.rates_bp, *self.answer_to) / 1e4, self._rows >= 0
+        text = f"shock {shock.name!r} cannot move {{}} by rates; describe it in the bonds table"
+        findings.warn("shock_unmoved", self.names[~described & (shift != 0)], text)
+        change = np.zeros((len(multiples), len(self.names)))
+        if shift[described].any():
+            bond, years, weight = self._exposures
+            for place, multiple in enumerate(multiples):
+                by_payment = weight * np.expm1(-multiple * shift[described][bond] * years)
+                change[place, described] = sums(bond, by_payment, described.sum())
+        return np.log1p(np.maximum(change, _WORTHLESS - 1))
+
+    @cached_property
+    def _rows(self) -> np.ndarray:
+        return lookup(labels(self.market.reference.bonds["instrument"]), self.names)
+
+    @cached_property
+    def _exposures(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """By payment of the described bonds: whose it is, when, and its share of the close.
+
+        A bond with a curve of its own is valued as in the fixed income section. Another's close
+        moves in proportion to its flows on its benchmark's curve, or else on its currency's.
+        """
+        described, known = self._rows >= 0, self.market.rates.names
+        curve, benchmark, currency = (names[described] for names in self.answer_to)
+        has_curve, closes = np.isin(curve, known), self.closes[described]
+        names = np.select([has_curve, np.isin(benchmark, known)], [curve, benchmark], currency)
+        curves = {name: self._curve_today(name) for name in set(names)}
+        flows = BondFlows.of(self._rows[described], closes, names, curves, self.market)
+        fitted = has_curve & ~np.isnan(flows.spread)
+        rate = flows.rate + np.where(fitted, flows.spread, 0.0)[flows.bond]
+        value = flows.amount * np.exp(-rate * flows.years)
+        whole = np.where(fitted, closes, sums(flows.bond, value, len(closes)))
+        return flows.bond, flows.years, value / whole[flows.bond]
+
+    def _curve_today(self, name: str) -> Curve:
+        """The level hardly matters to a relative change, so a curve that is missing is at 0."""
+        days = self.market.recent_days(self.market.section)
+        today = self.market.curve(name, days, np.array([len(days) - 1]), Findings())
+        return Curve(today.tenors, np.nan_to_num(today.rates))

@@ -1,0 +1,165 @@
+"""A shock costs the same in a sweep, in a stress test, and in the mark of the day after."""
+
+import numpy as np
+import pytest
+import QuantLib as ql
+from hypothesis import example, given, settings
+from hypothesis import strategies as st
+
+import tasks
+from riskcube.portfolios.holders import Holders, Reach
+from riskcube.store.kept import MEMBERS_WARNINGS, kept_flags
+from tasks.results import opened_run
+from tests.markets import CLOSES, TODAY, Tiny, problems
+from tests.shocks import job, swept_losses
+
+approx = pytest.approx
+EXPIRY = "2025-06-21"  # a year on
+AT_THE_MONEY = ql.blackFormula(ql.Option.Call, 100, 100, 0.2)
+FIXED_INCOME = "[fixed_income]\ninitial_margin = true\n"
+
+
+def warned(output, check):
+    return set(output.table("checks").query(f"check == '{check}'")["subject"])
+
+
+def zero_coupon(tiny, name, curve, currency="EUR"):
+    """It pays 100 in 730 days, and closes at 96."""
+    terms = {"coupon_pct": 0, "frequency": 0, "issue_date": "2020-01-01", "maturity": "2026-06-21"}
+    tiny.add("bonds", instrument=name, currency=currency, curve=curve, **terms)
+    tiny.series("prices", "close", np.linspace(97, 96, 16), instrument=name)
+
+
+def buy_bond(tiny, name, nominal, account):
+    dates = {"trade_date": TODAY, "settlement_date": "2024-06-25"}
+    trade = {"side": "long" if nominal > 0 else "short", "nominal": abs(nominal), "price": 96}
+    tiny.add("bond_trades", trade=account, account=account, instrument=name, **trade, **dates)
+
+
+def every_product(tiny):
+    """One account is long each, and another short. Closes are at the model's prices, since the
+    day after starts from the close."""
+    tiny.model += "[commodity]\ninitial_margin = true\n" + FIXED_INCOME
+    on_s, on_w = {"underlying": "S"}, {"section": "commodity", "underlying": "WHEAT"}
+    tiny.instrument("future", "future", [100.0] * 2, expiry=EXPIRY, **on_s)
+    tiny.instrument("total", "total_return_future", [100.0] * 2, expiry=EXPIRY, **on_s)
+    tiny.instrument("dividend", "dividend_future", np.linspace(3, 4, 16), expiry=EXPIRY, **on_s)
+    tiny.instrument(
+        "delivery", "future", expiry="2024-06-20", settlement="physical", delivery_price=99, **on_s
+    )
+    tiny.instrument("right", "right", [10.0], strike=60, exchange_ratio=0.25, **on_s)
+    tiny.instrument("warrant", "warrant", np.array(CLOSES) / 12, strike=100, expiry=EXPIRY, **on_s)
+    tiny.instrument("turbo", "certificate", np.array(CLOSES) - 74, strike=75, **on_s)
+    tiny.instrument("tracker", "etp", np.array(CLOSES) ** 2 / 100, **on_s)
+    tiny.option("european", AT_THE_MONEY)
+    tiny.option("american", AT_THE_MONEY + 0.1, right="put", style="american")
+    tiny.instrument("W", "future", CLOSES, expiry="2025-07-21", settlement="cash", **on_w)
+    for style in ("european", "american"):
+        tiny.option(f"{style} on W", AT_THE_MONEY + 0.1, style=style, **on_w)
+    tiny.curve("GOVT", {365: list(np.linspace(1, 2, 16))})
+    for name in ("listed", "unlisted"):
+        zero_coupon(tiny, name, "GOVT")
+    tiny.instrument("listed", "bond")
+    for sign, side in ((1, "long"), (-1, "short")):
+        for row in tiny.rows["instruments"]:
+            tiny.hold(row["instrument"], sign * 100, f"{side} {row['instrument']}")
+        tiny.hold("european", sign * 100, f"{side} exercised", status="exercised")
+        buy_bond(tiny, "unlisted", sign * 1e4, f"{side} unlisted")
+    return tiny
+
+
+@settings(max_examples=3)
+@example(-30, 50, 200)
+@given(*(st.integers(-size, size).filter(bool) for size in (60, 60, 300)))
+def test_every_product_loses_the_same_in_each(client, tmp_path_factory, price, vol, rate):
+    tiny = every_product(Tiny(tmp_path_factory.mktemp("shock"), client))
+    shock = f"prices_pct = {price}\nvols_pct = {vol}\nrates_bp = {rate}\n"
+    swept = job(tasks.sweep, tiny, shock + "margin_after = true")
+    stressed = job(tasks.stress, tiny, shock).table("accounts").set_index("account")["loss"]
+    today, after = (
+        table.set_index("account")
+        for table in (tiny.run().table("margins"), swept.table("margin_after"))
+    )
+    marked = after["mtm_margin"] - today["mtm_margin"] + after["variation_margin"].fillna(0)
+
+    assert len(stressed) == 34
+    assert (stressed.abs() > 0.01).all()
+    assert swept_losses(swept).to_dict() == approx(stressed.clip(lower=0).to_dict())
+    assert marked.to_dict() == approx(stressed.to_dict(), abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("right", "strike", "move", "worth"),
+    [("call", 75, -10, 1.6), ("call", 75, -25, 0), ("put", 125, 10, 1.6), ("put", 125, 40, 0)],
+)
+def test_a_turbo_keeps_its_premium_until_it_is_knocked_out(tiny, right, strike, move, worth):
+    terms = {"underlying": "S", "strike": strike, "right": right, "exchange_ratio": 0.1}
+    tiny.instrument("T", "certificate", [2.5, 2.6] * 8, **terms)
+    tiny.hold("T", 1000)
+    output = job(tasks.sweep, tiny, f"prices_pct = {{S = {move}}}")
+    assert swept_losses(output).item() == approx(1000 * (2.6 - worth))
+    assert not warned(output, "shock_unmoved")
+
+
+@pytest.mark.parametrize("kind", ["certificate", "warrant"])
+def test_terms_that_do_not_explain_the_close_are_flagged(tiny, kind):
+    tiny.instrument("T", kind, np.array(CLOSES) * 2, underlying="S", strike=75)
+    tiny.hold("T", 1)
+    output = job(tasks.sweep, tiny, "prices_pct = {S = -10}")
+    assert swept_losses(output).item() == approx(20)
+    assert warned(output, "shock_unmoved") == {"T"}
+
+
+def test_a_curve_of_two_currencies_moves_once_whoever_holds_what(tiny):
+    tiny.model += FIXED_INCOME
+    tiny.curve("GOVT", {365: list(np.linspace(1, 2, 16))})
+    zero_coupon(tiny, "E", "GOVT")
+    zero_coupon(tiny, "D", "GOVT", "DKK")
+    buy_bond(tiny, "E", 100, "A")
+    for moves, flagged in (
+        ("EUR = 100", True),
+        ("DKK = 100", True),
+        ("EUR = 100, DKK = 100", False),
+    ):
+        output = job(tasks.sweep, tiny, f"rates_bp = {{{moves}}}")
+        assert swept_losses(output).item() == approx(-96 * np.expm1(-0.02))
+        rows = output.table("flagged_accounts").query("check == 'shared_curve'")
+        assert rows["account"].tolist() == ["A"] * flagged
+    apart = "rates_bp = {EUR = 100, DKK = 50}"
+    assert "GOVT serves DKK and EUR" in problems(job, tasks.sweep, tiny, apart)
+
+
+def test_a_price_shock_that_misses_a_listed_bonds_trades_is_flagged_to_their_holder(tiny):
+    tiny.model += FIXED_INCOME
+    tiny.curve("GOVT", {365: list(np.linspace(1, 2, 16))})
+    zero_coupon(tiny, "B", "GOVT")
+    tiny.instrument("B", "bond")
+    tiny.hold("B", 100, "in equities")
+    buy_bond(tiny, "B", 100, "in bonds")
+    output = job(tasks.sweep, tiny, "prices_pct = -20")
+    assert swept_losses(output).to_dict() == approx({"in bonds": 0, "in equities": 19.2})
+    assert warned(output, "shock_unmoved") == {"B"}
+    seen = kept_flags(output._published, MEMBERS_WARNINGS)
+    assert [flag.touches for flag in seen if flag.check == "shock_unmoved"] == [("in bonds",)]
+
+
+def test_a_name_that_matches_nothing_is_refused_with_the_nearest(tiny):
+    tiny.stock("ALFA", CLOSES)
+    tiny.hold("ALFA", 1)
+    tiny.hold("S", 1)
+    for command in (tasks.sweep, tasks.stress):
+        assert "did you mean 'ALFA'?" in problems(job, command, tiny, "prices_pct = {alpha = -5}")
+
+
+def test_a_warning_on_any_factor_of_a_contract_reaches_its_holders(tiny):
+    run = opened_run(every_product(tiny).run())
+    holders = Holders.of(run.trades, run.bond_trades, run.market.reference)
+    scopes, checked = {"rate": "curve", "vol": "options"}, 0
+    for plan in run.plan.margined.values():
+        for contract, name in enumerate(plan.catalogue.ids):
+            factors = plan.pricing.factors.iloc[plan.pricing.factors_of(np.array([contract]))]
+            causes = [(scopes.get(f.kind, "instrument"), f.name) for f in factors.itertuples()]
+            touched = Reach(causes, run.market.reference, "EUR").accounts(holders).toarray()
+            assert touched[:, holders.accounts == f"long {name}"].all(), name
+            checked += touched[:, holders.accounts == f"long {name}"].size
+    assert checked > 40
