@@ -9,7 +9,7 @@ import xarray as xr
 from riskcube.columns import labels, take
 from riskcube.cubes import GROUP_MEASURES, PRICES, SCENARIO_FX
 from riskcube.margin.measures import MEASURES, Tail, Tails
-from riskcube.margin.pnl import PriceSource, portfolio_pnl, spans
+from riskcube.margin.pnl import PriceSource, holding_losses, portfolio_pnl, spans
 from riskcube.portfolios.book import Book, Holdings
 from riskcube.products.catalogue import Catalogue
 
@@ -38,12 +38,8 @@ def losses_in(
     for rows in (part for parts in spans(holdings, CONTRACTS_AT_ONCE) for part in parts):
         contracts, place = np.unique(holdings.contract[rows], return_inverse=True)
         values, own = prices(contracts)[PRICES.name].values, scenarios[holdings.portfolio[rows]]
-        held = take(
-            take(holdings, rows)._replace(contract=place), (slice(None), *[None] * (own.ndim - 1))
-        )
-        rate = rates[held.pair, own]
-        now = values[held.contract, 0] * np.where(held.daily, rate, rates[held.pair, 0])
-        losses[rows] = held.exposure * (values[held.contract, own] * rate - now)  # formulas 2 and 1
+        held = take(holdings, rows)._replace(contract=place)
+        losses[rows] = holding_losses(held, own, values, rates)
     return losses
 
 

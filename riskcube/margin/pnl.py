@@ -7,13 +7,14 @@ The order of every sum is that of the contracts, whichever accounts are margined
 
 from collections.abc import Callable, Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from riskcube.columns import starts, take
 from riskcube.cubes import GROUP_MEASURES, PNL, PRICES, RETURNS, SCENARIO_FX, dataset
-from riskcube.jit import kernel
+from riskcube.jit import kernel, routine
 from riskcube.margin.measures import Tails, add_measures, measure
 from riskcube.portfolios.book import Holdings
 from riskcube.products.catalogue import Catalogue
@@ -23,6 +24,34 @@ FEWEST_CONTRACTS = 64
 
 # Gives `scenario_price` of some contracts, which are in order.
 PriceSource = Callable[[np.ndarray], xr.Dataset]
+
+
+@routine
+def formula_1(price_now: Any, rate_now: Any, price: Any, rate: Any) -> Any:
+    """What a unit held short loses, in the clearing currency."""
+    return price * rate - price_now * rate_now
+
+
+@routine
+def formula_2(price_now: Any, price: Any, rate: Any) -> Any:
+    """The same for a contract that is settled daily, of which only the change is converted."""
+    return (price - price_now) * rate
+
+
+def holding_losses(
+    held: Holdings, scenarios: np.ndarray, prices: np.ndarray, fx: np.ndarray
+) -> np.ndarray:
+    """Each holding's loss in its own row of `scenarios`, which are columns of `prices` by contract
+    and of `fx` by pair. Their first column is today's market."""
+    held = take(held, (slice(None), *[None] * (scenarios.ndim - 1)))
+    price_now, price = prices[held.contract, 0], prices[held.contract, scenarios]
+    rate_now, rate = fx[held.pair, 0], fx[held.pair, scenarios]
+    by_unit = np.where(
+        held.daily,
+        formula_2.py_func(price_now, price, rate),
+        formula_1.py_func(price_now, rate_now, price, rate),
+    )
+    return np.asarray(held.exposure * by_unit)
 
 
 def fx_factors(catalogue: Catalogue) -> np.ndarray:
@@ -130,13 +159,13 @@ def _aggregate(
     for run in range(len(runs) - 1):
         for entry in range(runs[run], runs[run + 1]):
             price, rate, size = prices[contract[entry]], fx[pair[entry]], exposure[entry]
-            now, converted = price[0], price[0] * rate[0]
+            price_now, rate_now = price[0], rate[0]
             if daily[entry]:
                 for s in range(scenarios):
-                    group_loss[s] += size * ((price[s] - now) * rate[s])  # formula 2
+                    group_loss[s] += size * formula_2(price_now, price[s], rate[s])
             else:
                 for s in range(scenarios):
-                    group_loss[s] += size * (price[s] * rate[s] - converted)  # formula 1
+                    group_loss[s] += size * formula_1(price_now, rate_now, price[s], rate[s])
         add_measures(group_loss, tails, worst, grouped[portfolio[runs[run]]])
         total = loss[portfolio[runs[run]]]
         for s in range(scenarios):

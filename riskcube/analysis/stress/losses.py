@@ -11,6 +11,7 @@ import pandas as pd
 
 from riskcube.analysis.stress.scenarios import StressScenarios
 from riskcube.columns import labels, lookup, starts, take
+from riskcube.margin.pnl import holding_losses
 from riskcube.market.shocks import moves
 from riskcube.portfolios.accounts import BOOKS
 from riskcube.portfolios.book import Book, Holdings
@@ -96,9 +97,7 @@ def position_losses(
     `prices` by contract and `fx` by pair have two columns: today's, and the scenario's.
     """
     held, positions = take(book.holdings, rows), take(book.positions, rows)
-    (now, then), (rate_now, rate_then) = prices[held.contract].T, fx[held.pair].T
-    formula_2, formula_1 = (then - now) * rate_then, then * rate_then - now * rate_now
-    loss = held.exposure * np.where(held.daily, formula_2, formula_1)
+    loss = holding_losses(held, np.ones(len(held.contract), int), prices, fx)
     charged = catalogue.charged[held.contract]
     loss[charged] += override_losses(take(held, charged), catalogue, scenario)[:, 0]
     assert catalogue.pricing is not None
