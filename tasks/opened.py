@@ -87,7 +87,9 @@ class OpenedRun:
         self._substitutions: list[dict[str, Any]] = self.manifest["substitutions"]
 
         self.margins = read_table(self.files, "margins")
-        self.portfolios = upgrading.portfolios(read_table(self.files, "portfolios"))
+        self.portfolios = upgrading.portfolios(
+            read_table(self.files, "portfolios"), self.market.model
+        )
         self.stored = {name: self._stored(name) for name in self.market.model.margined_sections}
         keys = labels(self.margins["account"]) + " " + labels(self.margins["section"])
         self._sections = pd.Index(keys, dtype=object)

@@ -154,17 +154,11 @@ def margin_past_day(
         if closing < len(calendar):
             later = whole.on(calendar[closing]).for_section(name)
             loss = realised_losses(own, statement.book, later, findings)
-        ordinary = (
-            figures["ordinary"] + figures["ordinary_decorrelation"] + figures["override_margin"]
-        )
+        calm = totals.portfolio_margins(own, statement, simulated, without=["stressed_uplift"])
         # The fail book is segregated, so margins.csv leaves it out of Initial Margin; so does this.
         margin, unstressed, realised = (
             sums(portfolios.account, amounts * ~portfolios.fail)
-            for amounts in (
-                figures["initial_margin"],
-                np.maximum(ordinary, figures["delivery_floor"]),
-                loss,
-            )
+            for amounts in (figures["initial_margin"], calm["initial_margin"], loss)
         )
         cells: tuple[object, ...] = (
             day,

@@ -124,12 +124,12 @@ def substituted_shares(
 def substituted_margin(portfolios: pd.DataFrame, shares: np.ndarray, total: Total) -> np.ndarray:
     """The Initial Margin that rests on substituted data, for rows of the portfolios table.
 
-    Each measure, with its add-on, weighs as it does in ruling 16. An override's charge and the
-    rise to a delivery floor come from no scenario, and so count for nothing.
+    Each measure, with its add-on, weighs as it does in ruling 16. The other parts come from no
+    scenario, and so count for nothing.
     """
     measures = np.column_stack(
         [portfolios[name] + portfolios[f"{name}_decorrelation"] for name in MEASURES]
     )
     blend = measures * [total.ordinary_weight, total.stressed_weight]
-    parts = np.where((blend.sum(axis=1) > measures[:, 0])[:, None], blend, measures * [1, 0])
+    parts = np.where(portfolios[["stressed_uplift"]] > 0, blend, measures * [1, 0])
     return np.asarray((parts * shares).sum(axis=1))

@@ -1,6 +1,6 @@
 """From measures and marks to what each account owes (rulings 16, 17 and 23)."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,11 @@ from riskcube.checks import trades as checks
 from riskcube.columns import sums
 from riskcube.cubes import GROUP_MEASURES, MEASURE
 from riskcube.findings import Findings
-from riskcube.inputs.model import Total
 from riskcube.margin.measures import MEASURES
+from riskcube.margin.parts import PARTS, Basis, Measure, margin_parts
 from riskcube.margin.plan import Plan, SectionPlan
 from riskcube.margin.statements import Statement
 from riskcube.portfolios.book import Book
-from riskcube.products.catalogue import Catalogue
 from riskcube.products.product import Marking
 
 Columns = dict[str, Any]
@@ -40,55 +39,30 @@ _PORTFOLIOS = {
 }
 
 
-def initial_margins(whole: np.ndarray, grouped: np.ndarray, total: Total) -> Columns:
-    """Ruling 16. The portfolios' own measures and their groups' have the Ordinary first."""
-    add_on = (1 - total.decorrelation) * np.maximum(grouped - whole, 0)
-    ordinary, stressed = (whole + add_on).T
-    blend = total.ordinary_weight * ordinary + total.stressed_weight * stressed
-    return {
-        "ordinary": whole[:, 0],
-        "stressed": whole[:, 1],
-        "ordinary_decorrelation": add_on[:, 0],
-        "stressed_decorrelation": add_on[:, 1],
-        "ordinary_groups": grouped[:, 0],
-        "stressed_groups": grouped[:, 1],
-        "initial_margin": np.maximum(blend, ordinary),
-    }
-
-
 def portfolio_margins(
-    plan: SectionPlan, statement: Statement, risk: xr.Dataset, case: int = 0
+    plan: SectionPlan,
+    statement: Statement,
+    risk: xr.Dataset,
+    case: int = 0,
+    without: Collection[str] = (),
 ) -> Columns:
-    """The section's rows of the portfolios table, with delivery floors and the overrides'
-    charges."""
-    book, catalogue = statement.book, plan.catalogue
-    whole, grouped = (
-        risk.variables[v.name].values[:, plan.choice[case]] for v in (MEASURE, GROUP_MEASURES)
+    """The section's rows of the portfolios table. `without` names parts to leave out."""
+    whole, by_group = (
+        risk.variables[v.name].values[:, plan.choice[case]].T for v in (MEASURE, GROUP_MEASURES)
     )
-    figures = initial_margins(whole, grouped, plan.models[case].total)
-    charge, floor = (
-        _on_value(book, catalogue, each) for each in (catalogue.charge, catalogue.floor)
-    )
-    return (
-        book.portfolio_labels()
-        | figures
-        | {
-            "initial_margin": np.maximum(figures["initial_margin"] + charge, floor),
-            "mtm_margin": statement.mark_to_market,
-            "section": np.full(len(charge), catalogue.section, object),
-            "override_margin": charge,
-            "delivery_floor": floor,
-        }
-    )
-
-
-def _on_value(book: Book, catalogue: Catalogue, per_unit: np.ndarray) -> np.ndarray:
-    """By portfolio, so much for each unit held long or short, with no offsets."""
-    held, count = book.holdings, len(book.portfolios.account)
-    if not per_unit.any():
-        return np.zeros(count)
-    rate = np.array(list(catalogue.rates.values()))[held.pair]
-    return sums(held.portfolio, np.abs(held.exposure) * per_unit[held.contract] * rate, count)
+    ordinary, stressed = map(Measure, whole, by_group)
+    basis = Basis(statement.book, plan.catalogue, plan.models[case].total, ordinary, stressed)
+    return {
+        **statement.book.portfolio_labels(),
+        **margin_parts(basis, without),
+        "stressed": stressed.whole,
+        "stressed_decorrelation": basis.decorrelation(stressed),
+        "ordinary_groups": ordinary.by_group,
+        "stressed_groups": stressed.by_group,
+        "delivery_floor": basis.delivery_floor,
+        "mtm_margin": statement.mark_to_market,
+        "section": np.full(len(ordinary.whole), plan.catalogue.section, object),
+    }
 
 
 def check_zero_margins(
@@ -108,19 +82,6 @@ def check_zero_margins(
         risky &= ~(worthless[held.contract] & (held.exposure < 0))
     accounts = book.accounts.name[book.positions.account[risky]]
     checks.zero_margin(catalogue.ids[held.contract[risky]], accounts, findings)
-
-
-def binding(portfolios: pd.DataFrame) -> np.ndarray:
-    """Which sets each margin: the Ordinary figure alone, its blend with the Stressed, or a
-    floor."""
-    margin = portfolios["initial_margin"]
-    ordinary = (
-        portfolios["ordinary"]
-        + portfolios["ordinary_decorrelation"]
-        + portfolios["override_margin"]
-    )
-    floored = (margin > 0) & (margin == portfolios["delivery_floor"])
-    return np.select([floored, margin > ordinary * (1 + 1e-12)], ["floor", "stressed"], "ordinary")
 
 
 def account_margins(
@@ -173,7 +134,8 @@ def tabulate(
                 portfolios.append(figures)
                 check_zero_margins(own, statement.book, figures["initial_margin"], findings)
     types = _MARGINS | dict.fromkeys(MEASURES, float) | {"case": int}
-    return _by_account(margins, types), _by_account(portfolios, _PORTFOLIOS)
+    columns = _PORTFOLIOS | {part.name: float for part in PARTS}
+    return _by_account(margins, types), _by_account(portfolios, columns)
 
 
 def _by_account(parts: Sequence[Columns], types: dict[str, Any]) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from riskcube.margin.parts import PARTS
 from riskcube.report.sums import Sum, rounded, signs, to_cents
 from riskcube.report.tables import is_amount
 
@@ -31,9 +32,7 @@ _HEADINGS = {
     "simulation_margin": "Historical simulation",
     "mars_fail_margin": "Of which fails, MARS",
     "simulation_fail_margin": "Of which fails, simulation",
-    "ordinary_add_on": "Add-on",
-    "stressed_add_on": "Its add-on",
-    "override_margin": "Overrides",
+    "stressed_decorrelation": "Its add-on",
     "net": "Short less long",
     "kupiec_p": "Kupiec's p",
     "christoffersen_p": "Christoffersen's p",
@@ -42,7 +41,8 @@ _SENTENCES = ("detail", "cause")
 
 
 def _heading(column: str) -> str:
-    return _HEADINGS.get(column) or column.replace("_pct", " %").replace("_", " ").capitalize()
+    headings = _HEADINGS | {part.name: part.title for part in PARTS}
+    return headings.get(column) or column.replace("_pct", " %").replace("_", " ").capitalize()
 
 
 def numbers(values: Any, decimals: int = 2) -> list[float | None]:

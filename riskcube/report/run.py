@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from riskcube.inputs.model import Model
-from riskcube.margin.totals import binding, initial_margins
+from riskcube.margin.parts import PARTS
 from riskcube.report.attention import ATTENTION
 from riskcube.report.blocks import Block, counted, heading, headline, table, tables_by
 from riskcube.report.changes import Changes
@@ -31,11 +30,6 @@ CALL = Sum(
     slack=["unused_credit", "mtm_margin", "fail_margin", "initial_margin"],
 )
 _AMOUNTS = [*CALL.parts, "called", "variation_margin"]
-_STEPS = ["ordinary", "ordinary_add_on", "stressed_uplift", "override_margin", "to_delivery_floor"]
-_PATH = [
-    Sum(_STEPS, "initial_margin", slack=_STEPS[::-1]),
-    Sum(["initial_margin", "mtm_margin"], "requirement", slack=["mtm_margin"]),
-]
 _HOW_CALLED = (
     "A credit offsets Initial Margin only in its own account, section and book, and is never paid"
     " out: the rest is added back as unused credit. Variation margin is settled apart. So that rows"
@@ -125,45 +119,37 @@ def _largest(
     return blocks
 
 
-def portfolio_steps(portfolios: pd.DataFrame, model: Model) -> pd.DataFrame:
-    """The portfolios table, with the steps from the Ordinary measure to the requirement."""
-    rows = portfolios.reset_index(drop=True)
-    simulated = np.zeros(len(rows))
-    for section, own in rows.groupby("section"):
-        whole = own[["ordinary", "stressed"]].to_numpy()
-        grouped = own[["ordinary_groups", "stressed_groups"]].to_numpy()
-        weights = model.for_section(str(section)).total
-        simulated[own.index] = initial_margins(whole, grouped, weights)["initial_margin"]
-    charge = rows["override_margin"]
-    return rows.assign(
-        ordinary_add_on=rows["ordinary_decorrelation"],
-        stressed_add_on=rows["stressed_decorrelation"],
-        stressed_uplift=simulated - rows["ordinary"] - rows["ordinary_decorrelation"],
-        simulated=simulated,
-        to_delivery_floor=rows["initial_margin"] - simulated - charge,
+def _paths(portfolios: pd.DataFrame) -> dict[str, Block]:
+    """By account, the parts of each portfolio's Initial Margin, and on to its requirement."""
+    rows = with_sections(portfolios.reset_index(drop=True))
+    rows = drop_zeros(rows, *(part.name for part in PARTS if not part.always_shown))
+    books = rows["section"].astype("str") + rows["book"].map({"standard": "", "fail": " fails"})
+    within = rows["portfolio"].astype("str")
+    rows = rows.assign(
+        portfolio=books.astype("str").where(within == "all", books + ", " + within),
         requirement=rows["initial_margin"] + rows["mtm_margin"],
-        binds=binding(rows),
+    )
+    parts = [part.name for part in PARTS if part.name in rows]
+    columns = ["portfolio", *parts, "initial_margin", "mtm_margin", "requirement"]
+    return tables_by(
+        rows["account"],
+        "From the measures to each portfolio's requirement",
+        rows[[*columns, "stressed", "stressed_decorrelation"]],
+        wide=True,
+        sums=[
+            Sum(parts, "initial_margin", slack=parts[::-1]),
+            Sum(["initial_margin", "mtm_margin"], "requirement", slack=["mtm_margin"]),
+        ],
     )
 
 
 def _details(
-    rows: pd.DataFrame, steps: pd.DataFrame, risk: Mapping[str, list[Block]]
+    rows: pd.DataFrame, portfolios: pd.DataFrame, risk: Mapping[str, list[Block]]
 ) -> dict[str, list[Block]]:
     sections = tables_by(
         rows["account"], "By section", rows[["section", *_AMOUNTS]], wide=True, sums=[CALL]
     )
-    steps = drop_zeros(with_sections(steps), "override_margin", "to_delivery_floor")
-    names = steps["section"].astype("str") + steps["book"].map({"standard": "", "fail": " fails"})
-    parts = steps["portfolio"].astype("str")
-    steps = steps.assign(portfolio=names.astype("str").where(parts == "all", names + ", " + parts))
-    columns = ["portfolio", *_STEPS, "initial_margin", "mtm_margin", "requirement"]
-    paths = tables_by(
-        steps["account"],
-        "From the measures to each portfolio's requirement",
-        steps[[name for name in (*columns, "stressed", "stressed_add_on") if name in steps]],
-        wide=True,
-        sums=_PATH,
-    )
+    paths = _paths(portfolios)
     return {
         name: [sections[name], *([paths[name]] if name in paths else []), *risk.get(name, [])]
         for name in sections
@@ -181,13 +167,13 @@ def _on_substituted_data(accounts: pd.DataFrame, to_home: Mapping[str, float]) -
 
 def run_content(
     rows: pd.DataFrame,
-    steps: pd.DataFrame,
+    portfolios: pd.DataFrame,
     risk: Mapping[str, list[Block]],
     substituted: pd.Series,
     to_home: Mapping[str, float],
     changes: Changes | None = None,
 ) -> Content:
-    """From `calls` and `portfolio_steps`.
+    """From `calls`, and the portfolios table.
 
     `substituted` is the share of each account's Initial Margin that rests on substituted data.
     `to_home` converts currencies, only so that accounts and members can be ranked.
@@ -207,7 +193,7 @@ def run_content(
         "Margins",
         overview + (changes.blocks if changes else []),
         accounts,
-        _details(rows, steps, risk),
+        _details(rows, portfolios, risk),
         sums=[CALL],
         headlines=headlines,
         attention=_on_substituted_data(accounts, to_home),

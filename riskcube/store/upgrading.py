@@ -8,6 +8,7 @@ import pandas as pd
 
 from riskcube.findings import Flag
 from riskcube.inputs import tables
+from riskcube.inputs.model import Model
 from riskcube.inputs.reading.vocabulary import fold
 
 # The checks of release 0.2.0 that looked at one file. Each names it, in its subject or its text.
@@ -23,10 +24,20 @@ _TABLES = {
 }
 
 
-def portfolios(table: pd.DataFrame) -> pd.DataFrame:
-    """A run of format 1 margined equities alone, with no overrides and no floors."""
+def portfolios(table: pd.DataFrame, model: Model) -> pd.DataFrame:
+    """A run of format 1 margined equities alone, with no overrides and no floors. Up to release
+    0.2.0, two parts of the margin had no column; they are found by the rule of that time."""
     absent = {"section": "equity", "override_margin": 0.0, "delivery_floor": 0.0}
-    return table.assign(**{name: value for name, value in absent.items() if name not in table})
+    table = table.assign(**{name: value for name, value in absent.items() if name not in table})
+    if "stressed_uplift" in table:
+        return table
+    ordinary, stressed = (table[m] + table[f"{m}_decorrelation"] for m in ("ordinary", "stressed"))
+    weights = {name: model.for_section(name).total for name in model.margined_sections}
+    blend = ordinary * [weights[name].ordinary_weight for name in table["section"]]
+    blend += stressed * [weights[name].stressed_weight for name in table["section"]]
+    uplift = (blend - ordinary).clip(lower=0)
+    rise = table["delivery_floor"] - (ordinary + uplift + table["override_margin"])
+    return table.assign(stressed_uplift=uplift, to_delivery_floor=rise.clip(lower=0))
 
 
 def warnings(checks: pd.DataFrame, flagged: pd.DataFrame) -> list[Flag]:

@@ -108,17 +108,13 @@ def explain(
     overwrite: Overwrite = False,
 ) -> None:
     """Show why an account pays what it pays."""
+    from riskcube.margin.parts import PARTS
+
     tables = tasks.explain(run, account=account, against=against, out=out, overwrite=overwrite)
-    portfolios = tables["portfolios"].drop(
-        columns=[
-            "account",
-            "currency",
-            "ordinary_groups",
-            "stressed_groups",
-            "override_margin",
-            "delivery_floor",
-        ]
-    )
+    portfolios = tables["portfolios"]
+    parts = [part.name for part in PARTS if part.always_shown or portfolios[part.name].any()]
+    figures = [*parts, "initial_margin", "mtm_margin", "stressed", "stressed_decorrelation"]
+    portfolios = portfolios[["book", "portfolio", *figures, "section", "binds"]]
     show_table(f"Margins of {account}", tables["margins"].iloc[:, 2:])
     show_table(
         "Portfolios",

@@ -6,7 +6,7 @@ import pandas as pd
 from riskcube.analysis.changes import Standing, shared_sections, split_change
 from riskcube.findings import Findings, InputError
 from riskcube.margin.measures import MEASURES
-from riskcube.margin.totals import binding
+from riskcube.margin.parts import binding
 from riskcube.portfolios.book import Book
 from riskcube.report.tables import write_tables
 from riskcube.store.folder import Location

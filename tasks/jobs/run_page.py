@@ -11,7 +11,7 @@ from riskcube.report.blocks import Block
 from riskcube.report.changes import Changes, account_changes, describe_changes, largest_changes
 from riskcube.report.distributions import portfolio_blocks
 from riskcube.report.pages import Content
-from riskcube.report.run import calls, portfolio_steps, run_content
+from riskcube.report.run import calls, run_content
 from tasks.jobs.explain import standing
 from tasks.opened import OpenedRun
 
@@ -26,10 +26,10 @@ def run_page(
         else run.checked_universe.conclude().substitutions
     )
     portfolios = run.portfolios[run.portfolios["account"].isin(margins["account"])]
-    rows, steps = calls(margins), portfolio_steps(portfolios, run.market.model)
+    rows = calls(margins)
     changes = None if against is None else _changes(against, run, rows, member)
     risk = _risk(run, portfolios, substitutions)
-    return run_content(rows, steps, *risk, _to_home(run, margins), changes)
+    return run_content(rows, portfolios, *risk, _to_home(run, margins), changes)
 
 
 def _changes(against: OpenedRun, run: OpenedRun, rows: pd.DataFrame, member: str | None) -> Changes:

@@ -26,6 +26,7 @@ class Limits(BaseModel):
 
 class Run(Dated):
     model: dict[str, Any] = Field(description="As in model.toml")
+    parts: dict[str, str] = Field(description="The columns that sum to Initial Margin, with titles")
     sections: list[str] = Field(description="Those that have Initial Margin")
     currencies: list[str] = Field(description="In which an estimate can be asked for")
     member: str | None

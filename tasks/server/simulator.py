@@ -19,7 +19,8 @@ from riskcube.checks.table import as_records
 from riskcube.columns import labels
 from riskcube.findings import Findings, InputError, some_of
 from riskcube.inputs.reading import ReadOptions
-from riskcube.margin.totals import AMOUNTS, binding
+from riskcube.margin.parts import PARTS, binding
+from riskcube.margin.totals import AMOUNTS
 from riskcube.portfolios.accounts import Accounts
 from riskcube.portfolios.trades import Trades, no_trades
 from tasks.jobs.explain import initial_margin_tables
@@ -68,6 +69,7 @@ class Simulator:
     def about(self) -> Answer:
         return self._dated(
             model=self.run.market.model.model_dump(mode="json"),
+            parts={part.name: part.title for part in PARTS},
             sections=list(self.run.market.model.margined_sections),
             currencies=self.run.currencies,
             member=self.member,

@@ -107,6 +107,9 @@ def test_from_signing_in_to_the_cost_of_a_trade_by_keyboard_alone(visit, server)
     expect(page.locator(".verdict")).to_have_text(f"Initial Margin rises by {cost:,.2f} EUR")
     expect(page.get_by_role("img", name="Profit and loss by scenario")).to_be_visible()
 
+    made_up = page.get_by_role("region", name="Parts of the Initial Margin").locator("tbody th")
+    assert made_up.all_inner_texts() == ["Ordinary", "Initial Margin", "Stressed"]
+
     page.get_by_label("Scenarios").select_option("stressed")
     worst = page.get_by_role("region", name="Worst days").locator("tbody tr").first
     assert worst.inner_text().split() == [DAYS[8], "200", "800", "F", "traded", "600", "S", "200"]

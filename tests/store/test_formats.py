@@ -8,6 +8,7 @@ import xarray as xr
 
 import tasks
 from riskcube.demo.sizes import DATE
+from tasks.results import opened_run
 from tests.markets import TODAY
 from tests.support import ROOT
 
@@ -57,6 +58,10 @@ def test_format_2_still_opens(tmp_path, client):
         pd.testing.assert_frame_equal(output.table("margins")[margins.columns], margins)
     for section in set(margins["section"]):
         xr.testing.assert_allclose(again.cubes(section), old.cubes(section))
+
+    upgraded, fresh = (opened_run(run).portfolios for run in (old, again))
+    pd.testing.assert_frame_equal(upgraded, fresh, atol=1e-6)
+    assert fresh["stressed_uplift"].any()
 
     trades = folder / "extra_trades.csv"
     pd.testing.assert_frame_equal(

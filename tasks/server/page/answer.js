@@ -10,14 +10,7 @@ const AMOUNTS = {
   fail_margin: "Fails",
   variation_margin: "Variation margin",
 };
-const PARTS = {
-  ordinary: "Ordinary loss",
-  ordinary_decorrelation: "Ordinary add-on",
-  stressed: "Stressed loss",
-  stressed_decorrelation: "Stressed add-on",
-  override_margin: "Fixed charges",
-  delivery_floor: "Delivery floor",
-};
+const STRESSED = { stressed: "Stressed", stressed_decorrelation: "Its add-on" };
 const MEASURES = ["ordinary", "stressed"];
 const SIDE_BY_SIDE = 912; // pixels: two of the style sheet's halves, and their gap
 
@@ -158,7 +151,8 @@ function leadingMeasure({ before, after, section }, compared) {
 
 function makeUp({ before, after, section }, compared) {
   const part = (key, name, kind) => ({ name, before: before?.[key] ?? 0, after: after[key], kind });
-  const parts = Object.entries(PARTS).map(([key, name]) => part(key, name)).filter((row) => row.before || row.after);
+  const listed = (titles) => Object.entries(titles).map(([key, name]) => part(key, name)).filter((row) => row.before || row.after);
+  const rows = [...listed(session.run.parts), part("initial_margin", "Initial Margin", "sum"), ...listed(STRESSED)];
   const [ordinary, stressed] = MEASURES.map((name) => exact(100 * settings(section, "total")[`${name}_weight`]));
   const rule = {
     ordinary: "The Ordinary loss and add-on set this margin, since the blend with the Stressed is no higher.",
@@ -166,7 +160,7 @@ function makeUp({ before, after, section }, compared) {
     floor: "The floor on a contract near delivery sets this margin.",
   }[after.binds];
   return card("How the Initial Margin is made up",
-    comparison("Parts of the Initial Margin", compared, [...parts, part("initial_margin", "Initial Margin", "sum")]),
+    comparison("Parts of the Initial Margin", compared, rows),
     el("p", { class: "hint" }, rule, " An add-on takes back part of the offsets between groups."));
 }
 

@@ -58,7 +58,11 @@ def portfolio_margin(market, held, moves):
     parts |= close_out.further_parts(market, held)
     floor = sum(one.converted(market, one.floor) for one in held)
     initial_margin = max(blend + sum(parts.values()), floor)
-    return row | parts | {"delivery_floor": floor, "initial_margin": initial_margin}
+    rises = {
+        "stressed_uplift": blend - ordinary,
+        "to_delivery_floor": initial_margin - blend - sum(parts.values()),
+    }
+    return row | parts | rises | {"delivery_floor": floor, "initial_margin": initial_margin}
 
 
 def portfolio_rows(market, marks, shock):
