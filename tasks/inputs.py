@@ -82,7 +82,7 @@ class Inputs:
         The files are read only now, so this adds to `findings`, and may leave the input unsound.
         """
         if self.market_data is None:
-            if client and has_large_history(self.reader):
+            if has_large_history(self.reader):
                 check_cluster(client, folder)
             self.market_data, self.origins = history_from_files(
                 self.reader, self.until, folder, folder, client

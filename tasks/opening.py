@@ -27,6 +27,7 @@ from tasks.graph.membership import Membership
 from tasks.graph.reading import is_large
 from tasks.inputs import Inputs, Source, read_inputs
 from tasks.results import Output, publish
+from tasks.sizing import default_workers
 from tasks.workers import check_cluster, cluster_for
 
 T = TypeVar("T")
@@ -67,7 +68,7 @@ class Day:
             else None
         )
         bonds = live_trades(inputs.bond_trades, reference.bonds, date, findings)
-        if client and is_large(reader, tables.POSITIONS):
+        if is_large(reader, tables.POSITIONS):
             check_cluster(client, scratch, history)
         membership = Membership.read(reader, bonds, listing, scratch, client, keep=keep)
         if not (
@@ -158,7 +159,7 @@ class Job:
 
     kind: str
     place: Destination
-    client: Client
+    client: Client | None
     inputs: Inputs
     strict: bool
     partial: bool
@@ -225,6 +226,6 @@ def open_job(
     hold."""
     with (
         destination(out, overwrite, [*source.locations, *reads]) as place,
-        cluster_for(client, workers) as cluster,
+        cluster_for(client, workers, default_workers(kind, source.folder)) as cluster,
     ):
         yield Job(kind, place, cluster, read_inputs(source, until), strict, partial)

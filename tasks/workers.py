@@ -66,11 +66,13 @@ def _version() -> str:
     return riskcube.__version__
 
 
-def check_cluster(client: Client, work: Folder, history: History | None = None) -> None:
+def check_cluster(client: Client | None, work: Folder, history: History | None = None) -> None:
     """Name every worker that runs other code than ours or cannot reach the storage.
 
     A worker that joins later is held to the same before its first task of this job.
     """
+    if client is None:
+        return
     requirements = Requirements.of(work, history)
     check_workers(client, _probe, requirements)
     theirs = ask_scheduler(client, lambda: client.run_on_scheduler(_version))
@@ -82,8 +84,11 @@ def check_cluster(client: Client, work: Folder, history: History | None = None) 
 
 
 @contextmanager
-def cluster_for(client: Client | None, workers: int | None) -> Iterator[Client]:
-    """The caller's client, left open; or else a local cluster for the one job."""
+def cluster_for(
+    client: Client | None, workers: int | None, default: int | None = None
+) -> Iterator[Client | None]:
+    """The caller's client, left open; or else a local cluster for the one job, of `workers` or of
+    the `default`. With 0 there is no client, and the job's graphs run in this thread."""
     if client is not None and workers is not None:
         raise InputError("give client or workers, not both")
     # `client.asynchronous` is false outside the loop's own thread, however the client was made.
@@ -94,4 +99,7 @@ def cluster_for(client: Client | None, workers: int | None) -> Iterator[Client]:
         )
     with ExitStack() as stack:
         stack.callback(REQUIREMENTS.reset, REQUIREMENTS.set(None))
-        yield client or stack.enter_context(connect(workers=workers, preload=[__name__]))
+        workers = default if workers is None else workers
+        if client is None and workers != 0:
+            client = stack.enter_context(connect(workers=workers, preload=[__name__]))
+        yield client

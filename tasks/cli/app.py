@@ -9,12 +9,13 @@ from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Exit, Option, Typer
+from typer import Argument, Context, Exit, Option, Typer
 
 import riskcube
 import tasks
 from tasks.cli import watchdog
 from tasks.cli.screen import adopt_dask_logs, start_logging
+from tasks.sizing import default_workers
 
 app = Typer(
     add_completion=False,
@@ -147,8 +148,14 @@ def leaving_out(
 
 def computing(
     stack: ExitStack,
+    context: Context,
     workers: Annotated[
-        int | None, Option(min=1, metavar="N", help="Local workers.  [default: one per core]")
+        int | None,
+        Option(
+            min=0,
+            metavar="N",
+            help="Local workers; 0 works in this process.  [default: one per core; 0 if small]",
+        ),
     ] = None,
     scheduler: Annotated[
         str | None, Option(metavar="ADDRESS", help="Use a running cluster.")
@@ -157,6 +164,11 @@ def computing(
     wait: Wait = 60,
     overwrite: Overwrite = False,
 ) -> Job:
+    if workers is None and not scheduler:
+        workers = default_workers(context.command.name or "", context.params.get("folder"))
+    if workers == 0 and not (scheduler or tls):
+        return {"workers": 0, "overwrite": overwrite}
+
     from cluster.connection import connect
 
     adopt_dask_logs(logging.CRITICAL)  # whatever matters reaches us as an exception

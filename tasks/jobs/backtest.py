@@ -244,7 +244,7 @@ def _tables(table: pd.DataFrame, market: Market, findings: Findings) -> dict[str
     return {"backtest": table, "breaches": table[table["excess"].notna()], "summary": summary}
 
 
-def _join_cubes(client: Client, saved: Sealed, stage: Stage) -> Checksums:
+def _join_cubes(client: Client | None, saved: Sealed, stage: Stage) -> Checksums:
     """Lay the days side by side, under all the labels that any of them has."""
     graph = Graph()
     files: Checksums = {}

@@ -56,7 +56,12 @@ def demo(
                 write_input(Path(scratch), SIZES[size], seed)
                 _replace_input(folder, Folder.at(scratch))
         output = run(
-            folder.path, date=DATE, out=run_folder.path, overwrite=overwrite, client=cluster
+            folder.path,
+            date=DATE,
+            out=run_folder.path,
+            overwrite=overwrite,
+            client=cluster,
+            workers=None if cluster else 0,
         )
     report(output)
     return output

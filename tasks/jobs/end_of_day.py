@@ -49,8 +49,9 @@ def run(
     """Margin every account in the input `folder` on `date`, and publish the run at `out`.
 
     History comes from `store` if given, and from the folder otherwise. The work goes to `client`,
-    or else to `workers` local processes. Bad input raises `riskcube.InputError`, and so does any
-    warning if `strict`. With `partial`, accounts that hold something unusable are left out.
+    or else to `workers` local processes; with 0, or by default for a small input, it is done in
+    this one. Bad input raises `riskcube.InputError`, and so does any warning if `strict`. With
+    `partial`, accounts that hold something unusable are left out.
     """
     source, until = Source(folder, model, store, store_version, options), as_day(date)
     with open_job(

@@ -22,6 +22,7 @@ from riskcube.store.publishing import destination
 from tasks.graph.core import Graph, Parcel, Receipt
 from tasks.inputs import FilePath
 from tasks.results import Output, publish
+from tasks.sizing import default_workers
 from tasks.workers import check_cluster, cluster_for
 
 POSITIONS_PER_TASK = 50_000
@@ -40,7 +41,10 @@ def mars(
     strict: bool = False,
 ) -> Output:
     """Margin every account of a MARS `folder` by the risk-array method, and publish it at `out`."""
-    with destination(out, overwrite, [folder]) as place, cluster_for(client, workers) as cluster:
+    with (
+        destination(out, overwrite, [folder]) as place,
+        cluster_for(client, workers, default_workers("mars", folder)) as cluster,
+    ):
         reader = Reader(Path(folder), options, Findings())
         data, portfolio = read_folder(reader)
         record = {"inputs": reader.checksums, "read_options": asdict(reader.options)}

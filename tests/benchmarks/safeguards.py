@@ -5,7 +5,7 @@ import pkgutil
 import sys
 import time
 from collections import Counter
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
@@ -68,15 +68,15 @@ def run_with_checks_timed(out):
 
     run, folder = tasks.run, workload()
     with ExitStack() as stack:
-        stack.enter_context(patch("tasks.opening.cluster_for", lambda *_: nullcontext()))
-        stack.enter_context(patch("tasks.opening.check_cluster"))
         for module in [
             m for name, m in sys.modules.items() if name.startswith(("riskcube", "tasks"))
         ]:
             for name, value in list(vars(module).items()):
                 if inspect.isfunction(value) and value in checks:
                     stack.enter_context(patch.object(module, name, timed(value)))
-        return seconds(run, folder / "input", date=DATE, store=folder / "store", out=out), spent[0]
+        return seconds(
+            run, folder / "input", date=DATE, store=folder / "store", out=out, workers=0
+        ), spent[0]
 
 
 class HashingStore(zarr.storage.WrapperStore):

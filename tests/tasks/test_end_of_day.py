@@ -14,6 +14,7 @@ import tasks
 from riskcube.demo.sizes import DATE
 from riskcube.margin import pnl
 from tasks.graph import blocks
+from tasks.sizing import SMALL_INPUT
 from tests.markets import CLOSES, DAYS, TODAY, assert_same_margins, problems
 from tests.support import COMMAND, SHARED, needs_shared, riskcube
 
@@ -281,3 +282,46 @@ def test_implausible_input_draws_warnings(tiny):
         assert expected in said
     tiny.hold("S", 1, trade_price=-5)
     assert "column trade_price: -5 must be 0 or more" in tiny.refusal()
+
+
+@pytest.fixture
+def no_cluster(monkeypatch):
+    def connect(**options):
+        raise ConnectionAbortedError
+
+    monkeypatch.setattr("tasks.workers.connect", connect)
+    return connect
+
+
+def test_one_process_gives_the_same_bits_as_a_cluster(
+    simulated, simulated_stress, tmp_path, no_cluster, assert_identical
+):
+    tasks.run(simulated, date=DATE, out=tmp_path / "run", workers=0)
+    assert_identical()
+    spec, out = simulated / "stress.toml", tmp_path / "stress"
+    stressed = tasks.stress(simulated, date=DATE, spec=spec, out=out, workers=0)
+    assert stressed.manifest["outputs"] == simulated_stress.manifest["outputs"]
+
+
+def test_only_a_small_input_or_workers_0_goes_without_a_cluster(
+    tiny, command, no_cluster, monkeypatch
+):
+    monkeypatch.setattr("cluster.connection.connect", no_cluster)
+    tiny.hold("S", 10)
+    folder = tiny.write()
+
+    def stressed(*options):
+        out = tiny.out()
+        assert command("run", folder, "--date", TODAY, "--out", out, *options) == 0
+        return tasks.open_output(out).table("portfolios")["stressed"].item()
+
+    assert stressed() == pytest.approx(200)
+    assert tasks.run(folder, date=TODAY, out=tiny.out())
+    with pytest.raises(ConnectionAbortedError):
+        tasks.backtest(folder, start=TODAY, end=TODAY, out=tiny.out())
+    assert tasks.backtest(folder, start=TODAY, end=TODAY, out=tiny.out(), workers=0)
+
+    (folder / ".padding").write_bytes(bytes(SMALL_INPUT))
+    with pytest.raises(ConnectionAbortedError):
+        stressed()
+    assert stressed("--workers", 0) == pytest.approx(200)
