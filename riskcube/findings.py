@@ -230,7 +230,7 @@ class Findings:
 
         `text` says what was seen, done and should be done, with `{}` for the subject. A table as a
         subject has the scope "all"; a trade has the scope "account", and `touches` gives each
-        one's. Members see a check only once `analysis.disclosure` lets it through.
+        one's. Members see a check only once `analysis.members.disclosure` lets it through.
         """
         self._flag(check, "warning", subjects, text, date, scope, touches, True)
 

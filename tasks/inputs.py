@@ -11,13 +11,13 @@ import pandas as pd
 from distributed import Client
 
 import riskcube
+from riskcube.checks.bond_terms import check_bonds
 from riskcube.checks.model import check_names, check_weights
 from riskcube.findings import Findings, InputError
 from riskcube.inputs import tables
 from riskcube.inputs.folder import Reference, read_reference, read_table
 from riskcube.inputs.model import Model, load_model
 from riskcube.inputs.reading import Reader, ReadOptions
-from riskcube.pricing.bonds import check_bonds
 from riskcube.products import registry
 from riskcube.store.folder import Folder, Location
 from riskcube.store.history import History, open_version

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from riskcube.analysis import disclosure
-from riskcube.analysis.contributions import contributions
-from riskcube.analysis.coverage import Coverage
-from riskcube.analysis.universe import Universe
+from riskcube.analysis.explanation.contributions import contributions
+from riskcube.analysis.members import disclosure
+from riskcube.analysis.members.coverage import Coverage
+from riskcube.analysis.members.universe import Universe
 from riskcube.checks.substitutions import cause_of, fallbacks
 from riskcube.checks.table import CheckRows
 from riskcube.columns import labels, lookup, take
@@ -25,6 +25,7 @@ from riskcube.margin.measures import Tail
 from riskcube.margin.plan import Plan, SectionPlan
 from riskcube.margin.ranking import margin_by_account
 from riskcube.margin.statements import Statement, statements
+from riskcube.margin.stored import StoredSection, ZarrRows
 from riskcube.margin.totals import AMOUNTS
 from riskcube.market.view import Market
 from riskcube.portfolios.bond_trades import live_trades
@@ -41,7 +42,6 @@ from riskcube.store.folder import Folder
 from riskcube.store.history import History
 from riskcube.store.kept import kept_flags, kept_positions, kept_reference, kept_table
 from riskcube.store.publishing import HISTORY, Published
-from tasks.stored import StoredSection, ZarrRows
 
 _OWNERS = ("member", "account", "section", "currency")
 

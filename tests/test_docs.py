@@ -71,11 +71,16 @@ def test_the_python_example(demo, processes):
 
 def test_the_functions_of_the_methodology_exist():
     names = re.findall(
-        r"`((?:analysis|margin|market|mars|portfolios|pricing|products|scenarios)\.\w+\.\w+)`",
+        r"`((?:analysis|margin|market|mars|portfolios|pricing|products|scenarios)(?:\.\w+){2,3})`",
         page("methodology.md"),
     )
     assert len(names) > 30
     assert all(pkgutil.resolve_name(f"riskcube.{name}") for name in names)
+
+
+def test_a_name_that_an_earlier_manual_gave_still_imports():
+    was, now = (f"riskcube.analysis.{room}realised.realised_losses" for room in ("", "backtest."))
+    assert pkgutil.resolve_name(was) is pkgutil.resolve_name(now)
 
 
 def test_the_reference_names_every_column(simulated_run):

@@ -1,1 +1,1 @@
-"""Contributions to a margin, backtests and stress tests."""
+"""What is asked of margins beyond the day's call: a room for each question."""

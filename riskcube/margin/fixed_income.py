@@ -13,7 +13,8 @@ from riskcube.market.calendar import closed_days
 from riskcube.market.view import Market
 from riskcube.portfolios.bond_trades import CASH, FORWARD_REPO, REPO
 from riskcube.pricing.bonds import Bonds
-from riskcube.pricing.linkers import Inflation, index_ratios
+from riskcube.pricing.linkers import Inflation
+from riskcube.products.indexation import index_ratios
 
 SECTION = "fixed_income"
 

@@ -10,8 +10,9 @@ from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.tables import SECTIONS
 from riskcube.market.calendar import closed_days
-from riskcube.pricing.linkers import Inflation, index_ratios
+from riskcube.pricing.linkers import Inflation
 from riskcube.products.contracts import NO_PRODUCT, Listing
+from riskcube.products.indexation import index_ratios
 from riskcube.products.product import Marking
 from riskcube.products.registry import trait
 

@@ -1,11 +1,9 @@
-"""Inflation-linked bonds: reference indices (formula 9) and index ratios, by rulings 22 and 35."""
+"""Linkers: reference indices (formula 9) and indexed coupons, by rulings 22 and 35."""
 
 import numpy as np
 import pandas as pd
 
-from riskcube.checks import bonds as checks
 from riskcube.columns import DAY, days_of, labels, lookup, pick, take
-from riskcube.findings import Findings
 from riskcube.pricing.bonds import Bonds
 from riskcube.pricing.day_counts import month_and_day, month_length, month_start
 
@@ -43,7 +41,7 @@ class Inflation:
         return as_issuers_round(early + step), month_start(month - 2 - np.isnan(early))
 
 
-def _bases(
+def bases_in_force(
     table: pd.DataFrame, bond: np.ndarray, as_of: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The date of the base in force on `as_of`, and its index if the table gives it."""
@@ -51,49 +49,6 @@ def _bases(
     resets = (table["inflation_base"] == "last_coupon").to_numpy()[bond]
     based_on = np.where(resets, terms.accrual_start(as_of), terms.dated)
     return based_on, np.where(based_on == terms.dated, table["base_index"].to_numpy()[bond], np.nan)
-
-
-def index_ratios(
-    table: pd.DataFrame,
-    bond: np.ndarray,
-    dates: np.ndarray,
-    inflation: Inflation,
-    trades: pd.DataFrame,
-    findings: Findings,
-    as_of: np.ndarray | None = None,
-) -> np.ndarray:
-    """The ratio on `dates` of `table.iloc[bond]`, one for each of `trades`; 1 if not linked.
-
-    A base that resets is the one in force on `as_of`, or else on `dates`.
-    """
-    ratios = np.ones(len(bond))
-    rows = np.flatnonzero(table["inflation_index"].notna().to_numpy()[bond])
-    if not len(rows):
-        return ratios
-    bond, dates = bond[rows], dates[rows]
-    index = lookup(inflation.names, table["inflation_index"])[bond]
-    based_on, given = _bases(table, bond, dates if as_of is None else as_of[rows])
-
-    current, lacking = inflation.reference_index(index, dates)
-    base, base_lacking = inflation.reference_index(index, based_on)
-    base = np.where(np.isnan(given), base, given)
-    ratios[rows] = as_issuers_round(current / base)
-    if len(bad := np.flatnonzero(np.isnan(ratios[rows]))):
-        month = np.where(np.isnan(current), lacking, base_lacking)[bad].astype("datetime64[M]")
-        findings.reject(
-            trades.iloc[rows[bad]].assign(
-                month=month.astype(str), series=labels(table["inflation_index"])[bond[bad]]
-            ),
-            "instrument",
-            ("trade {trade}: " if "trade" in trades else "")
-            + "{instrument} needs {series} for {month}, which inflation lacks or publishes"
-            " after the margin date; add it",
-        )
-    oldest = pd.Series(based_on).groupby(bond).min()
-    checks.inflation_jump(inflation.known, table.iloc[oldest.index], days_of(oldest), findings)
-    years = (dates - based_on) / DAY / 365
-    checks.odd_index_ratio(table["instrument"].iloc[bond], ratios[rows], years, findings)
-    return ratios
 
 
 def indexed_coupons(
@@ -106,7 +61,7 @@ def indexed_coupons(
     linked = table["inflation_index"].notna().to_numpy()[bond]
     resets = (table["inflation_base"] == "last_coupon").to_numpy()[bond]
     index = lookup(inflation.names, table["inflation_index"])[bond]
-    based_on, given = _bases(table, bond, paid - DAY)
+    based_on, given = bases_in_force(table, bond, paid - DAY)
     base = np.where(np.isnan(given), inflation.reference_index(index, based_on)[0], given)
     both = np.array([inflation.reference_index(index, paid)[0], base])
     current, base = np.where(np.isnan(both), inflation.latest(index), both)

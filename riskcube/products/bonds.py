@@ -12,7 +12,7 @@ from riskcube.market.shocks import Shock, moves
 from riskcube.market.view import Market
 from riskcube.pricing.discounting import Flows, present_values
 from riskcube.products.bond_flows import BondFlows
-from riskcube.products.cash import indexation
+from riskcube.products.indexation import indexation
 from riskcube.products.moves import Moves, by_scenario, rates_at
 from riskcube.products.product import Product
 from riskcube.products.requirements import Requirements, Terms, closes_today

@@ -5,33 +5,16 @@ import pandas as pd
 import xarray as xr
 
 from riskcube.checks import terms as checks
-from riskcube.columns import labels, lookup
+from riskcube.columns import labels
 from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
 from riskcube.market.shocks import Shock
 from riskcube.market.view import Market
-from riskcube.pricing.linkers import Inflation, index_ratios
+from riskcube.products.indexation import indexation
 from riskcube.products.moves import Moves
 from riskcube.products.product import Dependencies, Marking, Product
 from riskcube.products.requirements import Requirements, Terms
 from riskcube.products.shocked_closes import CashCloses
-
-
-def indexation(contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
-    """Today's index ratio of each linker, and 1 for the rest (ruling 35)."""
-    bonds, ratios = market.reference.bonds, np.ones(len(contracts))
-    bond = lookup(labels(bonds["instrument"]), contracts["instrument"])
-    if (
-        described := (bond >= 0) & contracts["kind"].isin(["bond", "convertible"]).to_numpy()
-    ).any():
-        inflation, today = (
-            Inflation(market.reference.inflation, market.date),
-            np.full(described.sum(), market.date),
-        )
-        ratios[described] = index_ratios(
-            bonds, bond[described], today, inflation, contracts[described], findings
-        )
-    return ratios
 
 
 class Security(Product):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from riskcube.analysis.changes import CAUSES
+from riskcube.analysis.explanation.changes import CAUSES
 from riskcube.report.blocks import Block, counted, heading, notes, table
 from riskcube.report.pages import WHO, drop_zeros, largest_first, rates_of
 from riskcube.report.sums import Sum

@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 from dask.task_spec import TaskRef
 
-from riskcube.analysis.disclosure import warnings_of_holders
+from riskcube.analysis.members.disclosure import warnings_of_holders
 from riskcube.checks.substitutions import fallbacks
 from riskcube.cubes import PNL, PRICES, RETURNS
 from riskcube.findings import Findings, Flag, Substitution

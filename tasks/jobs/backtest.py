@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 from distributed import Client
 
-from riskcube.analysis.backtesting import summarise
-from riskcube.analysis.bond_closes import with_modelled_closes
-from riskcube.analysis.disclosure import warnings_of_holders
-from riskcube.analysis.replay import PastBook, margin_past_day, past_books
+from riskcube.analysis.backtest.bond_closes import with_modelled_closes
+from riskcube.analysis.backtest.judging import summarise
+from riskcube.analysis.backtest.replay import PastBook, margin_past_day, past_books
+from riskcube.analysis.members.disclosure import warnings_of_holders
 from riskcube.columns import DAY
 from riskcube.findings import Findings, InputError
 from riskcube.inputs.folder import read_table as read_input
@@ -32,7 +32,7 @@ from riskcube.store.publishing import Stage
 from tasks.graph.core import Graph, Parcel, Receipt
 from tasks.graph.resuming import resumable
 from tasks.inputs import Date, FilePath, Source, as_day
-from tasks.opening import Job, note_left_out, open_job
+from tasks.lifecycle import Job, note_left_out, open_job
 from tasks.results import Output
 
 _DAYS_AFTER = 400 * DAY  # read beyond the range: more than any holding period

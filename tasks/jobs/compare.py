@@ -24,7 +24,7 @@ from tasks.graph import margining
 from tasks.graph.core import Graph, Parcel
 from tasks.inputs import Date, FilePath, Source, as_day
 from tasks.jobs.mars import add_mars
-from tasks.opening import Day, open_job
+from tasks.lifecycle import Day, open_job
 from tasks.results import Output
 
 CONTRACTS_PER_TASK = 5000

@@ -27,7 +27,7 @@ from riskcube.store.publishing import Stage
 from tasks.graph import blocks, margining, outputs
 from tasks.graph.core import Graph, Parcel
 from tasks.inputs import Date, FilePath, Source, as_day, read_inputs
-from tasks.opening import Day, open_job
+from tasks.lifecycle import Day, open_job
 from tasks.results import Output
 
 

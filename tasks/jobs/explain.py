@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from riskcube.analysis.changes import Standing, shared_sections, split_change
+from riskcube.analysis.explanation.changes import Standing, shared_sections, split_change
 from riskcube.findings import Findings, InputError
 from riskcube.margin.measures import MEASURES
 from riskcube.margin.parts import binding

@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
 
-from riskcube.analysis import risk_files
-from riskcube.analysis.universe import Universe
+from riskcube.analysis.members import risk_files
+from riskcube.analysis.members.universe import Universe
 from riskcube.checks.table import CheckRows
 from riskcube.findings import InputError
 from riskcube.report.tables import as_text, parquet_chunks, to_arrow

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from riskcube.analysis import day_after
-from riskcube.analysis.shocked_day import shocked_tables
+from riskcube.analysis.day_after import call
+from riskcube.analysis.day_after.market import shocked_tables
 from riskcube.findings import Findings, InputError
 from riskcube.margin.plan import Plan
 from riskcube.market.shocks import Shock
@@ -20,19 +20,19 @@ from riskcube.store.publishing import Stage
 from tasks.graph import margining
 from tasks.graph.core import Graph, Parcel
 from tasks.graph.membership import Membership, Piece
-from tasks.opening import Day
+from tasks.lifecycle import Day
 
 SHOCKED_DAYS = "shocked_days"
 
 
 def next_listing(day: Day) -> Listing:
-    date = day_after.next_business_day(day.market, day.membership.sections)
+    date = call.next_business_day(day.market, day.membership.sections)
     return Listing.of(day.market.reference, date)
 
 
 def flag_limits(day: Day, whole: Membership, findings: Findings) -> None:
     """`whole` has the sections too that the sweep leaves out."""
-    day_after.flag_overnight(day.market, day.membership.held, next_listing(day), findings)
+    call.flag_overnight(day.market, day.membership.held, next_listing(day), findings)
     if left_out := set(whole.sections) - set(day.market.model.margined_sections):
         held = whole.holders(day.client).sections(day.market.reference)
         held = held[held["section"].isin(left_out)].sort_values(["section", "account"])
@@ -57,12 +57,12 @@ def margins_after(
         for name, table in tables.items():
             files |= write_table(stage.out, f"{SHOCKED_DAYS}/{number}/{name}", table, ("parquet",))
         history = day.membership.scratch / f"after-{number}-{len(day.unmargined.accounts)}"
-        market = day_after.market_after(day.market, shock, listing.date, tables, history)
+        market = call.market_after(day.market, shock, listing.date, tables, history)
         after = before[:0]
         if not membership.sizes.empty:
             next_day = replace(day, market=market, membership=membership)
             after = _margins(next_day, shock, stage.work / f"after-{number}")
-        parts.append(day_after.calls(before, after))
+        parts.append(call.calls(before, after))
         parts[-1].insert(0, "variant", shock.name)
     table = pd.concat(parts, ignore_index=True)
     return table.assign(date=np.full(len(table), listing.date)), files
@@ -80,7 +80,7 @@ def _carried(day: Day, listing: Listing) -> Membership:
 
 
 def _carry_piece(piece: Piece, listing: Parcel[Listing], scratch: Folder) -> Piece:
-    trades = day_after.carried_trades(piece.trades.read(), listing.open())
+    trades = call.carried_trades(piece.trades.read(), listing.open())
     held = Held.of(trades, listing.open())
     return replace(piece, trades=Parcel.pack(scratch, trades), held=held)
 

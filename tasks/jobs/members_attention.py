@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from riskcube.analysis import disclosure
+from riskcube.analysis.members import disclosure
 from riskcube.checks.table import COLUMNS, CheckRows
 from riskcube.columns import labels, lookup
 from riskcube.findings import Findings, Flag, Vetted

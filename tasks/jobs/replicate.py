@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from riskcube.analysis.replication import RiskFiles
+from riskcube.analysis.members.replication import RiskFiles
 from riskcube.checks.table import refuse_warnings
 from riskcube.findings import Findings, InputError, Substitution
 from riskcube.inputs import tables

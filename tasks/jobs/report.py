@@ -6,7 +6,7 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from riskcube.analysis import disclosure
+from riskcube.analysis.members import disclosure
 from riskcube.findings import InputError, some_of
 from riskcube.report.attention import Attention
 from riskcube.report.backtest import backtest_content

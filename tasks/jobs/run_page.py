@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from riskcube.analysis.changes import CAUSES, split_change
-from riskcube.analysis.substituted import substituted_margin, substituted_shares
+from riskcube.analysis.explanation.changes import CAUSES, split_change
+from riskcube.analysis.explanation.substituted import substituted_margin, substituted_shares
 from riskcube.findings import Findings, InputError, Substitution
 from riskcube.margin.plan import rates_to_home
 from riskcube.report.blocks import Block

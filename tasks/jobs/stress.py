@@ -26,7 +26,7 @@ from tasks.graph.core import Graph
 from tasks.graph.margining import Workspace
 from tasks.graph.stress import Books, Question, add_round, add_stress_test
 from tasks.inputs import Date, FilePath, Inputs, Source, as_day
-from tasks.opening import Day, open_job
+from tasks.lifecycle import Day, open_job
 from tasks.results import Output, as_output
 
 

@@ -25,7 +25,7 @@ from tasks.graph import margining
 from tasks.graph.core import Graph
 from tasks.inputs import Date, FilePath, Source, as_day
 from tasks.jobs.margin_after import flag_limits, margins_after
-from tasks.opening import Day, open_job
+from tasks.lifecycle import Day, open_job
 from tasks.results import Output
 
 FIGURES = ["ordinary", "stressed", "initial_margin", "fail_margin", "total_margin"]

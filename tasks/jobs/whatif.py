@@ -3,27 +3,23 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from riskcube.checks.table import as_records, refuse_warnings
 from riskcube.columns import labels, lookup, stack, take
-from riskcube.cubes import GROUP_MEASURES, MEASURE, PNL, dataset
 from riskcube.findings import Findings, InputError, Vetted
 from riskcube.inputs.reading import Reader, ReadOptions, concatenate, read_frame
 from riskcube.inputs.schema import Table
 from riskcube.inputs.tables import BOND_TRADES, POSITIONS
 from riskcube.margin import totals
-from riskcube.margin.measures import measure
-from riskcube.margin.plan import Plan, SectionPlan
-from riskcube.margin.pnl import portfolio_pnl
+from riskcube.margin.plan import Plan
 from riskcube.margin.statements import Statement, bond_trades_table, positions_table, statements
 from riskcube.margin.totals import AMOUNTS
+from riskcube.margin.with_trades import Change, risk_with_trades
 from riskcube.portfolios.bond_trades import live_trades
-from riskcube.portfolios.book import Book
 from riskcube.portfolios.holders import Holders
 from riskcube.portfolios.trades import Trades, check_trades, no_trades
 from riskcube.report.tables import write_tables
@@ -33,7 +29,6 @@ from riskcube.store.publishing import destination
 from tasks.inputs import FilePath
 from tasks.opened import OpenedRun
 from tasks.results import Output, opened_run, publish
-from tasks.stored import StoredSection
 
 
 def _optional(table: Table, *names: str) -> Table:
@@ -45,14 +40,6 @@ def _optional(table: Table, *names: str) -> Table:
 TRIED_BOND_TRADES = _optional(BOND_TRADES, "trade", "trade_date")
 
 Given: TypeAlias = FilePath | pd.DataFrame | bytes  # bytes are a CSV file's
-
-
-class Change(NamedTuple):
-    """What some trades do in one section."""
-
-    portfolios: np.ndarray  # those that they touch, as places in the book
-    losses: np.ndarray  # of these, by scenario, with the trades
-    contracts: np.ndarray  # that they are in
 
 
 @dataclass(frozen=True)
@@ -258,7 +245,7 @@ def try_trades(
     added = statements(replace(plan, sections=plan.margined), extra, extra_bonds, Vetted())
     risks, changes = {}, dict[str, Change]()
     for name in (name for name in plan.margined if name in found):
-        risks[name], change = _risk(
+        risks[name], change = risk_with_trades(
             run.stored[name], plan.sections[name], found[name].book, added.get(name), findings
         )
         changes |= {name: change} if change else {}
@@ -267,54 +254,6 @@ def try_trades(
         margins = run.with_other_sections(margins, accounts)
     holders = Holders.of(*held, run.market.reference)
     return Trial(plan, found, margins, portfolios, holders, changes)
-
-
-def _risk(
-    stored: StoredSection,
-    plan: SectionPlan,
-    book: Book,
-    change: Statement | None,
-    findings: Findings,
-) -> tuple[xr.Dataset, Change | None]:
-    """Only the groups that the trades touch are aggregated again, with them and without."""
-    ids, holdings = book.portfolio_ids(), book.holdings
-    whole, grouped = np.zeros((2, len(ids), len(plan.tails)))
-    whole[:, plan.choice[0]], grouped[:, plan.choice[0]] = stored.risk(ids)
-    effect = None
-    if change is not None:
-        added, shape = change.book.holdings, (len(ids), len(plan.catalogue.ids))
-        changed = lookup(ids, change.book.portfolio_ids())
-        portfolio = changed[added.portfolio]
-        groups = [
-            np.ravel_multi_index(cells, shape)
-            for cells in ((holdings.portfolio, holdings.group), (portfolio, added.group))
-        ]
-        after = take(holdings, np.isin(groups[0], groups[1]))
-        positions = [
-            np.ravel_multi_index(cells, shape)
-            for cells in ((after.portfolio, after.contract), (portfolio, added.contract))
-        ]
-        exposure = after.exposure.copy()
-        exposure[pd.Index(positions[0]).get_indexer(positions[1])] -= added.exposure
-        # The portfolios before the trades follow those after them, so that prices are read once.
-        place = np.searchsorted(changed, after.portfolio).astype(np.int32)
-        both = stack(
-            after._replace(portfolio=place),
-            after._replace(portfolio=place + np.int32(len(changed)), exposure=exposure),
-        )
-        tails, prices, fx = (
-            plan.packed_tails,
-            stored.prices(plan, findings),
-            stored.fx(plan, findings),
-        )
-        pnl = portfolio_pnl(both, np.arange(2 * len(changed)), prices, fx, tails).variables
-        (new, old), (new_groups, old_groups) = (
-            np.split(pnl[v.name].values, 2) for v in (PNL, GROUP_MEASURES)
-        )
-        effect = Change(changed, stored.losses(plan, ids[changed]) + old - new, added.contract)
-        whole[changed] = measure(effect.losses, tails)
-        grouped[changed] += new_groups - old_groups
-    return dataset({MEASURE: whole, GROUP_MEASURES: grouped}, {}), effect
 
 
 def _before_and_after(run: OpenedRun, margins: pd.DataFrame) -> pd.DataFrame:

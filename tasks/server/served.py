@@ -17,21 +17,21 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from riskcube.analysis.coverage import Coverage
-from riskcube.analysis.disclosure import without_reasons
-from riskcube.analysis.search import Directory
-from riskcube.analysis.universe import Universe, clearing_currencies
+from riskcube.analysis.members.coverage import Coverage
+from riskcube.analysis.members.disclosure import without_reasons
+from riskcube.analysis.members.search import Directory
+from riskcube.analysis.members.universe import Universe, clearing_currencies
 from riskcube.columns import labels, starts
 from riskcube.cubes import PNL, PRICES, RETURNS, Variable
 from riskcube.findings import Findings
 from riskcube.inputs.reading import concatenate, read_frame
 from riskcube.inputs.tables import ACCOUNTS
 from riskcube.margin.plan import Plan
+from riskcube.margin.stored import Rows, StoredSection
 from riskcube.report.tables import read_table
 from riskcube.store.folder import Folder, StorageError
 from riskcube.store.publishing import HISTORY, Published
 from tasks.opened import OpenedRun
-from tasks.stored import Rows, StoredSection
 
 _ROWS_AT_ONCE = 1024
 

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from riskcube.analysis import disclosure
-from riskcube.analysis.outcomes import outcomes
+from riskcube.analysis.explanation.outcomes import outcomes
+from riskcube.analysis.members import disclosure
 from riskcube.checks.table import as_records
 from riskcube.columns import labels
 from riskcube.findings import Findings, InputError, some_of

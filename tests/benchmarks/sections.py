@@ -22,7 +22,7 @@ from riskcube.portfolios.bond_trades import live_trades
 from riskcube.products.revaluation import scenario_prices
 from riskcube.store.folder import Folder
 from tasks.inputs import Source, read_inputs
-from tasks.opening import Day
+from tasks.lifecycle import Day
 from tasks.results import opened_run
 from tests.benchmarks.harness import ROUNDS, WORK, Result, side_by_side, watch_run, workload
 from tests.pricing.quantlib_bonds import quantlib_bond

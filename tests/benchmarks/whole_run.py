@@ -24,6 +24,7 @@ from tests.benchmarks.harness import (
     watch_run,
     workload,
 )
+from tests.markets import TODAY, Tiny
 from tests.support import COMMAND, ROOT
 
 
@@ -90,6 +91,22 @@ def measure():
         "`riskcube --help`, against importing Dask and xarray",
         ours / imports,
         at_most=1 / 3,
+        note=f"{np.median(ours):.2f} s",
+    )
+    with TemporaryDirectory(dir=WORK) as scratch:
+        tiny = Tiny(Path(scratch), None)
+        tiny.option("C")
+        for name in ("S", "C"):
+            tiny.hold(name, 10)
+        job = ["run", tiny.write(), "--date", TODAY, "--out", tiny.out(), "--overwrite"]
+        ours, imports = side_by_side(
+            command(COMMAND, *job),
+            command(sys.executable, "-c", "import pandas, xarray, numba, zarr, distributed"),
+        )
+    yield Result(
+        "A run of two positions, against importing its libraries",
+        ours / imports,
+        at_most=2,
         note=f"{np.median(ours):.2f} s",
     )
     yield small_demo()

@@ -18,7 +18,7 @@ from riskcube.margin.totals import tabulate
 from riskcube.portfolios.holders import Holders, Reach
 from riskcube.store.folder import Folder
 from tasks.inputs import Source, read_inputs
-from tasks.opening import Day
+from tasks.lifecycle import Day
 
 # Each table's columns that can be damaged, and what names one of its series.
 TARGETS = {

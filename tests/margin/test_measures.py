@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from riskcube.analysis.backtesting import christoffersen, kupiec, procyclicality
+from riskcube.analysis.backtest.judging import christoffersen, kupiec, procyclicality
 from riskcube.margin.measures import Tail, Tails, measure, tail_count
 
 

@@ -9,7 +9,7 @@ from riskcube.findings import Findings
 from riskcube.margin.fixed_income import mark_bond_trades
 from riskcube.store.folder import Folder
 from tasks.inputs import Source, read_inputs
-from tasks.opening import Day
+from tasks.lifecycle import Day
 from tests.markets import Tiny, problems
 
 approx = pytest.approx

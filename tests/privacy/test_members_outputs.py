@@ -12,7 +12,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import tasks
-from riskcube.analysis import disclosure
+from riskcube.analysis.members import disclosure
 from tests.markets import CLOSES, DAYS, TODAY, Tiny
 from tests.privacy.house import DOINGS, JUMPING, House, holds_what_is_unusable
 from tests.server.members import Site, bond_trade, trade

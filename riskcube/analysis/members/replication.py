@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
-from riskcube.analysis.risk_files import MARKINGS, STATUSES
+from riskcube.analysis.members.risk_files import MARKINGS, STATUSES
 from riskcube.columns import days_of, labels, lookup
 from riskcube.cubes import PRICES, SCENARIO_FX
 from riskcube.findings import Findings

@@ -8,7 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import xarray as xr
 
-from riskcube.analysis.universe import Universe
+from riskcube.analysis.members.universe import Universe
 from riskcube.columns import DAY, days_of, labels
 from riskcube.cubes import RETURNS, SCENARIO_FX
 from riskcube.findings import Findings

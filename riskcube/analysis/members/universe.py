@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from riskcube.analysis.sifting import Causes, Sieve, named_in
+from riskcube.analysis.members.sifting import Causes, Sieve, named_in
 from riskcube.checks.substitutions import fallbacks
 from riskcube.columns import DAY, days_of, labels
 from riskcube.cubes import PRICES, RETURNS, Variable

@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from riskcube.analysis.shocked_day import about_to_deliver, vol_growth
+from riskcube.analysis.day_after.market import about_to_deliver, vol_growth
 from riskcube.columns import days_of, labels, lookup, pick, take
 from riskcube.findings import Findings
 from riskcube.inputs.reading import concatenate

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from riskcube.analysis.contributions import losses_in
+from riskcube.analysis.explanation.contributions import losses_in
 from riskcube.columns import labels, take
 from riskcube.margin.measures import MEASURES, Tail
 from riskcube.margin.plan import SectionPlan

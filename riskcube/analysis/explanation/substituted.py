@@ -13,7 +13,7 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from riskcube.analysis.contributions import tail_weights
+from riskcube.analysis.explanation.contributions import tail_weights
 from riskcube.columns import lookup, sums
 from riskcube.findings import Substitution
 from riskcube.inputs.model import Total

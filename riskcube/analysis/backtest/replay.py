@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from riskcube.analysis.realised import realised_losses
+from riskcube.analysis.backtest.realised import realised_losses
 from riskcube.checks.substitutions import fallbacks
 from riskcube.columns import DAY, days_of, labels, lookup, sums, take
 from riskcube.cubes import STORED

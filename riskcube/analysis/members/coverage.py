@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from riskcube.analysis.universe import Universe, carried, other_markets
+from riskcube.analysis.members.universe import Universe, carried, other_markets
 from riskcube.columns import days_of, labels, lookup
 from riskcube.findings import Findings
 from riskcube.inputs.tables import SECTIONS

@@ -1,0 +1,1 @@
+"""Margins of past days, against what their books went on to lose."""

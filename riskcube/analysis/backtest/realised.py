@@ -1,0 +1,117 @@
+"""The money that a book, left untouched, went on to lose over the holding period (ruling 31)."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from riskcube.columns import DAY, days_of, labels, lookup, sums
+from riskcube.cubes import PNL, PRICES, RETURNS
+from riskcube.findings import Findings
+from riskcube.margin.measures import Tails
+from riskcube.margin.plan import SectionPlan
+from riskcube.margin.pnl import fx_factors, portfolio_pnl, scenario_fx
+from riskcube.market.view import Market
+from riskcube.portfolios.book import Book
+from riskcube.products.contracts import by_product
+from riskcube.products.revaluation import scenario_prices
+from riskcube.scenarios.returns import scenario_returns
+from riskcube.scenarios.sets import Scenarios, Window
+
+
+def realised_losses(plan: SectionPlan, book: Book, later: Market, findings: Findings) -> np.ndarray:
+    """By portfolio, from the plan's market to `later`, which is in the same shares.
+
+    A derivative moves from its close to its later close, or to its settlement if it expires on the
+    way. Anything else, and one without such closes, is revalued under what came to pass.
+    """
+    prices, settles = _real_prices(plan, later, findings)
+    modelled = np.flatnonzero(np.isnan(prices).any(axis=1))
+    factors = np.union1d(fx_factors(plan.catalogue), plan.pricing.factors_of(modelled))
+    returns = _what_came_to_pass(plan.pricing.factors.iloc[factors], plan.market, later, findings)
+    findings.raise_problems()
+    values = scenario_prices(plan.pricing, modelled, returns, findings)[PRICES.name].values
+    findings.raise_problems()
+    settled = settles[modelled] & ~np.isnan(prices[modelled, 1])
+    values[settled, 1] = prices[modelled[settled], 1]
+    prices[modelled] = values
+
+    def price_source(contracts: np.ndarray) -> xr.Dataset:
+        return PRICES.dataset(prices[contracts], {})
+
+    fx = scenario_fx(plan.catalogue, returns)
+    pnl = portfolio_pnl(book.holdings, book.portfolio_ids(), price_source, fx, Tails.of([]))
+    return 0.0 - pnl[PNL.name].isel(scenario=1).values
+
+
+def _real_prices(
+    plan: SectionPlan, later: Market, findings: Findings
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each contract's price at both ends, NaN where closes do not give it; and which ones
+    settle."""
+    catalogue, date = plan.catalogue, plan.market.date
+    contracts, own = catalogue.contracts, catalogue.trait("own_closes") | catalogue.charged
+    days = np.arange(date, later.date + DAY)
+    codes, names = pd.factorize(catalogue.ids)
+    closes = later.closes(names, days, findings)[:, codes]
+    prices = np.where(
+        own[:, None] & ~contracts["exercised"].to_numpy()[:, None], closes[[0, -1]].T, np.nan
+    )
+    prices *= np.nan_to_num(plan.pricing.term("indexation"), nan=1.0)[:, None]
+
+    left = contracts["days"].to_numpy()
+    settles = (left > 0) & (left < len(days)) & own & (catalogue.section != "fixed_income")
+    for product, rows in by_product(contracts):
+        if len(rows := rows[settles[rows]]):
+            expiring, day = contracts.iloc[rows], left[rows].astype(int)
+            codes, underlying = pd.factorize(product.written_on(expiring, later.reference))
+            final = product.at_expiry(
+                expiring, later.closes(underlying, days, findings)[day, codes]
+            )
+            latest = pd.DataFrame(closes[:, rows]).ffill().to_numpy()[day, np.arange(len(rows))]
+            prices[rows, 1] = np.where(
+                np.isnan(closes[day, rows]) & ~np.isnan(final), final, latest
+            )
+    prices[catalogue.trait("ends_today")] = 0.0
+
+    unknown = catalogue.charged & np.isnan(prices).any(axis=1)
+    text = "{} is not simulated and lacks closes, so its realised loss is left out; add them"
+    findings.warn("unknown_loss", catalogue.ids[unknown], text, date)
+    return prices, settles
+
+
+def _what_came_to_pass(
+    factors: pd.DataFrame, market: Market, later: Market, findings: Findings
+) -> xr.Dataset:
+    """Unscaled returns. A price runs to its real close where it has one, with its dividends."""
+    kind, names, today = (
+        labels(factors["kind"]),
+        labels(factors["contract"]),
+        factors["value"].to_numpy(float),
+    )
+    codes, distinct = pd.factorize(names)
+    close = later.closes(distinct, np.array([later.date]), findings)[0, codes]
+    close = close + _dividends(distinct, market, later.date)[codes] * (kind == "price")
+    absolute = (kind == "nearby") | (
+        (kind == "future") & factors["name"].isin(market.model.commodity.absolute_returns)
+    )
+    real = (
+        np.isin(kind, ["price", "nearby", "future"]) & ~np.isnan(close) & (absolute | (close > 0))
+    )
+
+    returns, end = np.zeros((len(factors), 2)), len(later.days) - 1
+    with np.errstate(divide="ignore", invalid="ignore"):
+        returns[real, 1] = np.where(absolute, close - today, np.log(close / today))[real]
+    outcome = Scenarios(
+        later.days, [Window("realised", end - len(market.days) + 1, np.array([end]))]
+    )
+    returns[~real] = scenario_returns(later, factors[~real], outcome, findings)[RETURNS.name]
+    return RETURNS.dataset(returns, {"date": market.date, "factor": labels(factors["factor"])})
+
+
+def _dividends(names: np.ndarray, market: Market, until: np.datetime64) -> np.ndarray:
+    """What went ex on each, after the margin date. An index pays nobody, but its derivatives'
+    prices are net of these, so that adding them back leaves those prices right too."""
+    table = market.reference.dividends
+    ex_date, payer = days_of(table["ex_date"]), lookup(names, table["underlying"])
+    gone = (market.date < ex_date) & (ex_date <= until) & (payer >= 0)
+    return sums(payer[gone], table["amount"].to_numpy()[gone], len(names))

@@ -1,0 +1,1 @@
+"""The margin call on the day after a shock."""

@@ -1,0 +1,1 @@
+"""Why a margin is what it is, and why it changed."""

@@ -1,0 +1,1 @@
+"""What members get: their share of the checks, the risk files, and the simulator's listing."""
