@@ -13,6 +13,7 @@ from riskcube.market.currencies import curve_currencies
 
 ALL = "*"
 ONCE = np.ones(1)  # the multiples of a shock that is taken as it stands
+WORTHLESS = 1e-9  # what is left of a close that is wiped out: a log return cannot reach 0
 Percent = Annotated[Real, Field(gt=-100)]
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 
 from riskcube.columns import days_of, labels, lookup
 from riskcube.findings import Findings
-from riskcube.market.shocks import Shock, log_moves, moves
+from riskcube.market.shocks import WORTHLESS, Shock, log_moves, moves
 from riskcube.market.view import Market
 from riskcube.pricing.black_scholes import european
 from riskcube.pricing.carry import Carry, Dividends
@@ -22,7 +22,6 @@ KINDS = ("warrant", "certificate", "etp", "fund", "convertible")
 _BETA_DAYS = 250
 _NEAR_PARITY = 0.1  # of the close
 _KNOCK_OUT_PREMIUM = 0.05  # at most, of the value of the underlying that it stands for
-_WORTHLESS = 1e-9  # of the close; a log return cannot reach 0
 
 
 @dataclass(frozen=True)
@@ -54,7 +53,7 @@ class Followers:
                 [self._as_options(growth, vol_growth), self._as_knock_outs(growth)],
                 np.nan,
             )
-        returns = np.log(np.maximum(by_terms, _WORTHLESS))
+        returns = np.log(np.maximum(by_terms, WORTHLESS))
         returns[growth == 1] = np.nan_to_num(returns[growth == 1])
 
         follows = self.follow(shock)

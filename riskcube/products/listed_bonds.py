@@ -8,12 +8,11 @@ import numpy as np
 from riskcube.columns import labels, lookup, pick, sums
 from riskcube.findings import Findings
 from riskcube.market.curves import Curve
-from riskcube.market.shocks import Shock, moves
+from riskcube.market.shocks import WORTHLESS, Shock, moves
 from riskcube.market.view import Market
 from riskcube.products.bond_flows import BondFlows
 
 KINDS = ("bond", "convertible")
-_WORTHLESS = 1e-9  # of the close; a log return cannot reach 0
 
 
 @dataclass(frozen=True)
@@ -40,7 +39,7 @@ class ListedBonds:
             for place, multiple in enumerate(multiples):
                 by_payment = weight * np.expm1(-multiple * shift[described][bond] * years)
                 change[place, described] = sums(bond, by_payment, described.sum())
-        return np.log1p(np.maximum(change, _WORTHLESS - 1))
+        return np.log1p(np.maximum(change, WORTHLESS - 1))
 
     @cached_property
     def _rows(self) -> np.ndarray:
