@@ -9,7 +9,7 @@ from pydantic import Field, field_validator
 from riskcube.findings import Findings, did_you_mean
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.model import Real, Settings
-from riskcube.market.currencies import curve_currencies
+from riskcube.market.currencies import curve_currencies, major
 
 ALL = "*"
 ONCE = np.ones(1)  # the multiples of a shock that is taken as it stands
@@ -35,6 +35,15 @@ class Shock(Settings):
         """A curve answers to its own name, and then to its currency."""
         currencies = curve_currencies(curves, reference)
         return np.array([_move(self.rates_bp, [c, *currencies[c]]) for c in curves], float)
+
+    def fx_moves(
+        self, multiples: np.ndarray, bases: np.ndarray, quotes: np.ndarray, home: str
+    ) -> np.ndarray:
+        """Log moves by multiple and pair. A currency's is its rise against `home`, which "*" leaves
+        where it is."""
+        table = {major(home): 0.0} | {major(code): move for code, move in self.fx_pct.items()}
+        base, quote = (log_moves(multiples, table, map(major, side)) for side in (bases, quotes))
+        return np.asarray(base - quote)
 
     def check_names(
         self, moved: Mapping[str, set[str]], held: set[str], file: str, findings: Findings

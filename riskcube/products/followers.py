@@ -12,7 +12,7 @@ import pandas as pd
 
 from riskcube.columns import days_of, labels, lookup
 from riskcube.findings import Findings
-from riskcube.market.shocks import WORTHLESS, Shock, log_moves, moves
+from riskcube.market.shocks import ONCE, WORTHLESS, Shock, log_moves
 from riskcube.market.view import Market
 from riskcube.pricing.black_scholes import european
 from riskcube.pricing.carry import Carry, Dividends
@@ -22,6 +22,22 @@ KINDS = ("warrant", "certificate", "etp", "fund", "convertible")
 _BETA_DAYS = 250
 _NEAR_PARITY = 0.1  # of the close
 _KNOCK_OUT_PREMIUM = 0.05  # at most, of the value of the underlying that it stands for
+_LEAST_LEVERAGE = 0.1  # that a knock-out's history must show, as a share of what its terms give
+
+# How an instrument was moved, where that is in doubt, and what to do.
+_NO_BETA = "only by as much as its underlying; give it a strike, an expiry and an exchange_ratio"
+_UNEXPLAINED = (
+    "by its beta, since its terms do not explain its closes; check its strike, right and"
+    " exchange_ratio"
+)
+_GUESSED = (
+    "on guessed terms: a call, for one unit, a year out; give its right, its exchange_ratio and a"
+    " warrant's expiry"
+)
+_FOREIGN = (
+    "as if it were in its underlying's currency, which it is not; check that its exchange_ratio"
+    " converts, and that it has no risk of that currency"
+)
 
 
 @dataclass(frozen=True)
@@ -34,17 +50,14 @@ class Followers:
     def underlyings(self) -> np.ndarray:
         return labels(self._terms["underlying"])
 
-    def follow(self, shock: Shock) -> np.ndarray:
-        """Those whose underlying it moves, and which it does not name."""
-        price, vol = (moves(by, self.underlyings) for by in (shock.prices_pct, shock.vols_pct))
-        return ((price != 0) | (vol != 0)) & ~np.isin(self.names, list(shock.prices_pct))
-
-    def returns(self, shock: Shock, multiples: np.ndarray, findings: Findings) -> np.ndarray:
-        """Log returns, for those that `follow`."""
-        growth, vol_growth = (
-            np.exp(log_moves(multiples, by, self.underlyings)).T
-            for by in (shock.prices_pct, shock.vols_pct)
-        )
+    def returns(
+        self, shock: Shock, multiples: np.ndarray, growth: np.ndarray, findings: Findings
+    ) -> np.ndarray:
+        """Log returns, given the underlyings' `growth`. NaN for one that the shock names, or whose
+        underlying it leaves alone."""
+        vol_growth = np.exp(log_moves(multiples, shock.vols_pct, self.underlyings)).T
+        unnamed = ~np.isin(self.names, list(shock.prices_pct))
+        follows = unnamed & ((growth != 1) | (vol_growth != 1)).any(axis=1)
         kind, struck = labels(self._terms["kind"]), self._strike > 0
         warrant, turbo = struck & (kind == "warrant"), struck & (kind == "certificate")
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -55,22 +68,32 @@ class Followers:
             )
         returns = np.log(np.maximum(by_terms, WORTHLESS))
         returns[growth == 1] = np.nan_to_num(returns[growth == 1])
+        by_beta = np.isnan(returns).any(axis=1)
+        returns[by_beta] = self._betas[by_beta, None] * np.log(growth[by_beta])
+        unknown = np.isnan(returns).any(axis=1)
 
-        follows = self.follow(shock)
-        if (by_beta := follows & np.isnan(returns).any(axis=1)).any():
-            returns[by_beta] = self._betas[by_beta, None] * np.log(growth[by_beta])
-        unknown = follows & np.isnan(returns).any(axis=1)
-        text = (
-            f"shock {shock.name!r} moves {{}} only by as much as its underlying; give it a strike,"
-            " an expiry and an exchange_ratio, or name it in the shock"
-        )
-        findings.warn("shock_unmoved", self.names[unknown], text)
-        text = (
-            f"shock {shock.name!r} moves {{}} by its beta, since its terms do not explain its"
-            " close; check its strike, right and exchange_ratio, or name it in the shock"
-        )
-        findings.warn("shock_unmoved", self.names[by_beta & ~unknown & (warrant | turbo)], text)
-        return np.where(np.isnan(returns), np.log(growth), returns)[follows]
+        empty = self._terms[["right", "exchange_ratio", "expiry"]].isna().to_numpy()
+        guessed = empty[:, :2].any(axis=1) | (warrant & empty[:, 2])
+        on_terms = follows & (warrant | turbo) & ~unknown
+        foreign, fx_apart = self._against_underlyings_currency(shock)
+        doubts = {
+            _NO_BETA: follows & unknown,
+            _UNEXPLAINED: on_terms & by_beta,
+            _GUESSED: on_terms & ~by_beta & guessed,
+            _FOREIGN: foreign & ((on_terms & ~by_beta) | (unnamed & fx_apart)),
+        }
+        for doubt, which in doubts.items():
+            text = f"shock {shock.name!r} moves {{}} {doubt}, or name it in the shock"
+            findings.warn("shock_unmoved", self.names[which], text)
+        returns = np.where(np.isnan(returns), np.log(growth), returns)
+        return np.where(follows[:, None], returns, np.nan)
+
+    def _against_underlyings_currency(self, shock: Shock) -> tuple[np.ndarray, np.ndarray]:
+        """Which are in another currency than their underlying; and where the shock parts them."""
+        theirs = self.market.reference.describe(self.underlyings, "currency")
+        ours, home = labels(self._terms["currency"]), self.market.model.clearing_currency
+        apart = shock.fx_moves(ONCE, theirs, ours, home)[0] != 0
+        return (theirs != "") & (theirs != ours), apart
 
     def _as_options(self, growth: np.ndarray, vol_growth: np.ndarray) -> np.ndarray:
         """Each close's growth by Black's formula, at the volatility that it implies; NaN where the
@@ -78,7 +101,7 @@ class Followers:
         days = (days_of(self._terms["expiry"]) - self.market.date).astype(float)
         days, count = np.where(days > 0, days, 365.0), len(days)
         none = Dividends(np.zeros(count + 1, int), np.empty(0), np.empty(0), np.empty((0, 1)))
-        strike, spot = np.where(self._strike > 0, self._strike, 1.0), self._spot[:, None]
+        strike, spot = np.where(self._strike > 0, self._strike, 1.0), self.spot[:, None]
 
         def value(level: np.ndarray, vol: np.ndarray) -> np.ndarray:
             spots = np.nan_to_num(level, nan=1.0) * np.ones(vol.shape)
@@ -87,18 +110,23 @@ class Followers:
 
         vol = implied_vol(lambda trial: value(spot, trial), self.closes)
         at_parity = np.abs(self._parity(spot)[:, 0] / self.closes - 1) < _NEAR_PARITY
-        fits = np.isfinite(self._spot) & ((vol < 3) | at_parity)
+        fits = np.isfinite(self.spot) & ((vol < 3) | at_parity)
         vol = np.where(vol < 3, vol, 0.2)[:, None]
         after = value(spot * growth, vol * vol_growth)
         return np.where(fits[:, None], after / value(spot, vol), np.nan)
 
     def _as_knock_outs(self, growth: np.ndarray) -> np.ndarray:
         """Each keeps its premium over parity until the strike is reached, and is then worthless."""
-        spot = self._spot[:, None]
+        spot = self.spot[:, None]
         today, after = self._parity(spot)[:, 0], self._parity(spot * growth)
         premium = self.closes - today
         fits = (today > 0) & (premium > -_NEAR_PARITY * self.closes)
-        fits &= premium < _KNOCK_OUT_PREMIUM * self._ratio * self._spot
+        fits &= premium < _KNOCK_OUT_PREMIUM * self._ratio * self.spot
+        # A discount certificate's close can be near parity by chance, but it does not move so.
+        leverage = self._sign * self._ratio * self.spot / self.closes
+        fits &= self._terms["right"].notna().to_numpy() & ~(
+            self._betas / leverage < _LEAST_LEVERAGE
+        )
         value = np.where(after > 0, after + premium[:, None], 0.0)
         return np.where(fits[:, None], value / self.closes[:, None], np.nan)
 
@@ -123,7 +151,7 @@ class Followers:
         return np.where(self._terms["right"] == "put", -1.0, 1.0)
 
     @cached_property
-    def _spot(self) -> np.ndarray:
+    def spot(self) -> np.ndarray:
         return self.market.latest_closes(self.underlyings, self.market.section, Findings())
 
     @cached_property

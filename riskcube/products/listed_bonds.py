@@ -7,6 +7,7 @@ import numpy as np
 
 from riskcube.columns import labels, lookup, pick, sums
 from riskcube.findings import Findings
+from riskcube.market.currencies import majors
 from riskcube.market.curves import Curve
 from riskcube.market.shocks import WORTHLESS, Shock, moves
 from riskcube.market.view import Market
@@ -22,11 +23,14 @@ class ListedBonds:
     market: Market
 
     @cached_property
-    def answer_to(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What moves each, in order of precedence: its curve, its benchmark, and its currency."""
-        describe = self.market.reference.describe
-        curve = pick(labels(self.market.reference.bonds["curve"]), self._rows, "")
-        return curve, describe(self.names, "benchmark"), describe(self.names, "currency")
+    def answer_to(self) -> tuple[np.ndarray, ...]:
+        """What moves each, in order of precedence: its curve, its benchmark, its currency, and the
+        major currency of that."""
+        bonds, describe = self.market.reference.bonds, self.market.reference.describe
+        curve, unlisted = (pick(labels(bonds[c]), self._rows, "") for c in ("curve", "currency"))
+        currency = describe(self.names, "currency")
+        currency = np.where(currency == "", unlisted, currency)
+        return curve, describe(self.names, "benchmark"), currency, majors(currency)
 
     def returns(self, shock: Shock, multiples: np.ndarray, findings: Findings) -> np.ndarray:
         """Log returns by multiple and bond."""
@@ -53,7 +57,7 @@ class ListedBonds:
         moves in proportion to its flows on its benchmark's curve, or else on its currency's.
         """
         described, known = self._rows >= 0, self.market.rates.names
-        curve, benchmark, currency = (names[described] for names in self.answer_to)
+        curve, benchmark, _, currency = (names[described] for names in self.answer_to)
         has_curve, closes = np.isin(curve, known), self.closes[described]
         names = np.select([has_curve, np.isin(benchmark, known)], [curve, benchmark], currency)
         curves = {name: self._curve_today(name) for name in set(names)}

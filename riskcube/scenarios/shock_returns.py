@@ -24,10 +24,7 @@ class ShockReturns:
     market: Market
 
     def of(self, shock: Shock, findings: Findings, multiples: np.ndarray = ONCE) -> np.ndarray:
-        """By multiple of the shock, and factor. Relative moves compound.
-
-        An FX move is a currency's rise against the model's, which "*" leaves where it is.
-        """
+        """By multiple of the shock, and factor. Relative moves compound."""
         factors, names, model = self.factors, labels(self.factors["name"]), self.market.model
         if self.kind == "price":
             return self._closes.returns(shock, findings, multiples)
@@ -36,11 +33,8 @@ class ShockReturns:
         if self.kind == "vol":
             return log_moves(multiples, shock.vols_pct, names)
         if self.kind == "fx":
-            table = {major(model.clearing_currency): 0.0}
-            table |= {major(currency): move for currency, move in shock.fx_pct.items()}
-            sides = names, labels(factors["detail"])
-            base, quote = (log_moves(multiples, table, map(major, side)) for side in sides)
-            return base - quote
+            quotes = labels(factors["detail"])
+            return shock.fx_moves(multiples, names, quotes, model.clearing_currency)
         move = log_moves(multiples, shock.prices_pct, labels(factors["contract"]), names)
         if self.kind == "nearby":
             return np.expm1(move) * factors["value"].to_numpy()

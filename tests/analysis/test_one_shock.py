@@ -16,6 +16,7 @@ from tests.shocks import job, swept_losses
 approx = pytest.approx
 EXPIRY = "2025-06-21"  # a year on
 AT_THE_MONEY = ql.blackFormula(ql.Option.Call, 100, 100, 0.2)
+BOND_CLOSES = np.linspace(97, 96, 16)
 FIXED_INCOME = "[fixed_income]\ninitial_margin = true\n"
 
 
@@ -27,7 +28,7 @@ def zero_coupon(tiny, name, curve, currency="EUR"):
     """It pays 100 in 730 days, and closes at 96."""
     terms = {"coupon_pct": 0, "frequency": 0, "issue_date": "2020-01-01", "maturity": "2026-06-21"}
     tiny.add("bonds", instrument=name, currency=currency, curve=curve, **terms)
-    tiny.series("prices", "close", np.linspace(97, 96, 16), instrument=name)
+    tiny.series("prices", "close", BOND_CLOSES, instrument=name)
 
 
 def buy_bond(tiny, name, nominal, account):
@@ -49,7 +50,7 @@ def every_product(tiny):
     )
     tiny.instrument("right", "right", [10.0], strike=60, exchange_ratio=0.25, **on_s)
     tiny.instrument("warrant", "warrant", np.array(CLOSES) / 12, strike=100, expiry=EXPIRY, **on_s)
-    tiny.instrument("turbo", "certificate", np.array(CLOSES) - 74, strike=75, **on_s)
+    tiny.instrument("turbo", "certificate", np.array(CLOSES) - 74, strike=75, right="call", **on_s)
     tiny.instrument("tracker", "etp", np.array(CLOSES) ** 2 / 100, **on_s)
     tiny.option("european", AT_THE_MONEY)
     tiny.option("american", AT_THE_MONEY + 0.1, right="put", style="american")
@@ -94,7 +95,7 @@ def test_every_product_loses_the_same_in_each(client, tmp_path_factory, price, v
 )
 def test_a_turbo_keeps_its_premium_until_it_is_knocked_out(tiny, right, strike, move, worth):
     terms = {"underlying": "S", "strike": strike, "right": right, "exchange_ratio": 0.1}
-    tiny.instrument("T", "certificate", [2.5, 2.6] * 8, **terms)
+    tiny.instrument("T", "certificate", 0.1 + 0.1 * np.abs(np.array(CLOSES) - strike), **terms)
     tiny.hold("T", 1000)
     output = job(tasks.sweep, tiny, f"prices_pct = {{S = {move}}}")
     assert swept_losses(output).item() == approx(1000 * (2.6 - worth))
@@ -108,6 +109,68 @@ def test_terms_that_do_not_explain_the_close_are_flagged(tiny, kind):
     output = job(tasks.sweep, tiny, "prices_pct = {S = -10}")
     assert swept_losses(output).item() == approx(20)
     assert warned(output, "shock_unmoved") == {"T"}
+
+
+def test_a_shock_reaches_along_a_chain_of_underlyings(tiny):
+    turbo = {"strike": 50, "right": "call", "exchange_ratio": 1}
+    tiny.instrument("ETP", "etp", CLOSES, underlying="S")
+    tiny.instrument("F", "future", CLOSES, underlying="S", expiry=EXPIRY)
+    tiny.curve("GOVT", {365: 1.0})
+    zero_coupon(tiny, "B", "GOVT")
+    for name, closes in (("ETP", np.array(CLOSES)), ("F", np.array(CLOSES)), ("B", BOND_CLOSES)):
+        tiny.instrument(f"on {name}", "certificate", closes - 50, underlying=name, **turbo)
+        tiny.hold(f"on {name}", 1, name)
+    tiny.instrument("CIRCLE", "fund", CLOSES, underlying="CIRCLE")
+    tiny.hold("CIRCLE", 1, "CIRCLE")
+    output = job(tasks.sweep, tiny, "prices_pct = {S = -30}\nrates_bp = {GOVT = 100}")
+    expected = {"ETP": 30, "F": 30, "B": -96 * np.expm1(-0.02), "CIRCLE": 0}
+    assert swept_losses(output).to_dict() == approx(expected)
+    assert not warned(output, "shock_unmoved")
+
+
+@pytest.mark.parametrize(
+    ("terms", "shock"),
+    [
+        ({"right": None}, "prices_pct = -10"),
+        ({"exchange_ratio": None}, "prices_pct = -10"),
+        ({"expiry": None}, "prices_pct = -10"),
+        ({"underlying": "U"}, "prices_pct = -10"),
+        ({"underlying": "U", "strike": None}, "fx_pct = -10"),
+    ],
+)
+def test_a_warrant_moved_on_a_guess_is_flagged(tiny, terms, shock):
+    tiny.stock("U", CLOSES, currency="USD")
+    whole = {
+        "underlying": "S",
+        "strike": 100,
+        "right": "put",
+        "expiry": EXPIRY,
+        "exchange_ratio": 1,
+    }
+    for name, own in (("WHOLE", whole), ("GUESSED", whole | terms)):
+        tiny.instrument(name, "warrant", 108 - np.array(CLOSES), **own)
+        tiny.hold(name, -1)
+    assert warned(job(tasks.sweep, tiny, shock), "shock_unmoved") == {"GUESSED"}
+
+
+@pytest.mark.parametrize("right", [None, "call"])
+def test_a_discount_certificate_whose_close_is_at_parity_by_chance_is_no_turbo(tiny, right):
+    """It is capped at 50, far below the share, and so hardly moves."""
+    terms = {"underlying": "S", "strike": 50, "right": right, "exchange_ratio": 1}
+    tiny.instrument("D", "certificate", 49 * (np.array(CLOSES) / 100) ** 0.01, **terms)
+    tiny.hold("D", -1)
+    output = job(tasks.sweep, tiny, "prices_pct = 30")
+    assert swept_losses(output).item() == approx(49 * (1.3**0.01 - 1))
+    assert warned(output, "shock_unmoved") == {"D"}
+
+
+def test_a_currencys_rates_move_its_bonds_in_pence_too(tiny):
+    tiny.series("fx", "rate", np.linspace(1.1, 1.2, 16), base="GBP", quote="EUR")
+    zero_coupon(tiny, "B", None, "GBX")
+    tiny.instrument("B", "bond", currency="GBX")
+    tiny.hold("B", 1e4)
+    output = job(tasks.sweep, tiny, "rates_bp = {GBP = 100}")
+    assert swept_losses(output).item() == approx(-96 * np.expm1(-0.02) * 1.2)
 
 
 def test_a_curve_of_two_currencies_moves_once_whoever_holds_what(tiny):
