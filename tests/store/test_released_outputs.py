@@ -212,7 +212,12 @@ def test_an_earlier_stress_test_counts_towards_the_fund(unpacked, riskcube):
 def test_earlier_risk_files_replicate(unpacked, riskcube):
     given = "--positions input/positions/M.csv --accounts input/accounts.csv"
     riskcube(f"replicate risk-files {given} --out again")
-    assert_same_margins(tasks.open_output("again"), tasks.open_output("replica"))
+    again, earlier = tasks.open_output("again"), tasks.open_output("replica")
+    assert_same_margins(again, earlier, ["margins"])
+    then = earlier.table("portfolios")  # later columns follow its own
+    pd.testing.assert_frame_equal(
+        again.table("portfolios").iloc[:, : then.shape[1]], then, rtol=1e-10
+    )
 
 
 @holding("replica")
