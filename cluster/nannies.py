@@ -26,7 +26,7 @@ class Keeper(Nanny):
 
     @property
     def was_dismissed(self) -> bool:
-        return self._reason is not None and self._reason.startswith(_ORDERS)
+        return self.failure is None and (self._reason or "").startswith(_ORDERS)
 
     async def start_unsafe(self) -> Self:
         """A local cluster would only log a failure, with a traceback."""

@@ -39,6 +39,7 @@ from cluster.watching import LEAST_SILENCE, LOST
 
 S = TypeVar("S", bound=Server)
 
+_LAST_LOOK_SECONDS = 3.0
 _CLOSING_SECONDS = 20
 
 
@@ -169,7 +170,8 @@ async def _keep(keeper: Keeper, wait: float, stall: float) -> None:
             await keeper.close(reason="no-answer")
         elif stalled.is_over():
             raise ClusterError(stuck_starting(stall))
-    if keeper.failure:
+    # A start also fails if the scheduler goes meanwhile, which is no fault of this machine.
+    if keeper.failure and await _is_answered(keeper, min(wait, _LAST_LOOK_SECONDS)):
         raise ClusterError(keeper.failure)
 
 
