@@ -2,8 +2,10 @@
 
 import math
 
+import numpy as np
 import pytest
 
+import tasks
 from tests.markets import CLOSES, DAYS, TODAY, YESTERDAY
 from tests.pricing.plain import plain_tree
 
@@ -130,6 +132,33 @@ def test_an_option_on_its_expiry_day_is_worth_its_intrinsic_value(tiny):
     assert tiny.stressed() == approx(15)
 
 
+def test_on_its_expiry_day_an_option_is_floored_at_0_unless_it_is_exercised(tiny):
+    tiny.option("C", vol=None, strike=95, expiry=TODAY)
+    tiny.hold("C", 1, account="open")
+    tiny.hold("C", 1, account="exercised", status="exercised")
+    stressed = tiny.run().table("portfolios").set_index("account")["stressed"]
+    assert stressed.to_dict() == approx({"open": 5, "exercised": 20})
+
+
+def test_contracts_with_one_day_left_are_live(tiny):
+    tiny.option("C", expiry="2024-06-22")
+    tiny.instrument("F", "future", [100, 100], underlying="S", expiry="2024-06-22")
+    tiny.instrument("W", "warrant", CLOSES, expiry=TODAY)
+    for name in "CFW":
+        tiny.hold(name, 1, account=name)
+    premium = 100 * math.erf(0.2 * math.sqrt(1 / 365 / 8))  # at the money, with no interest
+    stressed = tiny.run().table("portfolios").set_index("account")["stressed"]
+    assert stressed.to_dict() == approx({"C": premium, "F": 20, "W": 20})
+
+
+def test_a_premium_may_be_0_but_no_less(tiny):
+    tiny.option("C", close=0.0, strike=300)
+    tiny.hold("C", -1)
+    assert figures(tiny.run(), "mtm_margin") == (0,)
+    tiny.rows["prices"][-1]["close"] = -0.01
+    assert f"the close of C on {TODAY} is negative" in tiny.refusal()
+
+
 def test_an_unquoted_option_takes_the_volatility_of_its_close(tiny):
     tiny.option("QUOTED")
     tiny.option("C", vol=None, close=13.0, style="american")
@@ -167,6 +196,12 @@ def test_an_option_with_no_volatility_at_all_is_refused(tiny):
         ([("2024-03-01", 1), (TODAY, 3)], 0),
         ([("2023-12-20", 1), ("2024-09-01", 3)], 1),
         ([("2024-03-01", 5), ("2024-09-01", 3)], 0),
+        # The close of 4 is within 10% of 3.8, so only a declared payment leaves any risk.
+        ([("2024-03-01", 3.8)], 0),
+        ([("2024-03-01", 3.8), ("2024-12-20", 0.2)], 0.05),
+        ([("2024-03-01", 3.8), ("2024-12-21", 0.2)], 0),
+        ([("2024-03-01", 3.6)], 0.1),
+        ([("2023-12-21", 0.5)], 0.875),
     ],
 )
 def test_a_dividend_future_is_scaled_by_what_is_unpaid(tiny, paid, loss):
@@ -220,3 +255,80 @@ def test_the_decorrelation_add_on_and_the_blend(tiny):
     assert row["initial_margin"] == approx(max(0.75 * ordinary + 0.25 * 90, ordinary))
     tiny.rows["instruments"][1]["group"] = "S"
     assert figures(tiny.run(), "initial_margin") == approx((0,))
+
+
+def test_the_add_on_is_no_rebate_where_var_adds_up_to_less_than_the_whole(tiny):
+    """VaR is the second worst loss. S and T each fall once, on different days."""
+    tiny.model += 'measure = "var"\n'
+    tiny.stock("T", [125.0] * 13 + [100.0] * 3)
+    tiny.hold("S", 10)
+    tiny.hold("T", 10)
+    row = tiny.run().table("portfolios").iloc[0]
+    assert row[["stressed", "stressed_groups", "stressed_decorrelation"]].tolist() == approx(
+        [200, 0, 0]
+    )
+
+
+def test_a_margin_of_0_is_doubted_only_where_there_is_risk(tiny):
+    tiny.stock("RISING", [100.0 + day for day in range(len(DAYS))])
+    tiny.instrument("F", "future", [97, 99], underlying="S", expiry=TODAY, settlement="cash")
+    for name in ("RISING", "F"):
+        tiny.hold(name, 1, account=name)
+    run = tiny.run()
+    assert run.table("margins")["initial_margin"].tolist() == [0, 0]
+    doubted = run.table("flagged_accounts").query("check == 'zero_margin'")
+    assert doubted["account"].tolist() == ["RISING"]
+
+
+def test_an_explanation_says_which_measure_sets_the_margin(tiny):
+    """The Ordinary measure sees only the last three days, and so T's fall but not S's."""
+    tiny.model = tiny.model.replace("lookback = 10", "lookback = 3")
+    tiny.model += "[total]\nordinary_weight = 0.5\nstressed_weight = 0.25\n"
+    tiny.stock("T", [125.0] * 14 + [100.0] * 2)
+    for name in "ST":
+        tiny.hold(name, 1, account=name)
+    run = tiny.run()
+    binds = [tasks.explain(run, account=name)["portfolios"]["binds"].item() for name in "ST"]
+    assert binds == ["stressed", "ordinary"]
+
+
+def backtest(tiny, day):
+    tiny.model = tiny.model.replace("lookback = 10", "lookback = 3")
+    output = tasks.backtest(tiny.write(), start=day, end=day, out=tiny.out(), client=tiny.client)
+    return output.table("backtest").set_index("account")
+
+
+def test_before_any_stress_period_a_backtest_takes_the_ordinary_measure(tiny):
+    tiny.hold("S", 10)
+    tiny.model = tiny.model.replace("lookback = 10", "lookback = 3")
+    ordinary = tiny.run(DAYS[8]).table("portfolios")["ordinary"].item()
+    tiny.model = tiny.model.replace(DAYS[-10], DAYS[-2])
+    assert backtest(tiny, DAYS[8])["initial_margin"].item() == ordinary > 0
+
+
+def test_what_expires_in_a_backtest_with_no_last_close_settles_on_its_underlying(tiny):
+    """That is on the day when S falls to 80."""
+    terms, later = {"underlying": "S", "expiry": DAYS[8]}, [None] * 8
+    tiny.quotes("FAR", [20.0] * len(DAYS))
+    tiny.instrument("F", "future", [101] * 8 + later, settlement="cash", **terms)
+    for right, close in (("call", 10.0), ("put", 0.1)):
+        option = {"strike": 90, "right": right, "style": "european"} | terms
+        tiny.instrument(right, "option", [close] * 8 + later, **option)
+    for name, net_long in (("F", 1), ("call", 1), ("put", -1)):
+        tiny.hold(name, net_long, account=name)
+    losses = backtest(tiny, DAYS[7])["realised_loss"].to_dict()
+    assert losses == approx({"F": 101 - 80, "call": 10 - 0, "put": 10 - 0.1})
+
+
+def test_a_sweep_prices_each_variant_on_its_own_tree(tiny):
+    """The Ordinary lookback is flat, so the margin is a quarter of the loss in the fall."""
+    tiny.model = tiny.model.replace("lookback = 10", "lookback = 3")
+    tiny.option("P", right="put", style="american")
+    tiny.hold("P", -1)
+    (spec := tiny.root / "sweep.toml").write_text("[grid]\ntree_steps = [11]")
+    swept = tasks.sweep(tiny.write(), date=TODAY, spec=spec, out=tiny.out(), client=tiny.client)
+    now, then = (
+        np.array([plain_tree(-1, spot, 100, 365, 0.2, 0, steps=steps) for steps in (100, 11)])
+        for spot in (100, 80)
+    )
+    assert swept.table("sweep")["initial_margin"].tolist() == approx((then - now) / 4)

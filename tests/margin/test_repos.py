@@ -98,6 +98,7 @@ def test_a_term_amount_gives_what_its_rate_does(mark, today, spot, coupons, bond
     by_amount, _ = mark(today, bond=bond, **bought_back("2025-09-05", coupons, spot))
     by_rate, _ = mark(today, spot, bond, term_date="2025-09-05", repo_rate_pct=2.1)
     assert by_amount["local_margin"] == approx(by_rate["local_margin"])
+    assert by_amount["coupons_kept"] == 0
 
 
 @pytest.mark.parametrize(("base", "paid"), [("issue", 2 * 1.06), ("last_coupon", 2 * 1.06 + 6)])
@@ -113,6 +114,10 @@ def test_a_term_amount_that_no_coupon_explains_is_refused(mark, term, amount):
     assert "implies a repo rate of" in problems(
         mark, "2025-08-20", term_date=term, term_amount=amount
     )
+
+
+def test_a_close_of_0_is_refused(mark):
+    assert "no close above 0 for B" in problems(mark, "2025-08-05", price={"close": 0})
 
 
 @pytest.mark.parametrize(("holidays", "accrued"), [((), 172), (["2025-08-25"], -12)])

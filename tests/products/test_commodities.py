@@ -110,6 +110,44 @@ def test_options_on_futures_match_quantlib(oil):
         assert found.values == approx(expected, abs=1e-10 if style == "european" else 2e-3)
 
 
+def test_an_option_on_its_expiry_day_is_worth_its_intrinsic_value(oil):
+    """The future stands at 40, and falls to 32."""
+    oil.future("F1", FRONT, "2024-09-20")
+    terms = {"underlying": "OIL", "expiry": TODAY, "section": "commodity"}
+    for right, strike, net_long in (("put", 38, -1), ("put", 45, -1), ("call", 36, 1)):
+        oil.option(name := f"{right} {strike}", vol=None, right=right, strike=strike, **terms)
+        oil.hold(name, net_long, account=name)
+    assert stressed(oil.run()) == approx(
+        {("put 38", "SUB1"): 6 - 0, ("put 45", "SUB1"): 13 - 5, ("call 36", "SUB1"): 4 - 0}
+    )
+
+
+def test_an_option_with_one_day_left_still_has_time_value(oil):
+    oil.future("F1", FRONT, "2024-09-20")
+    oil.option("C", underlying="OIL", expiry="2024-06-22", strike=40, vol=30, section="commodity")
+    oil.hold("C", 1)
+    premium = quantlib_option("european", "call", 40, 40, 0.3, days=1)
+    assert stressed(oil.run()) == approx({("A", "SUB1"): premium})
+
+
+def test_an_option_on_a_future_under_1_is_priced_like_any_other(oil):
+    oil.future("F1", [close / 100 for close in FRONT], "2024-09-20")
+    oil.option("C", underlying="OIL", expiry="2024-09-19", strike=0.38, vol=30, section="commodity")
+    oil.hold("C", 1)
+    now, then = (quantlib_option("european", "call", price, 0.38, 0.3) for price in (0.4, 0.32))
+    assert stressed(oil.run()) == approx({("A", "SUB1"): now - then})
+
+
+def test_a_delivery_loses_what_the_nearby_does_though_its_last_close_is_repeated(oil):
+    oil.series("prices", "close", [20.0] * 6, instrument="F0")
+    oil.future("F1", FRONT, "2024-09-20")
+    oil.hold("F0", 1)
+    oil.model = oil.model.replace("lookback = 10", "lookback = 3")
+    days = {"start": DAYS[11], "end": DAYS[12]}
+    tested = tasks.backtest(oil.write(), **days, out=oil.out(), client=oil.client)
+    assert tested.table("backtest")["realised_loss"].tolist() == approx([20 / 5, 0])
+
+
 def test_an_option_is_worth_its_intrinsic_value_where_the_future_is_below_0(oil):
     oil.future("F1", [70.0] * 12 + [20.0] * 4, "2024-09-20")
     oil.model += 'absolute_returns = ["OIL"]\n'
