@@ -84,6 +84,29 @@ def test_the_two_largest_losses_must_fall_in_one_scenario(house):
     assert output.manifest["scenarios_revalued"] == 3 + 10  # Initial Margin's, and no more
 
 
+def test_each_ones_own_worst_scenario_and_its_loss_in_the_worst_of_all(house):
+    five_accounts(house)
+    house.add("accounts", account="E", member="M4")
+    output = stress(house, HISTORY)
+    figures = "worst_scenario", "worst_uncovered_loss", "uncovered_loss"
+    assert rows(output, "parents", *figures) == {
+        "P": pytest.approx([FALL, 4500, 4500]),
+        "M3": pytest.approx([RISE, 3750, 0]),
+        "M4": ["", 0, 0],
+        "D": pytest.approx([FALL, 900, 900]),
+    }
+    accounts = output.table("accounts").set_index("account")[[*figures, "worst_loss", "loss"]]
+    assert accounts.loc["A1"].tolist() == pytest.approx([FALL, 1500, 1500, 2000, 2000])
+    assert accounts.loc["C"].tolist() == pytest.approx([RISE, 3750, 0, 5000, -4000])
+    assert "earlier_scenario_day" not in set(output.table("checks")["check"])
+
+
+def test_parents_that_lose_alike_rank_by_name(house):
+    for account, member in zip("ABC", "ZYX", strict=True):
+        join(house, account, 100, member)
+    assert rows(stress(house, CRASH), "default_fund", "first", "second") == {"crash": ["X", "Y"]}
+
+
 def test_a_longer_holding_period_and_a_shock(house):
     house.stock("T", [100.0] * 8 + [90.0] + [81.0] * 7)
     join(house, "A", 100, instrument="T")
@@ -156,9 +179,8 @@ def test_a_section_without_initial_margin_still_loses(house):
     assert "stressed_without_margin" in problems(stress, house, CRASH, strict=True)
 
 
-@pytest.mark.parametrize("switched_on", [True, False])
-def test_bonds_lose_by_their_curve_or_are_refused(house, switched_on):
-    house.model += "[fixed_income]\ninitial_margin = true\n" * switched_on
+def zero_coupon_bond(house):
+    """980,000 of a bond with two years left, on a curve that once rose by a point."""
     house.curve("GOVT", {365: [0.0] * 8 + [1.0] * 8})
     terms = {"currency": "EUR", "coupon_pct": 0, "frequency": 0, "issue_date": "2020-01-01"}
     house.add("bonds", instrument="Z", maturity="2026-06-21", curve="GOVT", **terms)
@@ -174,6 +196,12 @@ def test_bonds_lose_by_their_curve_or_are_refused(house, switched_on):
         price=98,
         **dates,
     )
+
+
+@pytest.mark.parametrize("switched_on", [True, False])
+def test_bonds_lose_by_their_curve_or_are_refused(house, switched_on):
+    house.model += "[fixed_income]\ninitial_margin = true\n" * switched_on
+    zero_coupon_bond(house)
     spec = f'fund = 1e5\n{HISTORY}[[shock]]\nname = "up"\nrates_bp = 300'
     output = stress(house, spec)
     loss = 980_000 * -np.expm1(-2 * np.array([0.01, 0.03]))
@@ -186,6 +214,16 @@ def test_bonds_lose_by_their_curve_or_are_refused(house, switched_on):
     if not switched_on:
         house.rows["bonds"][0]["curve"] = None
         assert "would understate the fund" in problems(stress, house, spec)
+
+
+def test_a_house_of_bonds_alone_converts_an_account_at_the_latest_rate(house):
+    """The dollar doubles with the rise in rates, which halves the loss in dollars."""
+    house.rows = {}
+    zero_coupon_bond(house)
+    house.series("fx", "rate", [2.5] * 8 + [1.25] * 7 + [None], base="EUR", quote="USD")
+    house.add("accounts", account="A", clearing_currency="USD")
+    covers = rows(stress(house, HISTORY), "scenarios", "cover_2")
+    assert covers[FALL] == pytest.approx([980_000 * -np.expm1(-0.02) / 2])
 
 
 def test_an_overrides_charge_covers_nothing_else(house):
@@ -234,6 +272,7 @@ def test_earlier_days_join_the_maximum_and_do_not_chain(house, command, capsys):
     middling = stress(house, HISTORY, YESTERDAY, earlier=large)
     size = large.table("default_fund")["default_fund"].item()
     assert rows(middling, "default_fund", "date", "default_fund") == {FALL: [DAYS[-3], size]}
+    assert [o.table("default_fund")["earlier"].item() for o in (large, middling)] == [False, True]
     assert middling.table("contributions")["contribution"].item() == pytest.approx(size)
 
     house.rows["positions"][0]["long"] = 100

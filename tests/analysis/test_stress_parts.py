@@ -63,6 +63,10 @@ def search(cover_2, fund):
     return reverse_test([0], fund, FEWEST_STEPS, revalue)["multiple"].item(), len(rounds)
 
 
+def test_a_loss_that_levels_off_at_the_fund_reaches_it():
+    assert search(lambda m: np.minimum(m, 2), 2)[0] == 2
+
+
 @settings(max_examples=100)
 @given(st.floats(0.02, 0.6), st.floats(0.05, 9.9))
 def test_a_smooth_crossing_takes_few_rounds(move, answer):
