@@ -51,6 +51,7 @@ def test_local_workers_that_are_starting_or_restarting_are_waited_for(processes,
         cluster.connect(workers=1, wait=1, preload=["tests.cluster.hooks"]) as client,
     ):
         first = outlast_the_wait()
+        wait_until(lambda: client.cluster.workers)  # or its nanny would see a failed start
         processes.order("hold-starting")
         os.kill(first, signal.SIGKILL)
         wait_until(lambda: not client.nthreads())
