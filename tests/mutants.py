@@ -34,11 +34,12 @@ VERDICTS = ROOT / ".mutants.json"
 BOOK = ["worked_book/test_run.py", "worked_book/test_analysis.py"]
 MARGIN = [f"margin/test_{name}.py" for name in ("measures", "repos", "sections", "products")]
 CHECKS = ["checks/test_each_check.py", "checks/test_table.py", "faults"]
+SHOCKS = "analysis/test_one_shock.py"
 STRESS = [BOOK[1], "analysis/test_stress_parts.py", "analysis/test_stress.py"]
 # What is mutated, and what in tests/ must notice: the quickest and nearest first.
 TESTS = {
-    "riskcube/margin/*.py": [*BOOK, *MARGIN, "products", *CHECKS],
-    "riskcube/products/*.py": [*BOOK, "products", *MARGIN, *CHECKS],
+    "riskcube/margin/*.py": [*BOOK, *MARGIN, "products", *CHECKS, SHOCKS],
+    "riskcube/products/*.py": [*BOOK, "products", *MARGIN, *CHECKS, SHOCKS],
     "riskcube/analysis/stress/*.py": STRESS,
     "tasks/graph/stress.py": STRESS,
     "tasks/jobs/stress.py": STRESS,
