@@ -58,6 +58,8 @@ def read_in_pieces(
         ]
         return graph.run(client, f"Reading {table.name}", *wanted)[1]
 
+    for file in files:  # the cutting may reach one before the hashing does
+        reader.note_state(file)
     with scratch(work) as folder:
         with ThreadPoolExecutor(1) as thread:
             hashing = thread.map(reader.take_checksum, files)

@@ -6,6 +6,7 @@ import io
 import itertools
 import os
 import pickle
+import threading
 import zipfile
 from contextlib import contextmanager
 from pathlib import Path
@@ -142,6 +143,26 @@ def test_a_file_that_changes_meanwhile_is_a_fault(read, tmp_path, change):
 
     path, reads = write(tmp_path / "input", POSITIONS, CSV) / "positions.csv", itertools.count()
     with meddling(path, meddle), fault("positions.csv: changed while it was being read"):
+        read()
+
+
+@pytest.mark.parametrize("read", ["in pieces"], indirect=True)
+def test_so_is_one_that_changes_after_it_is_cut_and_before_it_is_hashed(
+    read, tmp_path, monkeypatch
+):
+    def cut_and_change(*arguments):
+        pieces = cut(*arguments)
+        path.write_text(CSV + "A,S,1,0,2.5\n")
+        changed.set()
+        return pieces
+
+    path, changed = write(tmp_path / "input", POSITIONS, CSV) / "positions.csv", threading.Event()
+    cut, take_checksum = reading.cutting.cut, Reader.take_checksum
+    monkeypatch.setattr(reading.cutting, "cut", cut_and_change)
+    monkeypatch.setattr(
+        Reader, "take_checksum", lambda *given: changed.wait(60) and take_checksum(*given)
+    )
+    with fault("positions.csv: changed while it was being read"):
         read()
 
 

@@ -55,7 +55,8 @@ class Reader:
         self.folder, self.options, self.findings = folder, options or ReadOptions(), findings
         self.checksums: dict[str, str] = {}
         self.broken: set[str] = set()
-        self._hashed: dict[Path, tuple[int, int]] = {}
+        self._states: dict[Path, tuple[int, int]] = {}
+        self._hashed: set[Path] = set()
         self._consulted: dict[str, pd.DataFrame] = {}
         self._listed: dict[Path, list[File]] = {}
         self._entries = _visible(folder)
@@ -120,16 +121,22 @@ class Reader:
         for file in self.files(table):
             self.take_checksum(file)
 
+    def note_state(self, file: File) -> None:
+        """What `check_unchanged` compares with. Call it before the file is first read."""
+        if file.path not in self._states and (state := access.state(file.path)):
+            self._states[file.path] = state
+
     def take_checksum(self, file: File) -> None:
         with suppress(OSError), access.reading(file.path):  # reading the file will say why
-            if file.path not in self._hashed and (state := access.state(file.path)):
-                self._hashed[file.path] = state
+            self.note_state(file)
+            if file.path in self._states and file.path not in self._hashed:
+                self._hashed.add(file.path)
                 with file.path.open("rb") as stream:
                     self.checksums[file.name] = hashlib.file_digest(stream, "sha256").hexdigest()
 
     def check_unchanged(self, file: File) -> None:
         """One that has gone since it was listed has changed too."""
-        if access.state(file.path) != self._hashed.get(file.path) or not os.path.lexists(file.path):
+        if access.state(file.path) != self._states.get(file.path) or not os.path.lexists(file.path):
             raise access.changed(file.name)
 
     def conclude(self, table: Table, survey: Survey) -> None:
