@@ -13,6 +13,7 @@ import pyarrow.parquet
 
 from riskcube.findings import InputError
 from riskcube.store.folder import Checksums, Folder, Sealed
+from riskcube.store.parquet import read_parquet
 
 # The last words of columns that are not money, and so keep their digits in a CSV.
 _UNROUNDED = {"net", "nominal", "quantity", "price", "strike", "accrued", "days", "weight"}
@@ -113,4 +114,4 @@ def write_tables(folder: Folder, tables: dict[str, pd.DataFrame]) -> Checksums:
 
 
 def read_table(files: Sealed, name: str) -> pd.DataFrame:
-    return pyarrow.parquet.read_table(pa.BufferReader(files.read(f"{name}.parquet"))).to_pandas()
+    return read_parquet(files, f"{name}.parquet")

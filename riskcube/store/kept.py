@@ -15,6 +15,7 @@ from riskcube.inputs.reading import concatenate, empty_table
 from riskcube.inputs.schema import Table
 from riskcube.store import upgrading
 from riskcube.store.folder import Checksums, Folder, Sealed
+from riskcube.store.parquet import read_parquet
 from riskcube.store.publishing import Published
 
 INPUTS = "inputs"
@@ -76,7 +77,7 @@ def kept_table(files: Sealed, table: Table, name: str | None = None) -> pd.DataF
     file = f"{INPUTS}/{name or table.name}.parquet"
     if file not in files.checksums:
         return empty_table(table)
-    stored = pyarrow.parquet.read_table(pa.BufferReader(files.read(file))).to_pandas()
+    stored = read_parquet(files, file)
     model = empty_table(table)
     columns = {}
     for name, like in model.items():
