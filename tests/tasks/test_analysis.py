@@ -10,6 +10,7 @@ import tasks
 from riskcube.demo.sizes import DATE
 from tasks.jobs import backtest as backtest_job
 from tests.markets import CLOSES, DAYS, TODAY, YESTERDAY, assert_same_margins, edit, problems
+from tests.processes import wait_until
 
 approx = pytest.approx
 FIGURES = ["initial_margin", "fail_margin", "total_margin"]
@@ -331,6 +332,8 @@ def test_an_interrupted_backtest_resumes(tiny, backtest, monkeypatch):
     limit = 4
     with pytest.raises(tasks.StorageError):
         backtest(tiny.root / "resumed")
+    [worker] = tiny.client.cluster.workers.values()  # the failed job's last tasks must fail too
+    wait_until(lambda: not (any(tiny.client.processing().values()) or worker.state.executing))
     limit = 99
     resumed = backtest(tiny.root / "resumed")
     assert len(margined) == len(set(margined)) == 10
