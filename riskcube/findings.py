@@ -350,6 +350,18 @@ class Vetted(Findings):
         pass
 
 
+class _Unheard(Findings):
+    def __setattr__(self, name: str, value: object) -> None:
+        pass
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(Findings(), name)
+
+
+# The default where a function may be asked for a value alone: it keeps nothing.
+UNHEARD: Findings = _Unheard()
+
+
 def _plain(value: Any) -> Any:
     """A cell as a message should show it: a date without its midnight."""
     return str(value)[:10] if isinstance(value, datetime) else value

@@ -15,10 +15,12 @@ from riskcube.checks.bond_terms import check_bonds
 from riskcube.checks.model import check_names, check_weights
 from riskcube.findings import Findings, InputError
 from riskcube.inputs import tables
-from riskcube.inputs.folder import Reference, read_reference, read_table
+from riskcube.inputs.folder import Reference, read_table
 from riskcube.inputs.model import Model, load_model
 from riskcube.inputs.reading import Reader, ReadOptions
-from riskcube.products import registry
+from riskcube.market.view import Market
+from riskcube.products.instruments import read_instruments
+from riskcube.products.splits import judge_splits
 from riskcube.store.folder import Folder, Location
 from riskcube.store.history import History, open_version
 from riskcube.store.manifests import fingerprint
@@ -90,6 +92,10 @@ class Inputs:
             self.sound &= not self.reader.broken
         return self.market_data.up_to(self.until)
 
+    def market(self, date: np.datetime64, history: History) -> Market:
+        splits = judge_splits(history, self.reference, date, self.findings)
+        return Market.of(date, history, self.reference, self.model, splits, self.origins)
+
     @property
     def record(self) -> dict[str, Any]:
         """What a manifest says of the input."""
@@ -109,7 +115,7 @@ def read_inputs(source: Source, until: np.datetime64) -> Inputs:
     findings = Findings()
     reader = Reader(Path(source.folder), source.options, findings)
     model = load_model(reader.folder, source.model, findings, reader.checksums)
-    reference = read_reference(reader, registry.kinds())
+    reference = read_instruments(reader)
     check_bonds(reference.bonds, findings)
     if model:
         check_weights(model, source.model_file, findings)

@@ -62,11 +62,7 @@ class Day:
         )
         history = inputs.history(scratch, client)
         listing = Listing.of(reference, date)
-        market = (
-            Market.of(date, history, reference, inputs.model, findings, inputs.origins)
-            if inputs.sound
-            else None
-        )
+        market = inputs.market(date, history) if inputs.sound else None
         bonds = live_trades(inputs.bond_trades, reference.bonds, date, findings)
         if is_large(reader, tables.POSITIONS):
             check_cluster(client, scratch, history)

@@ -35,12 +35,13 @@ from riskcube.portfolios.holders import Holders, Reach, one_hot
 from riskcube.portfolios.trades import Trades, check_trades
 from riskcube.products import registry
 from riskcube.products.contracts import Listing
+from riskcube.products.splits import judge_splits
 from riskcube.report.tables import read_table
 from riskcube.store import upgrading
 from riskcube.store.cubes import cubes_path
 from riskcube.store.folder import Folder
 from riskcube.store.history import History
-from riskcube.store.kept import kept_flags, kept_positions, kept_reference, kept_table
+from riskcube.store.kept import FLAGS, kept_flags, kept_positions, kept_reference, kept_table
 from riskcube.store.publishing import HISTORY, Published
 
 _OWNERS = ("member", "account", "section", "currency")
@@ -60,11 +61,12 @@ class OpenedRun:
             history_copy or self.files.folder / HISTORY, self.manifest["history"]
         ).up_to(date)
         self._of_market = Vetted()
-        self.market = Market.of(
-            date, history, reference, Model.model_validate(self.manifest["model"]), self._of_market
-        )
-        self.listing, self.home = Listing.of(reference, date), self.market.model.clearing_currency
-        self.is_current = "checks.parquet" in self.files.checksums  # made under rulings 28 to 36
+        self.notices = upgrading.notices(published)
+        splits = judge_splits(history, reference, date, self._of_market)
+        splits = splits if upgrading.converts_trades(published) else splits.leaving_trades()
+        model = Model.model_validate(self.manifest["model"])
+        self.market = Market.of(date, history, reference, model, splits)
+        self.listing, self.home = Listing.of(reference, date), model.clearing_currency
         left_out = (
             read_table(self.files, "unmargined")["account"]
             if self.manifest.get("unmargined")
@@ -104,16 +106,7 @@ class OpenedRun:
 
     def _plan(self, held: Held, bond_trades: pd.DataFrame, findings: Findings) -> Plan:
         cases: list[Case] = [(self.market.model, None)]
-        return self.under_its_rules(
-            Plan.of(self.market, self.listing, held, bond_trades, cases, findings)
-        )
-
-    def under_its_rules(self, plan: Plan) -> Plan:
-        sections = {
-            name: replace(own, converts_trades=self.is_current)
-            for name, own in plan.sections.items()
-        }
-        return replace(plan, sections=sections)
+        return Plan.of(self.market, self.listing, held, bond_trades, cases, findings)
 
     def plan_for(self, trades: Trades, bond_trades: pd.DataFrame, findings: Findings) -> Plan:
         """The run's own, if it covers these trades."""
@@ -125,7 +118,7 @@ class OpenedRun:
         """All that is listed, with no trace of what is held."""
         findings = Findings(flags=list(filter(disclosure.is_public, self.flags)))
         findings.extend(self._of_market)
-        self.flag_release(findings)
+        findings.flags += self.notices
         market = replace(self.market, reference=disclosure.without_reasons(self.market.reference))
         return Universe.of(market, self.listing, findings)
 
@@ -152,14 +145,6 @@ class OpenedRun:
         self, plan: SectionPlan, variable: Variable, names: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         return self.stored[plan.catalogue.section].read(variable, names, plan)
-
-    def flag_release(self, findings: Findings) -> None:
-        if not self.is_current:
-            text = (
-                "the {} was made by an earlier release, whose rules for untidy data differ;"
-                " make it again"
-            )
-            findings.warn("older_run", "run", text, scope="all")
 
     def margins_of(self, accounts: np.ndarray, sections: np.ndarray) -> np.ndarray:
         """The run's amounts for each account and section; NaN where it had none."""
@@ -237,7 +222,7 @@ class OpenedRun:
         """What the checks are drawn from."""
         findings = Findings(flags=list(self.flags))
         findings.substitutions = Substitution.from_records(self._substitutions)
-        if not self.is_current:
+        if FLAGS not in self.files.checksums:
             fallbacks(findings.substitutions, self.plan.scenario_days(), findings)
         return findings
 

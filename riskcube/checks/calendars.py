@@ -7,28 +7,24 @@ import pandas as pd
 
 from riskcube.columns import DAY, labels
 from riskcube.findings import Findings, some_of
-from riskcube.inputs.folder import Reference
-from riskcube.market.business_days import BusinessDays
-from riskcube.market.calendar import closed_days
+from riskcube.market.view import Market
+from riskcube.sections.section import BusinessDays
 
 HOLE_DAYS = 4
 
 
-def check_calendar(
-    calendar: BusinessDays, used: np.ndarray, reference: Reference, findings: Findings
-) -> None:
+def check_calendar(market: Market, used: np.ndarray, findings: Findings) -> None:
     """`used` are the places of the days on which some scenario's return starts or ends."""
-    ends = used[1:][np.diff(used) == 1]
-    before, after = calendar.days[ends - 1], calendar.days[ends]
-    closed = closed_days(reference.holidays, calendar.section)
-    skipped = np.busday_count(before + DAY, after, holidays=closed)
-    with findings.examining(calendar.section):
-        if not sparse_history(skipped, calendar.table, findings):
-            history_hole(skipped, before, after, calendar.table, findings)
-            missing_days(skipped, after, calendar.table, findings)
-        weekend_dates(calendar.days[used], calendar.table, findings)
-        thin_days(calendar, used, findings)
-        unlisted_contract(calendar, reference, findings)
+    days, table, ends = market.calendar.days, market.section.table, used[1:][np.diff(used) == 1]
+    before, after = days[ends - 1], days[ends]
+    skipped = np.busday_count(before + DAY, after, holidays=market.closed)
+    with findings.examining(market.section.name):
+        if not sparse_history(skipped, table, findings):
+            history_hole(skipped, before, after, table, findings)
+            missing_days(skipped, after, table, findings)
+        weekend_dates(days[used], table, findings)
+        thin_days(market.calendar, used, table, findings)
+        unlisted_contract(market, findings)
 
 
 def sparse_history(skipped: np.ndarray, table: str, findings: Findings) -> bool:
@@ -68,23 +64,22 @@ def weekend_dates(days: np.ndarray, table: str, findings: Findings) -> None:
         findings.warn("weekend_dates", table, text, weekend[-1], scope="all")
 
 
-def thin_days(calendar: BusinessDays, used: np.ndarray, findings: Findings) -> None:
+def thin_days(calendar: BusinessDays, used: np.ndarray, table: str, findings: Findings) -> None:
     usual = pd.Series(calendar.closes).rolling(21, center=True, min_periods=1).median().to_numpy()
     if len(thin := calendar.days[used][(calendar.closes < usual / 4)[used]]):
         text = (
             f"very few instruments have a close on {some_of(thin)}; each counts as a business day"
             " unless the holidays table lists it"
         )
-        findings.note("thin_days", calendar.table, text, thin[-1], scope="all", listed=True)
+        findings.note("thin_days", table, text, thin[-1], scope="all", listed=True)
 
 
-def unlisted_contract(calendar: BusinessDays, reference: Reference, findings: Findings) -> None:
+def unlisted_contract(market: Market, findings: Findings) -> None:
     """It shifts the nearbys. An id like a listed one's but for its digits is suspect."""
+    calendar, section = market.calendar, market.section
     if not len(calendar.unlisted):
         return
-    rows, equity = reference.instruments, calendar.section == "equity"
-    kind, like = ("dividend_future", "dividend futures") if equity else ("future", "futures")
-    rows = rows[(rows["kind"] == kind) & (rows["section"] == calendar.section)]
+    rows, like = section.futures(market.reference), section.nearby_kind.replace("_", " ") + "s"
     pairs = zip(labels(rows["instrument"]), labels(rows["underlying"]), strict=True)
     shapes = {re.sub(r"\d", "0", name): underlying for name, underlying in pairs}
     suspects = {name: shapes.get(re.sub(r"\d", "0", name)) for name in calendar.unlisted}

@@ -3,6 +3,7 @@
 from riskcube.findings import Findings, did_you_mean
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.model import Model
+from riskcube.sections.registry import COMMODITY, SECTIONS
 
 
 def check_weights(model: Model, file: str, findings: Findings) -> None:
@@ -10,15 +11,15 @@ def check_weights(model: Model, file: str, findings: Findings) -> None:
         total = model.for_section(section).total
         weights = total.ordinary_weight, total.stressed_weight
         inherited = weights == (model.total.ordinary_weight, model.total.stressed_weight)
-        if abs(sum(weights) - 1) > 1e-9 and (section == "equity" or not inherited):
-            where = "" if section == "equity" else f" in {section}.total"
+        if abs(sum(weights) - 1) > 1e-9 and (SECTIONS[section].is_main or not inherited):
+            where = "" if SECTIONS[section].is_main else f" in {section}.total"
             text = f"{{}}: ordinary_weight and stressed_weight do not add up to 1{where}"
             findings.warn("weights", file, text, scope="all")
 
 
 def check_names(model: Model, reference: Reference, file: str, findings: Findings) -> None:
     """A name that matches nothing would leave the default in force for what was meant."""
-    products = reference.commodity_products
+    products = COMMODITY.products(reference)
     for name in sorted(set(model.commodity.absolute_returns) - products):
         advice = did_you_mean(name, products) or "take it out"
         findings.error(

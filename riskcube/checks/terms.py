@@ -71,16 +71,12 @@ def borrow_level(rate: np.ndarray, underlying: np.ndarray, findings: Findings) -
     findings.warn("borrow_level", pd.unique(underlying[np.abs(rate) > 0.3]), text)
 
 
-def odd_multiplier(contracts: pd.DataFrame, instruments: pd.DataFrame, findings: Findings) -> None:
-    """Against the others of its kind on its underlying; for a share or a bond, against the
-    usual."""
-    family = ["kind", "underlying", "currency"]
-    usual = instruments.groupby(family, observed=True)["multiplier"].transform("median")
-    usual = usual.mask(instruments["kind"].isin(["stock", "etp", "fund"]), 1.0)
-    usual = usual.mask(instruments["kind"].isin(["bond", "convertible"]), 0.01)
-    odd = apart(contracts["multiplier"].to_numpy(), usual.to_numpy()[contracts["listed"]], 30)
-    size, derivative = contracts["multiplier"], contracts["kind"].str.endswith(("future", "option"))
-    odd |= (derivative & ((size <= 0.001) | size.isin([999, 9999, 99999]))).to_numpy()
+def odd_multiplier(
+    contracts: pd.DataFrame, usual: np.ndarray, derivative: np.ndarray, findings: Findings
+) -> None:
+    size = contracts["multiplier"].to_numpy()
+    placeholder = derivative & ((size <= 0.001) | np.isin(size, [999, 9999, 99999]))
+    odd = apart(size, usual, 30) | placeholder
     text = (
         "the multiplier of {} is far from that of its like, or looks like a placeholder; check it"
     )

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from riskcube.demo.sizes import CURRENCIES, DATE, Size
-from riskcube.market.calendar import target_holidays
+from riskcube.sections.holidays import target_holidays
 
 TENORS = np.array([1.0, 7, 30, 91, 182, 365, 730, 1825, 3650])
 SECTORS = ("BANKS", "ENERGY", "HEALTH", "TECH")

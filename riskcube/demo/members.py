@@ -7,7 +7,7 @@ from riskcube.columns import days_of, labels, lookup
 from riskcube.demo.economy import Economy, long_table, years_to
 from riskcube.demo.sizes import CURRENCIES, DATE, Size
 from riskcube.inputs.tables import CASH_KINDS
-from riskcube.market.calendar import target_holidays
+from riskcube.sections.holidays import target_holidays
 
 BOND_CLOSES = 300  # days of them, for backtests
 

@@ -36,12 +36,6 @@ class Reference:
     def account_ids(self) -> pd.Index:
         return pd.Index(labels(self.accounts["account"]), dtype=object)
 
-    @cached_property
-    def commodity_products(self) -> frozenset[str]:
-        rows = self.instruments
-        futures = rows[(rows["section"] == "commodity") & (rows["kind"] == "future")]
-        return frozenset(labels(futures["underlying"])) - {""}
-
     def describe(self, names: np.ndarray, column: str) -> np.ndarray:
         """A text column of the named instruments; "" where it is empty or they are not listed."""
         return labels(self.instruments[column].array.take(lookup(self.ids, names), allow_fill=True))
@@ -65,22 +59,9 @@ def read_table(
 
 
 def read_reference(reader: Reader, kinds: tuple[str, ...] = ()) -> Reference:
+    """As it is written. `products.instruments` checks and completes the instruments' terms."""
     frames = {table.name: read_table(reader, table) for table in tables.reference_tables(kinds)}
-    instruments = frames["instruments"]
-    unsized = instruments["multiplier"].isna()
-    derivative = ~instruments["kind"].isin(tables.CASH_KINDS)
-    if (
-        len(odd := labels(instruments["instrument"][derivative & unsized]))
-        and not unsized[derivative].all()
-    ):
-        reader.findings.warn(
-            "default_multiplier", odd, "instruments: {} have no multiplier, and take 1"
-        )
-    per_hundred = instruments["kind"].isin(["bond", "convertible"])
-    default = pd.Series(np.where(per_hundred, 0.01, 1.0))
-    instruments["multiplier"] = instruments["multiplier"].fillna(default)
     reference = Reference(**frames)
-    _check_instruments(reference, reader.findings)
     _check_overrides(reference, reader.findings)
     for name, column in (
         ("dividends", "underlying"),
@@ -110,50 +91,6 @@ def _check_ids(
     findings.warn("unlisted_instrument", pd.unique(written[likely == ""]), text)
 
 
-def _check_instruments(reference: Reference, findings: Findings) -> None:
-    rows = reference.instruments
-    kind, equity = rows["kind"], rows["section"] == "equity"
-    derivative = kind.isin([*tables.FUTURE_KINDS, "option"])
-    written_on = equity & (derivative | (kind == "right"))
-    struck = equity & kind.isin(["option", "right"])
-    needs = {
-        "underlying": written_on,
-        "expiry": derivative,
-        "strike": struck,
-        "right": equity & (kind == "option"),
-        "exchange_ratio": kind == "right",
-    }
-    for column, needed in needs.items():
-        message = f"is empty; {{instrument}} is of kind {{kind}}, which needs its {column}"
-        findings.reject(rows[needed & rows[column].isna()], column, message)
-    unstruck = (rows["strike"] < 0) | ((rows["strike"] == 0) & (kind == "option"))
-    findings.reject(rows[struck & unstruck], "strike", "{strike:g} must be above 0")
-
-    shared = rows["instrument"][equity & rows["instrument"].isin(reference.commodity_products)]
-    text = (
-        "{} names both a commodity product and an instrument of the equity section, so quotes and"
-        " shocks under that name may reach the wrong one; rename one"
-    )
-    findings.warn("shared_name", shared, text)
-
-    underlying = lookup(reference.ids, rows["underlying"])
-    findings.reject(
-        rows[written_on & rows["underlying"].notna() & (underlying < 0)],
-        "underlying",
-        "unknown instrument {underlying!r}; give it a row of its own in this table",
-    )
-    findings.reject(
-        rows[written_on & (underlying >= 0) & derivative.to_numpy()[underlying]],
-        "underlying",
-        "{underlying} is a derivative; the equity method prices from a cash instrument or an index",
-    )
-    findings.reject(
-        rows[rows["period_start"] >= rows["expiry"]],
-        "period_start",
-        "{period_start} must be before the expiry, {expiry}",
-    )
-
-
 def _check_overrides(reference: Reference, findings: Findings) -> None:
     """A decision that takes no effect must not pass for one that did."""
     if (rows := reference.overrides).empty:
@@ -168,5 +105,3 @@ def _check_overrides(reference: Reference, findings: Findings) -> None:
     findings.reject(rows[~known], "instrument", message)
     empty = rows[["close", "implied_vol_pct", "margin_pct"]].isna().all(axis=1)
     findings.reject(rows[empty], "close", "give a close, an implied_vol_pct or a margin_pct")
-    misplaced = rows["implied_vol_pct"].notna() & (reference.describe(names, "kind") != "option")
-    findings.reject(rows[known & misplaced], "implied_vol_pct", "{instrument} is not an option")

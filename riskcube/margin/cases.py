@@ -6,49 +6,41 @@ from riskcube.findings import Findings
 from riskcube.inputs import limits
 from riskcube.inputs.model import Measure, Model, Ordinary, Stressed
 from riskcube.margin.measures import Tail, tail_count
-from riskcube.market.business_days import BusinessDays
 from riskcube.market.shocks import Shock
+from riskcube.market.view import Market
 from riskcube.scenarios.sets import Scenarios, Window
 
 Case = tuple[Model, Shock | None]
 
 
-def _history(calendar: BusinessDays) -> str:
-    return "the history" if calendar.section == "equity" else f"the {calendar.section} history"
-
-
-def ordinary_days(
-    days: np.ndarray, ordinary: Ordinary, calendar: BusinessDays, findings: Findings
-) -> np.ndarray:
+def ordinary_days(market: Market, ordinary: Ordinary, findings: Findings) -> np.ndarray:
+    days, section = market.days, market.section
     needed = ordinary.lookback + ordinary.scaling_window + ordinary.holding_period
     if len(days) < needed:
         findings.error(
-            f"{_history(calendar)} is too short: {needed:,} business days are needed (lookback"
+            f"{section.history} is too short: {needed:,} business days are needed (lookback"
             f" {ordinary.lookback} + scaling_window {ordinary.scaling_window} + holding_period"
             f" {ordinary.holding_period}) and there are {len(days):,}; add history or lower these",
-            calendar.table,
+            section.table,
         )
     return np.arange(max(len(days) - ordinary.lookback, 0), len(days))
 
 
-def stressed_days(
-    days: np.ndarray, stressed: Stressed, calendar: BusinessDays, findings: Findings
-) -> np.ndarray:
+def stressed_days(market: Market, stressed: Stressed, findings: Findings) -> np.ndarray:
+    days, section = market.days, market.section
     inside = np.zeros(len(days), bool)
     for first, last in np.array(stressed.periods, "datetime64[D]").reshape(-1, 2):
         own = (first <= days) & (days <= last)
         period = f"the stress period {first} to {last}"
         if not own.any():
-            message = (
-                f"{period} holds no business day of {_history(calendar)} up to the margin date"
-            )
+            message = f"{period} holds no business day of {section.history} up to the margin date"
             findings.error(message, "model.toml")
         elif (before := np.argmax(own)) < stressed.holding_period:
             findings.error(
-                f"{_history(calendar)} is too short for {period}:"
+                f"{section.history} is too short for {period}:"
                 f" {stressed.holding_period} business days"
                 f" are needed before it and there are {before}; add history or start it later",
-                calendar.table,
+                section.table,
             )
         inside |= own
     if stressed.measure == "var" and inside.sum() == 1:
@@ -64,7 +56,7 @@ def _tail(columns: np.ndarray, measure: Measure) -> Tail:
 
 
 def lay_out(
-    days: np.ndarray, cases: list[Case], calendar: BusinessDays, findings: Findings
+    market: Market, cases: list[Case], findings: Findings
 ) -> tuple[Scenarios, list[Tail], np.ndarray]:
     """The scenarios and measures of several models, each distinct one just once.
 
@@ -78,11 +70,9 @@ def lay_out(
         o = model.ordinary
         key = (o.lookback, o.scaling_window, o.smoothing, o.scaling, o.holding_period)
         scaled.setdefault(
-            key, Window("ordinary", o.holding_period, ordinary_days(days, o, calendar, findings), o)
+            key, Window("ordinary", o.holding_period, ordinary_days(market, o, findings), o)
         )
-        ends = (
-            np.empty(0, int) if shock else stressed_days(days, model.stressed, calendar, findings)
-        )
+        ends = np.empty(0, int) if shock else stressed_days(market, model.stressed, findings)
         unscaled.setdefault(model.stressed.holding_period, []).append(ends)
         plans.append((key, ends))
     windows: dict[object, Window] = dict(scaled.items())
@@ -90,7 +80,7 @@ def lay_out(
         if len(ends := np.unique(np.concatenate(parts))):
             windows[period] = Window("stressed", period, ends)
     shocks = [shock for _, shock in cases if shock]
-    scenarios = Scenarios(days, list(windows.values()), shocks)
+    scenarios = Scenarios(market.days, list(windows.values()), shocks)
     if len(scenarios) > limits.SCENARIOS:
         findings.error(f"{len(scenarios):,} scenarios are past the limit of {limits.SCENARIOS:,}")
 

@@ -9,14 +9,12 @@ from riskcube.checks import bonds as checks
 from riskcube.columns import days_of, labels, take
 from riskcube.findings import Findings
 from riskcube.margin.sell_buy_backs import implied_rates
-from riskcube.market.calendar import closed_days
 from riskcube.market.view import Market
 from riskcube.portfolios.bond_trades import CASH, FORWARD_REPO, REPO
 from riskcube.pricing.bonds import Bonds
 from riskcube.pricing.linkers import Inflation
 from riskcube.products.indexation import index_ratios
-
-SECTION = "fixed_income"
+from riskcube.sections.registry import FIXED_INCOME
 
 
 def repo_interest(amount: np.ndarray, rate_pct: np.ndarray, days: np.ndarray) -> np.ndarray:
@@ -31,6 +29,7 @@ def discount_factor(rate_pct: np.ndarray, days: np.ndarray) -> np.ndarray:
 
 def mark_bond_trades(trades: pd.DataFrame, market: Market, findings: Findings) -> pd.DataFrame:
     """Every figure on the way to `local_margin`: in the bond's currency, debts positive."""
+    market = market if market.section is FIXED_INCOME else market.for_section(FIXED_INCOME)
     category = trades["category"].cat.codes.to_numpy()
     figures = _amounts(trades, category, market, findings)
     repos = np.flatnonzero(category != CASH)
@@ -73,13 +72,12 @@ def _amounts(
     held = np.flatnonzero(np.bincount(bond, minlength=len(table)))
     names = labels(table["instrument"])[held]
     terms, inflation = Bonds.of(table), Inflation(market.reference.inflation, market.date)
-    closed = closed_days(market.reference.holidays, SECTION)
+    closed = market.closed
     next_day = np.full(len(table), np.busday_offset(market.date, 1, "backward", holidays=closed))
 
     close, next_accrued = np.full(len(table), np.nan), terms.accrued(next_day, closed)
-    close[held] = market.latest_closes(names, SECTION, findings)
-    quoted = market.history.panel("accrued", names, market.date)
-    given = market.closes(names, np.array([market.date]), findings, quoted)[0]
+    close[held] = market.latest_closes(names, findings)
+    given = market.quoted_accrued(names, findings)
     checks.odd_accrued(
         names, given, next_accrued[held], terms.coupon[held], terms.months[held], findings
     )
@@ -185,7 +183,7 @@ def _ois_rates(
         rows = np.flatnonzero(wanted & (currency == code))
         name = f"{currencies.cat.categories[code]}-OIS"
         dates = np.union1d(pd.unique(traded[rows].view(np.int64)).view(traded.dtype), [market.date])
-        days = np.union1d(market.recent_days(SECTION, dates[0]), dates)
+        days = np.union1d(market.recent_days(dates[0]), dates)
         curve = market.curve(name, days, np.searchsorted(days, dates), findings)
         rates[0, rows] = 100 * curve.pick(original_days[rows], np.searchsorted(dates, traded[rows]))
         for place, ahead in enumerate(todays_days, 1):

@@ -11,7 +11,6 @@ from riskcube.checks.calendars import check_calendar
 from riskcube.columns import labels
 from riskcube.findings import Cause, Findings, Scope
 from riskcube.inputs.model import Model
-from riskcube.inputs.tables import SECTIONS
 from riskcube.margin.cases import Case, lay_out
 from riskcube.margin.measures import Tail, Tails
 from riskcube.market.view import Market
@@ -22,6 +21,8 @@ from riskcube.products.contracts import Listing, bond_contracts
 from riskcube.products.marks import resolve_marks
 from riskcube.products.revaluation import Pricing
 from riskcube.scenarios.sets import Scenarios
+from riskcube.sections.registry import SECTIONS
+from riskcube.sections.section import Section
 
 # The kinds of factor that the later sections bring.
 _OWN_FACTORS: dict[Scope, str] = {"curve": "rate", "options": "vol", "instrument": "future"}
@@ -38,7 +39,6 @@ class SectionPlan:
     choice: np.ndarray
     models: list[Model]  # each case's, with this section's parameters
     marked: bool = True  # False where only Initial Margin is wanted
-    converts_trades: bool = True  # by ruling 29; False where that is done, or was not yet a rule
 
     @property
     def pricing(self) -> Pricing:
@@ -77,10 +77,12 @@ class Plan:
         if cases[0][0] != market.model:
             market = replace(market, model=cases[0][0])
         present = [
-            SECTIONS[code] for code in np.unique(listing.section[held.contracts.any(axis=1)])
+            list(SECTIONS)[code] for code in np.unique(listing.section[held.contracts.any(axis=1)])
         ]
         present += ["fixed_income"] * bool(len(bond_trades))
-        views = {name: market.for_section(name) for name in dict.fromkeys(["equity", *present])}
+        views = {
+            name: market.for_section(SECTIONS[name]) for name in dict.fromkeys(["equity", *present])
+        }
         laid_out = {
             name: section_scenarios(view, cases, name in present, backtest, findings)
             for name, view in views.items()
@@ -93,9 +95,7 @@ class Plan:
             else:
                 catalogue = _listed_catalogue(held, listing, view, findings, marked=not backtest)
             models = [model.for_section(name) for model, _ in cases]
-            sections[name] = SectionPlan(
-                view, catalogue, *laid_out[name], models, not backtest, not backtest
-            )
+            sections[name] = SectionPlan(view, catalogue, *laid_out[name], models, not backtest)
         check_decisions(market, findings)
         findings.raise_problems()
         return cls(market, listing, sections)
@@ -119,22 +119,9 @@ class Plan:
         return days
 
 
-def rates_to_home(market: Market, currencies: np.ndarray, findings: Findings) -> np.ndarray:
-    """Today's rate from each currency to the model's clearing currency."""
-    section = "equity" if market.date in market.calendars["equity"].days else "fixed_income"
-    home, (codes, distinct) = market.model.clearing_currency, pd.factorize(currencies)
-    return np.array(
-        [market.exchange_rate_now(c, home, section, findings) for c in distinct], float
-    )[codes]
-
-
-def require_stress_periods(model: Model, section: str, findings: Findings) -> None:
+def require_stress_periods(model: Model, section: Section, findings: Findings) -> None:
     if not model.stressed.periods:
-        key = (
-            "stressed.periods"
-            if section == "equity"
-            else f"stressed.periods (or {section}.stressed.periods)"
-        )
+        key = "stressed.periods" + f" (or {section.name}.stressed.periods)" * (not section.is_main)
         message = "has no default; give some, as in periods = [[2020-02-17, 2020-05-29]]"
         findings.error(f"{key} {message}", "model.toml")
 
@@ -143,39 +130,31 @@ def section_scenarios(
     market: Market, cases: list[Case], present: bool, backtest: bool, findings: Findings
 ) -> tuple[Scenarios, list[Tail], np.ndarray]:
     section = market.section
-    if not present or section not in market.model.margined_sections:
+    if not present or section.name not in market.model.margined_sections:
         nothing = Tail(np.empty(0, int), 0, False, False, 1.0)
         return Scenarios(np.empty(0, "datetime64[D]")), [nothing], np.zeros((len(cases), 2), int)
-    days, calendar = market.days, market.calendars[section]
-    if section == "equity" and market.date not in days[-1:]:
-        last = f"the last one before it is {days[-1]}" if len(days) else "nor is any day before it"
-        what = "a day with equity closes that is no holiday"
-        findings.error(f"{market.date} is not a business day ({what}): {last}", "prices")
-    if section == "fixed_income" and market.reference.bonds["curve"].isna().all():
-        message = "is empty; Initial Margin on bonds needs the name of each one's curve in rates"
-        findings.error(message, "bonds", column="curve")
-        findings.raise_problems()
-    cases = [(model.for_section(section), shock) for model, shock in cases]
+    section.check_open(market.date, market.days, market.reference, findings)
+    cases = [(model.for_section(section.name), shock) for model, shock in cases]
     for model, shock in cases:
         if not (shock or backtest):
             require_stress_periods(model, section, findings)
     known = findings.count
-    scenarios, tails, choice = lay_out(days, cases, calendar, findings)
+    scenarios, tails, choice = lay_out(market, cases, findings)
     if findings.count == known:
-        check_calendar(calendar, scenarios.used, market.reference, findings)
+        check_calendar(market, scenarios.used, findings)
     return scenarios, tails, choice
 
 
 def _listed_catalogue(
     held: Held, listing: Listing, market: Market, findings: Findings, *, marked: bool
 ) -> Catalogue:
-    contracts = listing.contracts(held.contracts, market.section, findings)
+    contracts = listing.contracts(held.contracts, market.section.name, findings)
     markets, marks = np.array(sorted(held.markets), object), None
     if marked:
         marks = resolve_marks(
             contracts, held.carried[contracts["listed"]], markets, market, findings
         )
-    pairs = held.currency_pairs(market.section, market.model.clearing_currency)
+    pairs = held.currency_pairs(market.section.name, market.model.clearing_currency)
     return Catalogue.resolve(contracts, pairs, marks, markets, market, findings)
 
 

@@ -10,7 +10,6 @@ import pandas as pd
 from riskcube.checks.table import CheckRows
 from riskcube.columns import labels, lookup, sums
 from riskcube.findings import Findings
-from riskcube.margin.plan import rates_to_home
 from riskcube.market.view import Market
 from riskcube.portfolios.holders import Holders, Reach
 
@@ -30,9 +29,7 @@ def margin_by_account(
     currency, amount = labels(margins["currency"])[rows], amount[rows]
     if len(distinct := pd.unique(currency)) == 1:
         return sums(account[rows], amount, len(accounts)), distinct[0]
-    return sums(
-        account[rows], amount * rates_to_home(market, currency, Findings()), len(accounts)
-    ), home
+    return sums(account[rows], amount * market.rates_to_home(currency), len(accounts)), home
 
 
 def checks_tables(

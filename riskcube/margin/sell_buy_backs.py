@@ -12,10 +12,10 @@ import pandas as pd
 from riskcube.checks import bonds as checks
 from riskcube.columns import DAY, days_of, sums, take
 from riskcube.findings import Findings
-from riskcube.market.calendar import closed_days
 from riskcube.market.view import Market
 from riskcube.pricing.bonds import Bonds, coupons
 from riskcube.pricing.linkers import Inflation, indexed_coupons
+from riskcube.sections.registry import FIXED_INCOME
 
 MAX_SPREAD_PCT = 10  # from the OIS curve
 
@@ -32,7 +32,7 @@ class Income(NamedTuple):
     @classmethod
     def of(cls, repos: pd.DataFrame, market: Market) -> "Income":
         table, bond = market.reference.bonds, repos["bond"].to_numpy()
-        closed = closed_days(market.reference.holidays, "fixed_income")
+        closed = FIXED_INCOME.closed(market.reference)
         spot, term = days_of(repos["settlement_date"]), days_of(repos["term_date"])
         terms = take(Bonds.of(table), bond)
         repo, paid, real = coupons(terms, spot, term, closed)

@@ -19,8 +19,8 @@ from riskcube.portfolios.book import Book
 from riskcube.portfolios.netting import net_trades
 from riskcube.portfolios.split_trades import in_todays_shares
 from riskcube.portfolios.trades import Trades
-from riskcube.products.commodities import LABELS
 from riskcube.products.product import Marking
+from riskcube.sections.registry import LABELS
 
 _BOND_WORDS = (
     "trade",
@@ -88,7 +88,7 @@ def _unmarked(book: Book) -> Statement:
 
 def _listed_statement(plan: SectionPlan, trades: Trades, findings: Findings) -> Statement:
     catalogue, market = plan.catalogue, plan.market
-    if len(market.splits.events) and plan.converts_trades:
+    if len(market.splits.events):
         trades = in_todays_shares(trades, market, findings)
     account, accounts = _accounts(trades.account, plan, findings)
     contract = catalogue.rows(trades.listed, trades.exercised)

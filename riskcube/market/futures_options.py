@@ -9,6 +9,7 @@ from riskcube.inputs.folder import Reference
 from riskcube.market.nearbys import Strips
 from riskcube.market.pivots import Chains, pivots
 from riskcube.market.view import Market
+from riskcube.sections.registry import COMMODITY
 
 PRODUCTS_AT_ONCE = 8  # whose quotes are held in memory
 
@@ -40,7 +41,7 @@ def product_pivot_returns(
     market: Market, products: np.ndarray, ends: np.ndarray, period: int, findings: Findings
 ) -> np.ndarray:
     """Formula 10 by day, product and pivot; NaN where missing."""
-    strips, points = Strips.of_commodities(market.reference), pivots(market.model)
+    strips, points = Strips(COMMODITY, market.reference), pivots(market.model)
     returns = np.empty((len(ends), len(products), len(points)))
     days = market.days[np.union1d(ends - period, ends)]
     for first in range(0, len(products), PRODUCTS_AT_ONCE):

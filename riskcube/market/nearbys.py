@@ -9,27 +9,19 @@ from riskcube.columns import days_of, labels, lookup, pick
 from riskcube.findings import Findings, Flag
 from riskcube.inputs.folder import Reference
 from riskcube.market.view import Market
+from riskcube.sections.section import Section
 
 
 class Strips:
     """Each underlying's futures, in order of expiry. A contract is a place in `ids`, or -1."""
 
-    def __init__(self, futures: pd.DataFrame) -> None:
-        rows = futures.sort_values(["underlying", "expiry", "instrument"])
+    def __init__(self, section: Section, reference: Reference) -> None:
+        rows = section.futures(reference).dropna(subset=["underlying", "expiry"])
+        rows = rows.sort_values(["underlying", "expiry", "instrument"])
         self.ids = labels(rows["instrument"])
         self._owner, self._underlyings = pd.factorize(labels(rows["underlying"]))
         self.expiry = days_of(rows["expiry"])
         self._keys = self._key(self._owner, self.expiry)
-
-    @classmethod
-    def of_dividend_futures(cls, reference: Reference) -> "Strips":
-        rows = reference.instruments
-        return cls(rows[(rows["kind"] == "dividend_future") & rows["expiry"].notna()])
-
-    @classmethod
-    def of_commodities(cls, reference: Reference) -> "Strips":
-        rows = reference.instruments.dropna(subset=["underlying", "expiry"])
-        return cls(rows[(rows["kind"] == "future") & (rows["section"] == "commodity")])
 
     @staticmethod
     def _key(owner: np.ndarray, days: np.ndarray | np.datetime64) -> np.ndarray:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from riskcube.findings import Findings
+from riskcube.findings import UNHEARD, Findings
 from riskcube.market.pivots import Chains, pivots
 from riskcube.market.view import Market
 from riskcube.store.appending import NO_VALUE, QUOTE_DIGEST
@@ -42,7 +42,7 @@ def pivot_returns(
     underlyings: np.ndarray,
     ends: np.ndarray,
     holding_period: int,
-    findings: Findings,
+    findings: Findings = UNHEARD,
 ) -> PivotReturns:
     """Formula 10 over the holding periods that end on `market.days[ends]`."""
     points = pivots(market.model)

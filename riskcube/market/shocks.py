@@ -37,7 +37,7 @@ class Shock(Settings):
         return np.array([_move(self.rates_bp, [c, *currencies[c]]) for c in curves], float)
 
     def fx_moves(
-        self, multiples: np.ndarray, bases: np.ndarray, quotes: np.ndarray, home: str
+        self, multiples: np.ndarray, bases: Iterable[str], quotes: Iterable[str], home: str
     ) -> np.ndarray:
         """Log moves by multiple and pair. A currency's is its rise against `home`, which "*" leaves
         where it is."""

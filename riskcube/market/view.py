@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import labels, lookup, pick
-from riskcube.findings import Findings, some_of
+from riskcube.findings import UNHEARD, Findings, some_of
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.model import Model
-from riskcube.inputs.tables import SECTIONS
-from riskcube.market.business_days import BusinessDays
-from riskcube.market.calendar import closed_days, section_holidays
 from riskcube.market.curves import Curve, carry_forward, fill_tenors
 from riskcube.market.fx import exchange_rates
 from riskcube.market.splits import Splits
+from riskcube.sections.registry import EQUITY, FIXED_INCOME, SECTIONS
+from riskcube.sections.section import BusinessDays, Section
 from riskcube.store.history import History
 from riskcube.store.panels import Panel
 
@@ -69,18 +68,16 @@ class Market:
     """
 
     date: np.datetime64
-    calendars: Mapping[str, BusinessDays]  # of the sections that have Initial Margin
     history: History
     reference: Reference
     model: Model
-    rates: Panel
-    fx: Panel
-    splits: Splits
-    overridden: Panel  # closes that stand in place of history's
-    decided_on: np.datetime64  # the date that `overrides` is for
+    splits: Splits = field(default_factory=Splits.none)
+    calendars: Mapping[Section, BusinessDays] = field(default_factory=dict)  # else found when asked
+    overridden: Panel = field(default_factory=Panel.empty)  # closes in place of history's
+    decided_on: np.datetime64 | None = None  # the date that `overrides` is for
     # The file and row of each close that is not above 0, by instrument and date.
     origins: Mapping[tuple[str, str], tuple[str, int]] = field(default_factory=dict)
-    section: str = "equity"
+    section: Section = EQUITY
 
     @classmethod
     def of(
@@ -89,77 +86,69 @@ class Market:
         history: History,
         reference: Reference,
         model: Model,
-        findings: Findings,
+        splits: Splits,
         origins: Mapping[tuple[str, str], tuple[str, int]] | None = None,
     ) -> "Market":
-        """`history` may run past `date`, as in a backtest; its prices are in the shares of
-        `date`."""
-        splits, rates = Splits.of(history, reference, date, findings), history.panel("rate")
-        calendars = {
-            section: BusinessDays.of_curves(rates, reference)
-            if section == "fixed_income"
-            else BusinessDays.of(history, reference, section)
-            for section in model.margined_sections
-        }
-        return cls(
-            date,
-            calendars,
-            history,
-            replace(reference, dividends=splits.dividends(reference.dividends)),
-            model,
-            rates,
-            history.panel("fx"),
-            splits,
-            _overridden_closes(reference, date),
-            date,
-            origins or {},
-        )
+        """With the splits and the overrides applied. `history` may run past `date`."""
+        _ = history.rates, history.fx  # once, and not in each worker
+        margined = [SECTIONS[name] for name in model.margined_sections]
+        calendars = {section: section.business_days(history, reference) for section in margined}
+        reference = replace(reference, dividends=splits.dividends(reference.dividends))
+        closes = _overridden_closes(reference, date)
+        return cls(date, history, reference, model, splits, calendars, closes, date, origins or {})
 
-    @classmethod
-    def as_quoted(
-        cls, calendar: BusinessDays, history: History, reference: Reference, model: Model
-    ) -> "Market":
-        """Closes and quotes alone, with nothing adjusted: what a store's pivot returns rest on."""
-        date, nothing = calendar.days[-1], Panel.overlay([])
-        return cls(
-            date,
-            {"equity": calendar},
-            history,
-            reference,
-            model,
-            nothing,
-            nothing,
-            Splits.none(),
-            nothing,
-            date,
-        )
-
-    def for_section(self, section: str) -> "Market":
-        return replace(self, section=section, model=self.model.for_section(section))
+    def for_section(self, section: Section) -> "Market":
+        view = replace(self, section=section, model=self.model.for_section(section.name))
+        vars(view)["_shared"] = self._shared
+        return view
 
     def on(self, date: np.datetime64) -> "Market":
         """The market as it was known on another date."""
-        rates, fx = (
-            p.select(p.dates <= date, slice(None)).trimmed() for p in (self.rates, self.fx)
-        )
-        return replace(self, date=date, history=self.history.up_to(date), rates=rates, fx=fx)
+        return replace(self, date=date, history=self.history.up_to(date))
+
+    @cached_property
+    def _shared(self) -> list[Panel]:
+        """The recent closes, once this or any section's view of it has read them."""
+        return []
+
+    def __getstate__(self) -> dict[str, object]:
+        """The recent closes are large, and quickly read again."""
+        return vars(self) | {"_shared": []}
+
+    @property
+    def recent_closes(self) -> Panel:
+        if not self._shared:
+            first = min(self._recent_days(section)[0] for section in SECTIONS.values())
+            self._shared.append(self.close_panel(None, first))
+        return self._shared[0]
+
+    @property
+    def rates(self) -> Panel:
+        return self.history.rates
+
+    @property
+    def fx(self) -> Panel:
+        return self.history.fx
+
+    @cached_property
+    def calendar(self) -> BusinessDays:
+        """The section's, over the whole history."""
+        section = self.section
+        return self.calendars.get(section) or section.business_days(self.history, self.reference)
 
     @cached_property
     def days(self) -> np.ndarray:
         """The section's business days up to the margin date."""
-        return self._days(self.section)
-
-    def _days(self, section: str) -> np.ndarray:
-        days = self.calendars[section].days
-        return days[days <= self.date]
+        return self.calendar.days[self.calendar.days <= self.date]
 
     @cached_property
-    def recent_closes(self) -> Panel:
-        return self.close_panel(None, min(self.recent_days(section)[0] for section in SECTIONS))
+    def closed(self) -> np.ndarray:
+        """The section's holidays."""
+        return self.section.closed(self.reference)
 
-    def __getstate__(self) -> dict[str, object]:
-        """The recent closes are large, and quickly read again."""
-        return {name: value for name, value in vars(self).items() if name != "recent_closes"}
+    def days_ahead(self, count: int) -> np.datetime64:
+        """The section's business day that is so many after the margin date."""
+        return np.datetime64(np.busday_offset(self.date, count, "backward", holidays=self.closed))
 
     def close_panel(self, names: np.ndarray | None, since: np.datetime64) -> Panel:
         panel, given = (
@@ -205,69 +194,75 @@ class Market:
     def stale_advice(self) -> str:
         return f"nor in the {self.model.max_stale_days} business days before (max_stale_days)"
 
-    def recent_days(self, section: str, since: np.datetime64 | None = None) -> np.ndarray:
-        """A section's business days up to the margin date, with enough before to carry from."""
+    def recent_days(self, since: np.datetime64 | None = None) -> np.ndarray:
+        """The business days up to the margin date, with enough before `since` to carry from."""
+        return self._recent_days(self.section, since)
+
+    def _recent_days(self, section: Section, since: np.datetime64 | None = None) -> np.ndarray:
+        """The main section's are those of its history, and the others' follow their holidays."""
         reach = self.model.max_stale_days + 2
-        if section == "equity" and self.date in (days := self._days(section))[1:][-1:]:
-            return days[-reach:]
-        closed = closed_days(self.reference.holidays, section)
+        if section.is_main and section in self.calendars:
+            days = self.calendars[section].days
+            if self.date in (days := days[days <= self.date])[1:][-1:]:
+                return days[-reach:]
+        closed = section.closed(self.reference)
         first = np.busday_offset(since or self.date, -reach, "backward", holidays=closed)
         earlier = np.arange(first, self.date)
         return np.append(earlier[np.is_busday(earlier, holidays=closed)], self.date)
 
-    def closing_days(self, section: str) -> np.ndarray:
-        """`recent_days`, and for commodities any TARGET holiday on which they traded."""
-        days, panel = self.recent_days(section), self.recent_closes
-        if section != "commodity":
-            return days
-        traded = ~np.isnan(
-            panel.values[:, self.reference.describe(panel.names, "section") == section]
-        )
-        extra = panel.dates[
-            traded.any(axis=1) & (panel.dates > days[0]) & np.is_busday(panel.dates)
-        ]
-        return np.union1d(
-            days, np.setdiff1d(extra, section_holidays(self.reference.holidays, section))
-        )
+    @cached_property
+    def closing_days(self) -> np.ndarray:
+        """The recent days whose closes mark the section's positions."""
+        return self.section.closing_days(self.recent_days(), self.recent_closes, self.reference)
 
     def closes(
-        self, names: np.ndarray, days: np.ndarray, findings: Findings, panel: Panel | None = None
+        self,
+        names: np.ndarray,
+        days: np.ndarray,
+        findings: Findings = UNHEARD,
+        panel: Panel | None = None,
     ) -> np.ndarray:
         """Closes by day and (distinct) instrument, NaN where there is none."""
         panel = panel or self.close_panel(names, days[0])
         return own_market(panel, names, self.reference.describe(names, "market"), days, findings)
 
     def latest_closes(
-        self, names: np.ndarray, section: str, findings: Findings, *, previous: bool = False
+        self, names: np.ndarray, findings: Findings = UNHEARD, *, previous: bool = False
     ) -> np.ndarray:
         """The margin date's closes, or the day before's, carried forward where they must be."""
-        codes, distinct = pd.factorize(names)
         if not len(names):
             return np.empty(0)
-        days = self.closing_days(section)[: -1 if previous else None]
+        codes, distinct = pd.factorize(names)
+        days = self.closing_days[: -1 if previous else None]
         closes = self.closes(distinct, days, findings, self.recent_closes)
         values, carried = carry_forward(days, closes, days, self.model.max_stale_days)
-        if len(stale := distinct[carried[-1]]):
-            findings.warn(
-                "stale_close",
-                stale,
-                f"no close on {days[-1]} for {{}}: an earlier one was carried",
-                days[-1],
-            )
-        for name in stale:
+        text = f"no close on {days[-1]} for {{}}: an earlier one was carried"
+        findings.warn("stale_close", distinct[carried[-1]], text, days[-1])
+        for name in distinct[carried[-1]]:
             findings.substitute("close", name, "carried forward", days[-1:])
         return values[-1][codes]
 
-    def curve(self, name: str, days: np.ndarray, used: np.ndarray, findings: Findings) -> Curve:
+    def quoted_accrued(self, names: np.ndarray, findings: Findings = UNHEARD) -> np.ndarray:
+        """The accrued interest that comes with some bonds' closes of today; NaN where none does."""
+        quoted = self.history.panel("accrued", names, self.date)
+        return np.asarray(self.closes(names, np.array([self.date]), findings, quoted)[0])
+
+    def curve_now(self, name: str, findings: Findings = UNHEARD) -> Curve:
+        days = self.recent_days()
+        return self.curve(name, days, np.array([len(days) - 1]), findings)
+
+    def curve(
+        self, name: str, days: np.ndarray, used: np.ndarray, findings: Findings = UNHEARD
+    ) -> Curve:
         """A curve in fractions on `days[used]`, its gaps filled (ruling 3). An empty day is NaN."""
-        own = self.rates.select(slice(None), self.rates.names == name)
-        known = own.select(own.dates <= self.date, slice(None)).trimmed()
+        series = self.rates.select(slice(None), self.rates.names == name)
+        known = series.up_to(self.date)
         if not len(known.names):
             return Curve(np.zeros(1), np.full((1, len(used)), np.nan))
         details = known.details[np.argsort(known.details.astype(float))]
         tenors = details.astype(float)
-        points = own.values[:, lookup(own.details, details)] / 100
-        values, carried = carry_forward(own.dates, points, days, self.model.max_stale_days)
+        points = series.values[:, lookup(series.details, details)] / 100
+        values, carried = carry_forward(series.dates, points, days, self.model.max_stale_days)
         filled = fill_tenors(tenors, values[used])
         drawn = np.isnan(values[used]) & ~np.isnan(filled)
         for column, tenor in enumerate(details):
@@ -279,7 +274,12 @@ class Market:
         return Curve(tenors, filled.T)
 
     def exchange_rate(
-        self, base: str, quote: str, days: np.ndarray, used: np.ndarray, findings: Findings
+        self,
+        base: str,
+        quote: str,
+        days: np.ndarray,
+        used: np.ndarray,
+        findings: Findings = UNHEARD,
     ) -> np.ndarray:
         """A pair's rate on `days[used]`. A day without one is an error."""
         if base == quote:
@@ -295,9 +295,17 @@ class Market:
             )
         return rate[used]
 
-    def exchange_rate_now(self, base: str, quote: str, section: str, findings: Findings) -> float:
-        days = self.recent_days(section)
+    def exchange_rate_now(self, base: str, quote: str, findings: Findings) -> float:
+        days = self.recent_days()
         return float(self.exchange_rate(base, quote, days, np.array([len(days) - 1]), findings)[0])
+
+    def rates_to_home(self, currencies: np.ndarray, findings: Findings = UNHEARD) -> np.ndarray:
+        """Today's rate from each currency to the model's clearing currency."""
+        is_open = EQUITY in self.calendars and self.date in self.calendars[EQUITY].days
+        view = self.for_section(EQUITY if is_open else FIXED_INCOME)
+        codes, distinct = pd.factorize(currencies)
+        home = self.model.clearing_currency
+        return np.array([view.exchange_rate_now(c, home, findings) for c in distinct], float)[codes]
 
     def borrow_rates(self, names: np.ndarray, days: np.ndarray) -> np.ndarray:
         """Each underlying's borrow rate `days` ahead. One with no curve has none to pay."""

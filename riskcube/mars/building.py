@@ -149,9 +149,7 @@ def _series(
     )
     close = catalogue.marks.close[:, 0]
     rates = {
-        currency: market.exchange_rate_now(
-            currency, market.model.clearing_currency, "equity", findings
-        )
+        currency: market.exchange_rate_now(currency, market.model.clearing_currency, findings)
         for currency in sorted(set(currencies))
     }
     # A fail interval is a share of one price for the whole class, which these do not have.

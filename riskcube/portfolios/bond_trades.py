@@ -5,12 +5,12 @@ import pandas as pd
 
 from riskcube.columns import days_of, labels, lookup, pick, sums
 from riskcube.findings import Findings
-from riskcube.market.calendar import closed_days
 from riskcube.market.view import Market
 from riskcube.portfolios.accounts import Accounts
 from riskcube.portfolios.netting import Positions, number_positions
 from riskcube.products.catalogue import Catalogue, Pair
 from riskcube.products.contracts import repo_rate_names
+from riskcube.sections.registry import FIXED_INCOME
 
 CATEGORIES = ("cash", "repo", "forward_repo")
 CASH, REPO, FORWARD_REPO = range(3)
@@ -128,7 +128,7 @@ def bond_positions(
     when rates rise, on the cash that it would take to close it out.
     """
     side, fail = np.where(trades["side"] == "long", -1.0, 1.0), trades["fail"].to_numpy()
-    closed = closed_days(market.reference.holidays, "fixed_income")
+    closed = FIXED_INCOME.closed(market.reference)
     horizon = np.busday_offset(
         market.date, market.model.ordinary.holding_period, "backward", holidays=closed
     )

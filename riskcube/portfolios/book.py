@@ -11,7 +11,7 @@ from riskcube.portfolios.accounts import BOOKS, Accounts
 from riskcube.portfolios.held import distinct_rows
 from riskcube.portfolios.netting import Positions
 from riskcube.products.catalogue import Catalogue
-from riskcube.products.commodities import LABELS
+from riskcube.sections.registry import SECTIONS
 
 
 class Portfolios(NamedTuple):
@@ -80,25 +80,13 @@ class Book:
 def _form_portfolios(
     accounts: Accounts, positions: Positions, catalogue: Catalogue
 ) -> tuple[np.ndarray, Portfolios]:
-    """Each position's portfolio, and the portfolios.
-
-    An equity account may keep cash and derivatives apart. Commodities offset only within SUB1:
-    every other position stands alone.
-    """
-    contract = positions.contract
-    if catalogue.section == "commodity":
-        alone = np.flatnonzero(catalogue.label > 0)
-        part = np.where(catalogue.label[contract] > 0, 1 + np.searchsorted(alone, contract), 0)
-        names = np.append(
-            LABELS[0], np.array(LABELS, object)[catalogue.label[alone]] + " " + catalogue.ids[alone]
-        )
-    else:
-        apart = accounts.separate[positions.account] & (catalogue.section == "equity")
-        part = apart * (1 + catalogue.trait("derivative", contract))
-        names = np.array(["all", "cash", "derivatives"])
+    """Each position's portfolio, and the portfolios, by the section's rule."""
+    rule = SECTIONS[catalogue.section].portfolios
+    names, parts = rule(catalogue.ids, catalogue.label, catalogue.trait("derivative"))
+    part = parts[accounts.separate[positions.account] * 1, positions.contract]
     shape = (len(accounts.name), len(BOOKS), len(names))
     portfolio, keys = pd.factorize(
         np.ravel_multi_index((positions.account, positions.fail * 1, part), shape), sort=True
     )
     account, fail, part = np.unravel_index(keys, shape)
-    return portfolio, Portfolios(account, fail == 1, names.astype(object)[part])
+    return portfolio, Portfolios(account, fail == 1, names[part])

@@ -13,18 +13,14 @@ _UNDATED_FOR = 10 * DAY  # how long after a split an undated trade may be from b
 
 
 def in_todays_shares(trades: Trades, market: Market, findings: Findings) -> Trades:
-    """Convert the quantity and the price of each whose price is nearer to the old shares'.
-
-    Options are left alone: a premium says nothing of its units.
-    """
+    """Convert the quantity and the price of each whose price is nearer to the old shares'."""
     events, reference = market.splits.events, market.reference
     ex_date = days_of(events["ex_date"])
     since = np.where(np.isnat(trades.date), market.date - _UNDATED_FOR, trades.date)
     earlier = trades.listed[since < np.append(ex_date, np.datetime64("1900-01-01")).max()]
     if not np.isin(lookup(reference.ids, events["instrument"]), earlier).any():
         return trades
-    events = events[ex_date <= market.date]
-    events = events[reference.describe(labels(events["instrument"]), "kind") != "option"]
+    events = events[(ex_date <= market.date) & events["trades"]]
     events = events.assign(listed=lookup(reference.ids, events["instrument"]))
     rows = np.flatnonzero(np.isin(trades.listed, events["listed"]) & (trades.price > 0))
     if not len(rows):
@@ -66,5 +62,5 @@ def _closes_then(pairs: pd.DataFrame, market: Market) -> np.ndarray:
     column, names = pd.factorize(labels(pairs["instrument"]))
     dates = days_of(pairs["date"].fillna(pairs["ex_date"] - pd.Timedelta(days=1)))
     days = np.arange(dates.min() - 10 * DAY, market.date + DAY)
-    closes = pd.DataFrame(market.closes(names, days, Findings())).ffill().bfill().to_numpy()
+    closes = pd.DataFrame(market.closes(names, days)).ffill().bfill().to_numpy()
     return np.where(closes > 0, closes, np.nan)[np.searchsorted(days, dates), column]

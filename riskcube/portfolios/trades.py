@@ -9,12 +9,12 @@ from riskcube.columns import days_of, labels, lookup
 from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.tables import SECTIONS
-from riskcube.market.calendar import closed_days
 from riskcube.pricing.linkers import Inflation
 from riskcube.products.contracts import NO_PRODUCT, Listing
 from riskcube.products.indexation import index_ratios
 from riskcube.products.product import Marking
 from riskcube.products.registry import trait
+from riskcube.sections.registry import EQUITY
 
 SETTLEMENT_DAYS = 2
 
@@ -139,7 +139,7 @@ def _bond_ratios(
     findings.reject(rows.assign(maturity=maturity)[maturity <= date], "instrument", message)
     if marked and bonds["inflation_index"].notna().to_numpy()[bond].any():
         traded = days_of(rows["trade_date"].fillna(pd.Timestamp(date)))
-        closed = closed_days(reference.holidays, "equity")
+        closed = EQUITY.closed(reference)
         settles = np.busday_offset(traded, SETTLEMENT_DAYS, "backward", holidays=closed)
         inflation = Inflation(reference.inflation, date)
         ratio[described] = index_ratios(bonds, bond, settles, inflation, rows, findings)

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import DAY, days_of, ranges, take
-from riskcube.market.calendar import target_holidays
 from riskcube.pricing.day_counts import (
     ICMA,
     month_and_day,
@@ -19,6 +18,7 @@ from riskcube.pricing.day_counts import (
     month_start,
     year_fraction,
 )
+from riskcube.sections.holidays import target_holidays
 
 FREQUENCIES = (0, 1, 2, 4, 12)
 

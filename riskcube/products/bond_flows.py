@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from riskcube.columns import DAYS_PER_YEAR, take
-from riskcube.market.calendar import closed_days
 from riskcube.market.curves import Curve
 from riskcube.market.view import Market
 from riskcube.pricing.bonds import Bonds, cash_flows
 from riskcube.pricing.discounting import constant_spreads
+from riskcube.sections.registry import FIXED_INCOME
 
 
 class BondFlows(NamedTuple):
@@ -34,7 +34,7 @@ class BondFlows(NamedTuple):
     ) -> "BondFlows":
         """For some `rows` of the bonds table."""
         bonds = take(Bonds.of(market.reference.bonds), rows)
-        closed = closed_days(market.reference.holidays, "fixed_income")
+        closed = FIXED_INCOME.closed(market.reference)
         dirty = clean + bonds.accrued(np.full(len(rows), market.date), closed)
         bond, dates, amount = cash_flows(bonds, market.date, closed)
         order = np.argsort(bond, kind="stable")

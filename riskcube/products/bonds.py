@@ -16,8 +16,7 @@ from riskcube.products.indexation import indexation
 from riskcube.products.moves import Moves, by_scenario, rates_at
 from riskcube.products.product import Product
 from riskcube.products.requirements import Requirements, Terms, closes_today
-
-SECTION = "fixed_income"
+from riskcube.sections.registry import FIXED_INCOME
 
 
 class Bond(Product):
@@ -25,7 +24,7 @@ class Bond(Product):
 
     name = "bond"
     kinds = ("bond",)
-    section = SECTION
+    section = FIXED_INCOME
     derivative = False
     daily = True
     cost = 4.0
@@ -87,7 +86,7 @@ class RepoRate(Product):
 
     name = "repo_rate"
     kinds = ("repo_rate",)
-    section = SECTION
+    section = FIXED_INCOME
     daily = True
     own_closes = False
 

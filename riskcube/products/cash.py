@@ -61,6 +61,7 @@ class Right(Security):
 
     name = "right"
     kinds = ("right",)
+    columns = ("underlying", "strike", "exchange_ratio")
 
     def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
         terms = needs.spot(contracts, "underlying")

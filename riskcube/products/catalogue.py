@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from riskcube.checks import rates as rate_checks
-from riskcube.checks import terms as term_checks
 from riskcube.columns import labels
 from riskcube.findings import Findings
 from riskcube.market.view import Market
-from riskcube.products.commodities import commodity_labels
 from riskcube.products.contracts import by_product
+from riskcube.products.instruments import check_multipliers
 from riskcube.products.marks import Marks
 from riskcube.products.registry import trait
 from riskcube.products.revaluation import Pricing
@@ -45,13 +44,13 @@ class Catalogue:
         market: Market,
         findings: Findings,
     ) -> "Catalogue":
-        section, model = market.section, market.model
+        section, model = market.section.name, market.model
         rates = {pair: _exchange_rate(*pair, market, findings) for pair in sorted(pairs)}
         label = np.full(len(contracts), -1)
-        if section == "commodity":
-            label = commodity_labels(contracts, market, findings)
+        for product, rows in by_product(contracts):
+            label[rows] = product.label(contracts.iloc[rows], market, findings)
         if section != "fixed_income":
-            term_checks.odd_multiplier(contracts, market.reference.instruments, findings)
+            check_multipliers(contracts, market.reference.instruments, findings)
         pricing, (charge, floor) = None, np.zeros((2, len(contracts)))
         if section in model.margined_sections:
             share = market.override(labels(contracts["instrument"]), "margin_pct") / 100
@@ -114,10 +113,10 @@ class Catalogue:
 
 
 def _exchange_rate(base: str, quote: str, market: Market, findings: Findings) -> float:
-    days = market.recent_days(market.section)
-    rate = market.exchange_rate_now(base, quote, market.section, findings)
+    days = market.recent_days()
+    rate = market.exchange_rate_now(base, quote, findings)
     used = np.arange(len(days))[-2:]
-    recent = market.exchange_rate(base, quote, days, used, Findings())
+    recent = market.exchange_rate(base, quote, days, used)
     rate_checks.check_exchange_rates(recent, days, used, base, quote, findings)
     return rate
 

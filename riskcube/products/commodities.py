@@ -9,7 +9,6 @@ import xarray as xr
 from riskcube.columns import DAY, days_of, labels, pick
 from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
-from riskcube.market.calendar import closed_days
 from riskcube.market.futures_options import product_quotes
 from riskcube.market.nearbys import Strips
 from riskcube.market.view import Market
@@ -19,12 +18,10 @@ from riskcube.pricing.tree import american
 from riskcube.products.futures import SettledDaily, awaits_delivery, delivery_prices
 from riskcube.products.moves import Moves, by_scenario, rates_at
 from riskcube.products.options import Option, payoff_terms
-from riskcube.products.product import Dependencies
+from riskcube.products.product import Dependencies, Product
 from riskcube.products.requirements import Requirements, Terms, closes_today
 from riskcube.products.volatilities import AtVols, scenario_vols, volatility_terms
-
-SECTION = "commodity"
-LABELS = ("SUB1", "SUB2", "SUB3")
+from riskcube.sections.registry import COMMODITY
 
 
 def commodity_labels(contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
@@ -32,8 +29,7 @@ def commodity_labels(contracts: pd.DataFrame, market: Market, findings: Findings
     model, expiry = market.model, days_of(contracts["expiry"])
     given = model.commodity.sub_days
     boundary = model.ordinary.holding_period if given is None else given
-    closed = closed_days(market.reference.holidays, SECTION)
-    near = np.busday_count(market.date + DAY, expiry + DAY, holidays=closed) < boundary
+    near = np.busday_count(market.date + DAY, expiry + DAY, holidays=market.closed) < boundary
     future = contracts["kind"] == "future"
     findings.reject(
         contracts[near & future & contracts["settlement"].isna()],
@@ -54,10 +50,10 @@ def _nearby_terms(
     products: np.ndarray, nearby: np.ndarray, spot: np.ndarray, needs: Requirements
 ) -> Terms:
     """A price that moves from `spot` with a nearby of its product."""
-    market, strips = needs.market, Strips.of_commodities(needs.market.reference)
+    market, strips = needs.market, Strips(COMMODITY, needs.market.reference)
     today = strips.first_from(products, np.full(len(products), market.date), nearby - 1)
     ids = strips.named(today)
-    close = market.latest_closes(ids, SECTION, Findings())
+    close = market.latest_closes(ids)
     value = np.where(np.isnan(close), spot, close)
     return {
         "spot": spot,
@@ -72,12 +68,19 @@ def _future_prices(terms: xr.Dataset, moves: Moves) -> xr.DataArray:
     return by_scenario(np.where(absolute, spot + change, spot * np.exp(change * ~absolute)))
 
 
-class CommodityFuture(SettledDaily):
+class Commodity(Product):
+    section = COMMODITY
+    columns: tuple[str, ...] = ("expiry",)  # and more, if Initial Margin is on
+
+    def label(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
+        return commodity_labels(contracts, market, findings)
+
+
+class CommodityFuture(Commodity, SettledDaily):
     """It is its nearby on the margin date, and moves from its close."""
 
     name = "future"
     kinds = ("future",)
-    section = SECTION
 
     def applies(self, contracts: pd.DataFrame) -> pd.Series:
         return ~contracts["exercised"] & (contracts["days"] >= 0) & ~awaits_delivery(contracts)
@@ -86,7 +89,7 @@ class CommodityFuture(SettledDaily):
         _require(contracts, ["underlying"], needs.findings)
         needs.findings.raise_problems()
         strips, names = (
-            Strips.of_commodities(needs.market.reference),
+            Strips(COMMODITY, needs.market.reference),
             labels(contracts["instrument"]),
         )
         nearby = strips.numbers(names, needs.market.date)
@@ -117,13 +120,11 @@ class CommodityDelivery(CommodityFuture):
         return _nearby_terms(labels(contracts["underlying"]), np.ones(len(spot), int), spot, needs)
 
 
-class OnFuture(Option):
+class OnFuture(Commodity, Option):
     """On the future that it names, or else on its product's first to expire with it or later."""
 
-    section = SECTION
-
     def written_on(self, contracts: pd.DataFrame, reference: Reference) -> np.ndarray:
-        strips = Strips.of_commodities(reference)
+        strips = Strips(COMMODITY, reference)
         return strips.named(
             strips.of_options(contracts["underlying"], days_of(contracts["expiry"]))
         )
@@ -148,12 +149,12 @@ class EuropeanOnFuture(OnFuture):
         return ~contracts["exercised"] & (contracts["days"] > 0) & own_style
 
     def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
-        market, strips = needs.market, Strips.of_commodities(needs.market.reference)
+        market, strips = needs.market, Strips(COMMODITY, needs.market.reference)
         terms, products = _on_future(contracts, strips, needs)
         quotes, future = product_quotes(
             market, strips, pd.unique(products), np.array([market.date])
         )
-        quotes = quotes.assign(spot=market.latest_closes(strips.ids[future], SECTION, Findings()))
+        quotes = quotes.assign(spot=market.latest_closes(strips.ids[future]))
         terms |= {"curve": needs.risk_free(contracts), "days": contracts["days"].to_numpy()}
         return terms | volatility_terms(contracts, products, terms["spot"], quotes, needs)
 
@@ -198,7 +199,7 @@ class ExpiringOnFuture(OnFuture):
         return ~contracts["exercised"] & (contracts["days"] == 0)
 
     def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
-        return _on_future(contracts, Strips.of_commodities(needs.market.reference), needs)[0]
+        return _on_future(contracts, Strips(COMMODITY, needs.market.reference), needs)[0]
 
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
         return (terms.sign * (_future_prices(terms, moves) - terms.strike)).clip(min=0)

@@ -13,6 +13,7 @@ from riskcube.inputs.tables import SECTIONS
 from riskcube.market.nearbys import Strips
 from riskcube.products.product import Product
 from riskcube.products.registry import PRODUCTS, trait
+from riskcube.sections.registry import COMMODITY
 
 NO_PRODUCT = -1
 
@@ -22,7 +23,7 @@ def classify(contracts: pd.DataFrame) -> np.ndarray:
     products = np.full(len(contracts), NO_PRODUCT, np.int8)
     section, kind = (pd.Categorical(contracts[column]) for column in ("section", "kind"))
     for number, product in enumerate(PRODUCTS):
-        own = _is_one_of(kind, product.kinds) & _is_one_of(section, [product.section])
+        own = _is_one_of(kind, product.kinds) & _is_one_of(section, [product.section.name])
         if own.any():
             products[own & product.applies(contracts).to_numpy()] = number
     return products
@@ -90,7 +91,7 @@ class Listing:
         """Ruling 16. An option on a commodity future goes with that future."""
         describe, underlying = self.reference.describe, labels(rows["underlying"])
         if section == "commodity":
-            strips = Strips.of_commodities(self.reference)
+            strips = Strips(COMMODITY, self.reference)
             future = strips.of_options(underlying, days_of(rows["expiry"]))
             future = np.where(rows["kind"] == "option", future, -1)
             choices = [

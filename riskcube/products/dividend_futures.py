@@ -11,6 +11,7 @@ from riskcube.market.view import Market
 from riskcube.products.futures import SettledDaily
 from riskcube.products.moves import Moves
 from riskcube.products.requirements import Requirements, Terms, closes_today
+from riskcube.sections.registry import EQUITY
 
 UNDECLARED = 1.1  # a close above so many times what has been paid shows a payment to come
 
@@ -23,7 +24,7 @@ class DividendFuture(SettledDaily):
         market, findings = needs.market, needs.findings
         names, underlying = labels(contracts["instrument"]), labels(contracts["underlying"])
         close = closes_today(contracts, "instrument", market, findings)
-        nearby = Strips.of_dividend_futures(market.reference).numbers(names, market.date)
+        nearby = Strips(EQUITY, market.reference).numbers(names, market.date)
         needs.check_fallbacks(underlying)
         unpaid = unpaid_share(contracts, close, market, findings)
         return {

@@ -152,13 +152,13 @@ class Followers:
 
     @cached_property
     def spot(self) -> np.ndarray:
-        return self.market.latest_closes(self.underlyings, self.market.section, Findings())
+        return self.market.latest_closes(self.underlyings)
 
     @cached_property
     def _betas(self) -> np.ndarray:
         """Of daily log returns. NaN with under ten days of both."""
         codes, distinct = pd.factorize(np.append(self.names, self.underlyings))
-        closes = self.market.closes(distinct, self.market.days[-_BETA_DAYS - 1 :], Findings())
+        closes = self.market.closes(distinct, self.market.days[-_BETA_DAYS - 1 :])
         returns = np.diff(np.log(np.where(closes > 0, closes, np.nan)), axis=0)[:, codes]
         follower, driver = np.split(returns, 2, axis=1)
         both = ~np.isnan(follower + driver)

@@ -12,7 +12,7 @@ from riskcube.market.currencies import majors
 from riskcube.market.shocks import Shock, moves
 from riskcube.market.view import Market
 from riskcube.products.moves import Moves, by_scenario
-from riskcube.products.product import Dependencies, Marking, Product
+from riskcube.products.product import Dependencies, Marking, OnSplit, Product
 from riskcube.products.requirements import Requirements, Terms, closes_today
 
 
@@ -40,7 +40,9 @@ def delivery_prices(futures: pd.DataFrame, market: Market, findings: Findings) -
 class SettledDaily(Product):
     """What all futures share: variation margin up to expiry day, and formula 2."""
 
+    columns: tuple[str, ...] = ("underlying", "expiry")
     daily = True
+    on_split = OnSplit.PRICE
 
     def applies(self, contracts: pd.DataFrame) -> pd.Series:
         return ~contracts["exercised"] & (contracts["days"] > 0)
@@ -76,9 +78,7 @@ class Future(SettledDaily):
 
     def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
         names, market = labels(contracts["instrument"]), needs.market
-        return needs.carry(contracts) | {
-            "own_close": market.latest_closes(names, "equity", needs.findings)
-        }
+        return needs.carry(contracts) | {"own_close": market.latest_closes(names, needs.findings)}
 
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
         """Formula 22."""

@@ -70,6 +70,5 @@ class ListedBonds:
 
     def _curve_today(self, name: str) -> Curve:
         """The level hardly matters to a relative change, so a curve that is missing is at 0."""
-        days = self.market.recent_days(self.market.section)
-        today = self.market.curve(name, days, np.array([len(days) - 1]), Findings())
+        today = self.market.curve_now(name)
         return Curve(today.tenors, np.nan_to_num(today.rates))

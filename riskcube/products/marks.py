@@ -42,13 +42,11 @@ def resolve_marks(
         if product.marking == Marking.DELIVERY:
             gain[rows] = product.delivery_gain(contracts.iloc[rows], market, findings)
 
-    names, days = labels(contracts["instrument"]), market.closing_days(market.section)
+    names, days = labels(contracts["instrument"]), market.closing_days
     quoted, from_previous = pays | np.isin(marking, [Marking.CASH, Marking.PREMIUM]), pays & carried
     close, previous = np.full((2, len(names), 1 + len(markets)), np.nan)
     for prices, rows, back in ((close, quoted, 0), (previous, from_previous, 1)):
-        prices[rows, 0] = market.latest_closes(
-            names[rows], market.section, findings, previous=back == 1
-        )
+        prices[rows, 0] = market.latest_closes(names[rows], findings, previous=back == 1)
         unpriced = contracts[rows & np.isnan(prices[:, 0])]
         refuse_unpriced(unpriced, "instrument", days[-1 - back], market, findings)
     for column, venue in enumerate(markets, 1):
@@ -66,7 +64,7 @@ def resolve_marks(
     drivers = pd.unique(
         np.append(names[marking != Marking.PREMIUM], labels(contracts["underlying"]))
     )
-    before, today = market.closes(drivers, days[-2:], Findings(), market.recent_closes)[[0, -1]]
+    before, today = market.closes(drivers, days[-2:], panel=market.recent_closes)[[0, -1]]
     if len(days) > 1:
         checks.repeated_day(today, before, market.date, findings)
     return Marks(marking, pays, close, previous, gain)

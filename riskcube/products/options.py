@@ -13,7 +13,7 @@ from riskcube.market.view import Market
 from riskcube.pricing.black_scholes import european
 from riskcube.pricing.tree import american
 from riskcube.products.moves import Moves, by_scenario
-from riskcube.products.product import Marking, Product
+from riskcube.products.product import Marking, OnSplit, Product
 from riskcube.products.requirements import Requirements, Terms, closes_today
 from riskcube.products.volatilities import AtVols, scenario_vols, volatility_terms
 
@@ -28,7 +28,9 @@ class Option(Product):
     """What all open options share."""
 
     kinds = ("option",)
+    columns: tuple[str, ...] = ("underlying", "expiry", "strike", "right")
     marking = Marking.PREMIUM
+    on_split = OnSplit.PREMIUM
 
     def at_expiry(self, contracts: pd.DataFrame, underlying: np.ndarray) -> np.ndarray:
         terms = payoff_terms(contracts)
@@ -48,7 +50,7 @@ class European(Option):
         market, underlying = needs.market, labels(contracts["underlying"])
         terms = needs.carry(contracts) | payoff_terms(contracts)
         quotes = market.history.quotes(underlying, np.array([market.date]))
-        spots = market.latest_closes(labels(quotes["underlying"]), "equity", needs.findings)
+        spots = market.latest_closes(labels(quotes["underlying"]), needs.findings)
         checks.far_strike(
             terms["strike"], terms["spot"], labels(contracts["instrument"]), needs.findings
         )

@@ -14,6 +14,8 @@ from riskcube.market.shocks import Shock
 from riskcube.market.view import Market
 from riskcube.products.moves import Moves
 from riskcube.products.requirements import Requirements, Terms, closes_today
+from riskcube.sections.registry import EQUITY
+from riskcube.sections.section import Section
 
 Dependencies = dict[Scope, list[np.ndarray]]  # columns of names, by contract
 
@@ -27,6 +29,14 @@ class Marking(IntEnum):
     DELIVERY = auto()  # formulas 5 and 12
 
 
+class OnSplit(IntEnum):
+    """What a split of its underlying does to a contract's closes (ruling 29)."""
+
+    NOTHING = 0
+    PRICE = auto()  # they are divided, and so are the prices of trades from before it
+    PREMIUM = auto()  # they are divided, but can halve on any day, and so prove little
+
+
 class Product:
     """The rules for one treatment of some kinds of instrument.
 
@@ -36,9 +46,11 @@ class Product:
 
     name: str  # the cubes' `treatment`
     kinds: tuple[str, ...]
-    section = "equity"
+    section: Section = EQUITY
+    columns: tuple[str, ...] = ()  # of the instruments table, that its kinds may not leave empty
     derivative = True  # ruling 15
     marking = Marking.NONE
+    on_split = OnSplit.NOTHING
     daily = False  # only the change in price is converted: formula 2, not formula 1
     own_closes = True  # its own closes, and not its underlying's, show what it really lost
     ends_today = False  # it has settled at today's close, whatever follows
@@ -57,6 +69,10 @@ class Product:
         warning on any of it flags the holders, so the default is all that `Requirements` offers."""
         underlying, currency = labels(contracts["underlying"]), labels(contracts["currency"])
         return {"instrument": [underlying], "options": [underlying], "curve": [majors(currency)]}
+
+    def label(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
+        """A commodity's, from 0 for SUB1; else -1."""
+        return np.full(len(contracts), -1)
 
     def pays_variation(self, contracts: pd.DataFrame) -> np.ndarray:
         return np.zeros(len(contracts), bool)

@@ -4,6 +4,7 @@ import numpy as np
 
 from riskcube.products import bonds, cash, commodities, dividend_futures, futures, options
 from riskcube.products.product import Product
+from riskcube.sections.registry import FIXED_INCOME
 
 # A contract's `product` is a place in this list, which orders the cubes' rows within a group.
 PRODUCTS: list[Product] = [
@@ -30,10 +31,11 @@ PRODUCTS: list[Product] = [
 
 def kinds() -> tuple[str, ...]:
     """What the instruments table may give as a `kind`."""
-    listed = (product for product in PRODUCTS if product.section != bonds.SECTION)
+    listed = (product for product in PRODUCTS if product.section is not FIXED_INCOME)
     return tuple(dict.fromkeys(kind for product in listed for kind in product.kinds))
 
 
 def trait(name: str, products: np.ndarray) -> np.ndarray:
-    """One attribute of each of these products."""
-    return np.array([getattr(product, name) for product in PRODUCTS])[products]
+    """One attribute of each of these products; the default for -1, which is none."""
+    values = [getattr(product, name, "") for product in (*PRODUCTS, Product)]
+    return np.array(values)[products]

@@ -38,7 +38,7 @@ def closes_today(
     contracts: pd.DataFrame, column: str, market: Market, findings: Findings
 ) -> np.ndarray:
     """Today's close of the instrument that `column` names. One with none is refused."""
-    closes = market.latest_closes(labels(contracts[column]), market.section, findings)
+    closes = market.latest_closes(labels(contracts[column]), findings)
     refuse_unpriced(contracts[np.isnan(closes)], column, market.date, market, findings)
     return closes
 
@@ -121,10 +121,9 @@ class Requirements:
     def curve(self, contracts: pd.DataFrame, column: str) -> np.ndarray:
         """Ask for each contract's `curve`, which it reads up to `days` ahead. `column` names it."""
         market, names = self.market, labels(contracts["curve"])
-        days = market.recent_days(market.section)
         for name in sorted(set(names)):
             own = contracts[names == name]
-            today = market.curve(name, days, np.array([len(days) - 1]), self.findings)
+            today = market.curve_now(name, self.findings)
             if np.isnan(today.rates).any():
                 first = own.iloc[0]
                 self.findings.error(

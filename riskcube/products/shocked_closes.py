@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from riskcube.columns import labels, lookup
-from riskcube.findings import Findings
+from riskcube.findings import UNHEARD, Findings
 from riskcube.inputs.tables import FUTURE_KINDS
 from riskcube.market.shocks import ONCE, Shock, log_moves
 from riskcube.market.view import Market
@@ -31,7 +31,9 @@ class CashCloses:
         self._bonds = listed_bonds.ListedBonds(names[bond], closes[bond], market)
         self._followers = followers.Followers(names[follower], closes[follower], market)
 
-    def returns(self, shock: Shock, findings: Findings, multiples: np.ndarray = ONCE) -> np.ndarray:
+    def returns(
+        self, shock: Shock, findings: Findings = UNHEARD, multiples: np.ndarray = ONCE
+    ) -> np.ndarray:
         """Log returns by multiple and close. One that the shock names moves by that, another may
         follow its underlying, and for a bond rates come on top."""
         returns = log_moves(multiples, shock.prices_pct, self._names, self._otherwise)
@@ -45,7 +47,7 @@ class CashCloses:
         return returns
 
     def after(self, shock: Shock) -> np.ndarray:
-        return np.asarray(self._closes * np.exp(self.returns(shock, Findings())[0]))
+        return np.asarray(self._closes * np.exp(self.returns(shock)[0]))
 
     def answer_to(self) -> dict[str, set[str]]:
         """For some keys of a shock, the names that move any of these."""

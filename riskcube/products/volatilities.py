@@ -59,7 +59,7 @@ def volatility_terms(
         "vol": vol / 100,
         "nearest_vol": nearest_vol,
         "vol_factor": needs.factor("vol", underlying, details[pivot], levels, pivot=pivot),
-        "own_close": market.latest_closes(names, market.section, findings),
+        "own_close": market.latest_closes(names, findings),
     }
 
 

@@ -11,13 +11,14 @@ from riskcube.market.suspensions import Suspensions, bridge
 from riskcube.market.view import Market
 from riskcube.scenarios.gaps import Gaps
 from riskcube.scenarios.price_returns import days_within
+from riskcube.sections.registry import COMMODITY, EQUITY
 
 
 def nearby_returns(
     market: Market, factors: pd.DataFrame, ends: np.ndarray, period: int, findings: Findings
 ) -> np.ndarray:
     """Formula 7. A gap takes the market index's relative move, on today's price."""
-    strips, names = Strips.of_dividend_futures(market.reference), labels(factors["name"])
+    strips, names = Strips(EQUITY, market.reference), labels(factors["name"])
     numbers, indices = (
         labels(factors["detail"]).astype(int),
         market.reference.describe(names, "market_index"),
@@ -58,7 +59,7 @@ def future_returns(
     The move is in logs, or for a product in `absolute_returns` the change in price. A missing one
     is the nearest nearby's, the earlier on a tie.
     """
-    strips, names = Strips.of_commodities(market.reference), labels(factors["name"])
+    strips, names = Strips(COMMODITY, market.reference), labels(factors["name"])
     wanted = labels(factors["detail"]).astype(int)
     returns = np.empty((len(ends), len(names)))
     for product in pd.unique(names):

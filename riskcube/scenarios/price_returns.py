@@ -6,12 +6,12 @@ import pandas as pd
 from riskcube.checks import prices as checks
 from riskcube.columns import DAYS_PER_YEAR, labels, lookup, take
 from riskcube.findings import Findings
-from riskcube.market.calendar import closed_days
 from riskcube.market.curves import Curve, carry_forward
 from riskcube.market.suspensions import Suspensions, bridge, has_gaps
 from riskcube.market.view import Market
 from riskcube.pricing.bonds import Bonds, cash_flows
 from riskcube.scenarios.gaps import Gaps
+from riskcube.sections.registry import FIXED_INCOME
 
 FALLBACKS = ("benchmark", "market_index")
 
@@ -26,7 +26,7 @@ def discounted_flows(rows: np.ndarray, market: Market, curve: Curve) -> np.ndarr
     """By row of `bonds` and column of the curve, the value of the flows to come. NaN if none."""
     bonds, closed = (
         Bonds.of(market.reference.bonds),
-        closed_days(market.reference.holidays, "fixed_income"),
+        FIXED_INCOME.closed(market.reference),
     )
     owner, dates, amounts = cash_flows(take(bonds, rows), market.date, closed)
     ahead = (dates - market.date).astype(float)

@@ -40,7 +40,7 @@ def vol_returns(
 
     def fetch(underlyings: np.ndarray, pivot: np.ndarray) -> np.ndarray:
         codes, distinct = pd.factorize(underlyings)
-        if market.section == "commodity":
+        if market.section.options_on_futures:
             return product_pivot_returns(market, distinct, ends, period, findings)[:, codes, pivot]
         return pivot_returns(market, distinct, ends, period, findings).values[:, codes, pivot]
 
@@ -81,7 +81,7 @@ def rate_returns(
             findings.error(message, "rates", cause=("curve", name))
         rate_checks.rate_unit(curve, name, findings)
         rate_checks.rate_jump(curve, market.days, used, name, findings)
-        if market.section == "fixed_income" and not name.endswith("-OIS"):
+        if market.section.priced_on_curves and not name.endswith("-OIS"):
             rate_checks.flat_curve(curve, market.days[used], name, findings)
         levels[np.ix_(used, names == name)] = curve.at(factors["tenor"].to_numpy()[names == name]).T
     return levels[ends] - levels[ends - period]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import labels
-from riskcube.findings import Findings
+from riskcube.findings import UNHEARD, Findings
 from riskcube.market.currencies import curve_currencies, major
 from riskcube.market.shocks import ONCE, Shock, log_moves
 from riskcube.market.view import Market
@@ -23,7 +23,9 @@ class ShockReturns:
     factors: pd.DataFrame
     market: Market
 
-    def of(self, shock: Shock, findings: Findings, multiples: np.ndarray = ONCE) -> np.ndarray:
+    def of(
+        self, shock: Shock, findings: Findings = UNHEARD, multiples: np.ndarray = ONCE
+    ) -> np.ndarray:
         """By multiple of the shock, and factor. Relative moves compound."""
         factors, names, model = self.factors, labels(self.factors["name"]), self.market.model
         if self.kind == "price":

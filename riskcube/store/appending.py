@@ -9,7 +9,7 @@ import pandas as pd
 
 from riskcube.columns import lookup
 from riskcube.inputs.reading import concatenate
-from riskcube.store.history import History, quarter
+from riskcube.store.history import History, Overlaid, quarter
 from riskcube.store.panels import Panel
 from riskcube.store.segments import QUOTE_COLUMNS, QUOTES, Segment, write_segment
 
@@ -202,6 +202,16 @@ def append(
         stored = quarters.get(number, replace(history, segments=()))
         quarters[number] = replace(stored, segments=_add_quarter(stored, batch, tag, changes))
     return joined(history, quarters), changes
+
+
+def continued(history: History, tables: Mapping[str, pd.DataFrame]) -> Overlaid:
+    """`history`, and after it the days of `tables`, with nothing written."""
+    panels = _panels(tables["prices"], tables["rates"], tables["fx"])
+    if len(quotes := tables["option_quotes"][QUOTE_COLUMNS]):
+        panels[QUOTE_DIGEST] = quote_digests(quotes)
+    return Overlaid(
+        history.folder, history.segments, history.until, panels=panels, more_quotes=(quotes,)
+    )
 
 
 def append_panel(history: History, kind: str, panel: Panel, tag: str) -> History:

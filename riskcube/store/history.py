@@ -1,12 +1,14 @@
 """Market history as one version of a store has it: segments, later ones over earlier ones."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 from itertools import groupby
 
 import numpy as np
 import pandas as pd
 
+from riskcube.columns import days_of
 from riskcube.inputs.reading import concatenate, empty_table
 from riskcube.inputs.tables import OPTION_QUOTES
 from riskcube.store.folder import Folder, Location, Sealed
@@ -41,7 +43,18 @@ class History:
 
     def up_to(self, day: Day) -> "History":
         known = tuple(segment for segment in self.segments if Day(segment.first) <= day)
-        return replace(self, segments=known, until=min(day, self.until))
+        earlier = replace(self, segments=known, until=min(day, self.until))
+        read = {name: panel for name, panel in vars(self).items() if isinstance(panel, Panel)}
+        vars(earlier).update({name: panel.up_to(day) for name, panel in read.items()})
+        return earlier
+
+    @cached_property
+    def rates(self) -> Panel:
+        return self.panel("rate")
+
+    @cached_property
+    def fx(self) -> Panel:
+        return self.panel("fx")
 
     def by_quarter(self) -> dict[int, "History"]:
         def key(segment: Segment) -> int:
@@ -76,10 +89,8 @@ class History:
         return Panel.overlay(layers).trimmed()
 
     def known_closes(self) -> Panel:
-        panel = Panel.overlay([own.known_closes() for own in self._holding("close", None, None)])
-        return panel.select(
-            slice(np.searchsorted(panel.dates, self.until, side="right")), slice(None)
-        ).trimmed()
+        layers = [segment.known_closes() for segment in self._holding("close", None, None)]
+        return Panel.overlay(layers).up_to(self.until)
 
     def quotes(self, underlyings: np.ndarray | None, days: np.ndarray | None) -> pd.DataFrame:
         """Option quotes of the given underlyings on the given days. No two segments repeat one."""
@@ -91,6 +102,28 @@ class History:
     def files(self) -> Iterator[tuple[str, Sealed]]:
         for segment, opened in zip(self.segments, self.opened(), strict=True):
             yield segment.name, opened.files
+
+
+@dataclass(frozen=True, kw_only=True)
+class Overlaid(History):
+    """A history with some more days that are held in memory, and may lie past `until`."""
+
+    panels: Mapping[str, Panel]
+    more_quotes: tuple[pd.DataFrame, ...] = ()
+
+    def panel(self, kind: str, names: np.ndarray | None = None, since: Day | None = None) -> Panel:
+        more = self.panels.get(kind, Panel.empty())
+        wanted = slice(None) if names is None else pd.Index(more.names, dtype=object).isin(names)
+        more = more.select(slice(None) if since is None else more.dates >= since, wanted).trimmed()
+        layers = super().panel(kind, names, since), more
+        return Panel.overlay([layer for layer in layers if layer.values.size])
+
+    def quotes(self, underlyings: np.ndarray | None, days: np.ndarray | None) -> pd.DataFrame:
+        parts = [super().quotes(underlyings, days)]
+        for rows in self.more_quotes:
+            rows = rows if underlyings is None else rows[rows["underlying"].isin(underlyings)]
+            parts.append(rows if days is None else rows[np.isin(days_of(rows["date"]), days)])
+        return concatenate([part for part in parts if len(part)] or parts[:1])
 
 
 def open_version(location: Location, number: int | None = None) -> tuple[History, Manifest]:

@@ -40,13 +40,15 @@ class Panel:
         )
 
     @classmethod
+    def empty(cls) -> "Panel":
+        nothing = np.empty(0, object)
+        return cls(np.empty(0, "datetime64[D]"), nothing, nothing, np.empty((0, 0)))
+
+    @classmethod
     def overlay(cls, layers: Sequence["Panel"]) -> "Panel":
         """Every value of every layer; where two have one, the later layer's."""
-        if len(layers) == 1:
-            return layers[0]
-        if not layers:
-            nothing = np.empty(0, object)
-            return cls(np.empty(0, "datetime64[D]"), nothing, nothing, np.empty((0, 0)))
+        if len(layers) < 2:
+            return layers[0] if layers else cls.empty()
         dates = np.unique(np.concatenate([layer.dates for layer in layers]))
         columns, keys = pd.factorize(np.concatenate([layer.keys for layer in layers]), sort=True)
         names, details = np.empty((2, len(keys)), object)
@@ -65,6 +67,10 @@ class Panel:
     def select(self, rows: np.ndarray | slice, columns: np.ndarray | slice) -> "Panel":
         values = self.values[rows][:, columns]
         return Panel(self.dates[rows], self.names[columns], self.details[columns], values)
+
+    def up_to(self, day: np.datetime64) -> "Panel":
+        rows = slice(np.searchsorted(self.dates, day, side="right"))
+        return self.select(rows, slice(None)).trimmed()
 
     def trimmed(self) -> "Panel":
         """Without the dates and series that have no value."""
@@ -95,10 +101,8 @@ def _grid(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray | slice, ..
 
 def series_keys(names: np.ndarray, details: np.ndarray | str) -> np.ndarray:
     """One label for each series, which sort as the series do. With no detail it is the name."""
-    keys, details = (
-        np.array(names, object),
-        np.broadcast_to(np.asarray(details, object), len(names)),
-    )
+    keys = np.array(names, object)
+    details = np.broadcast_to(np.asarray(details, object), len(names))
     detailed = details != ""
     keys[detailed] = keys[detailed] + "\x01" + details[detailed]
     return keys

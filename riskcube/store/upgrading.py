@@ -1,15 +1,17 @@
 """What earlier releases did not store, supplied as their outputs are opened."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import pandas as pd
 
-from riskcube.findings import Flag
+from riskcube.findings import Findings, Flag
 from riskcube.inputs import tables
 from riskcube.inputs.model import Model
 from riskcube.inputs.reading.vocabulary import fold
+from riskcube.store.ownership import NOTE
+from riskcube.store.publishing import Published
 
 # The checks of release 0.2.0 that looked at one file. Each names it, in its subject or its text.
 _OF_A_FILE = {
@@ -22,6 +24,44 @@ _TABLES = {
     fold(table.name): table.name
     for table in (*_TRADES_AND_ACCOUNTS, *tables.HISTORY_TABLES, *tables.REFERENCE_TABLES)
 }
+
+
+# Release 0.2.0 asks risk files for this. Ours list only the splits that trades are converted by.
+FOR_EARLIER_REPLICAS = {"converts_trades": True}
+# Release 0.1.0 left this mark in a demo's input in place of a note of its files, and wrote these.
+_DEMO_MARK = ".simulated"
+_DEMO_FILES = re.compile(
+    r"(accounts|bond_trades|bonds|borrow|dividends|extra_trades|fx|holidays|inflation|instruments"
+    r"|mars_parameters|positions|rates|splits)\.csv|(option_quotes|prices)\.(csv|parquet)"
+    r"|(model|sweep)\.toml"
+)
+
+
+def demo_files(names: Collection[str]) -> set[str]:
+    """Which of a folder's files are those of a demo of release 0.1.0."""
+    if _DEMO_MARK not in names or NOTE in names:
+        return set()
+    return {_DEMO_MARK, *filter(_DEMO_FILES.fullmatch, names)}
+
+
+def _is_first_format(output: Published) -> bool:
+    """Whether it is a run from before rulings 28 to 36."""
+    return output.manifest["kind"] == "run" and "checks.parquet" not in output.manifest["outputs"]
+
+
+def converts_trades(output: Published) -> bool:
+    """Whether a run, or its risk files, put trades from before a split in today's shares."""
+    return bool(output.manifest.get("converts_trades", not _is_first_format(output)))
+
+
+def notices(run: Published) -> list[Flag]:
+    """What to say of any figure that is worked out from it."""
+    found = Findings()
+    text = (
+        "the {} was made by an earlier release, whose rules for untidy data differ; make it again"
+    )
+    found.warn("older_run", ["run"] * _is_first_format(run), text, scope="all")
+    return found.flags
 
 
 def portfolios(table: pd.DataFrame, model: Model) -> pd.DataFrame:

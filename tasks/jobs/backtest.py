@@ -18,7 +18,7 @@ from riskcube.findings import Findings, InputError
 from riskcube.inputs.folder import read_table as read_input
 from riskcube.inputs.model import Model
 from riskcube.inputs.reading import ReadOptions
-from riskcube.inputs.tables import DATED_POSITIONS, POSITIONS, SECTIONS
+from riskcube.inputs.tables import DATED_POSITIONS, POSITIONS
 from riskcube.margin.cases import ordinary_days
 from riskcube.margin.plan import require_stress_periods
 from riskcube.margin.ranking import checks_tables
@@ -26,6 +26,7 @@ from riskcube.margin.unmargined import Unmargined
 from riskcube.market.view import Market
 from riskcube.portfolios.holders import Holders
 from riskcube.report.tables import read_table, write_table
+from riskcube.sections.registry import SECTIONS
 from riskcube.store.cubes import DailyCubes
 from riskcube.store.folder import Checksums, Folder, Location, Sealed
 from riskcube.store.publishing import Stage
@@ -127,7 +128,7 @@ def _read(
     history = inputs.history(job.place.scratch, job.client)
     if not (job.partial and inputs.sound):
         findings.raise_problems()
-    market = Market.of(last, history, inputs.reference, inputs.model, findings, inputs.origins)
+    market = inputs.market(last, history)
     books = past_books(positions, inputs.bond_trades, market, first, findings)
     refused = Unmargined()
     try:
@@ -151,7 +152,7 @@ def _read(
     if held - set(sections):
         note_left_out(inputs.model.margined_sections, findings)
     for name in sections:
-        require_stress_periods(inputs.model.for_section(name), name, findings)
+        require_stress_periods(inputs.model.for_section(name), SECTIONS[name], findings)
     findings.raise_problems()
     if "fixed_income" in sections:
         rows = np.unique(next(iter(books.values())).bond_trades["bond"])
@@ -169,13 +170,14 @@ def _days(
     """Those that are a business day in some section."""
     found = []
     for name in sections:
-        calendar, ordinary = market.calendars[name], market.model.for_section(name).ordinary
+        view = market.for_section(SECTIONS[name])
+        calendar = view.calendar
         found.append(calendar.days[(first <= calendar.days) & (calendar.days <= last)])
         if not len(found[-1]):
             raise InputError(
                 f"there is no business day from {first} to {last} in the {name} section"
             )
-        ordinary_days(calendar.days[calendar.days <= found[-1][0]], ordinary, calendar, findings)
+        ordinary_days(view.on(found[-1][0]), view.model.ordinary, findings)
     findings.raise_problems()
     return np.unique(np.concatenate(found))
 
@@ -236,7 +238,8 @@ def _tables(table: pd.DataFrame, market: Market, findings: Findings) -> dict[str
     summaries = []
     for name in SECTIONS:
         if len(rows := table[table["section"] == name]):
-            days, ordinary = market.calendars[name].days, market.model.for_section(name).ordinary
+            view = market.for_section(SECTIONS[name])
+            days, ordinary = view.calendar.days, view.model.ordinary
             summaries.append(summarise(rows, days, ordinary.holding_period, ordinary.confidence))
     if not summaries:
         raise InputError("nothing is held on any day of the range")

@@ -12,7 +12,7 @@ from riskcube.columns import labels, lookup
 from riskcube.findings import Findings, InputError, StorageError
 from riskcube.inputs.model import Model
 from riskcube.inputs.reading import Reader, ReadOptions, drop_duplicates
-from riskcube.margin.plan import Plan, rates_to_home
+from riskcube.margin.plan import Plan
 from riskcube.margin.statements import statements
 from riskcube.mars.building import Translation, gains
 from riskcube.mars.resolving import read_folder
@@ -154,7 +154,7 @@ def _side_by_side(
     plan: Plan, simulated: pd.DataFrame, by_mars: pd.DataFrame, findings: Findings
 ) -> pd.DataFrame:
     """MARS works in the model's clearing currency, and is converted at today's rate."""
-    rates = rates_to_home(plan.market, labels(simulated["currency"]), findings)
+    rates = plan.market.rates_to_home(labels(simulated["currency"]), findings)
     rows = lookup(labels(by_mars["account"]), simulated["account"])
     fail, total = (
         by_mars[name].to_numpy()[rows] / rates for name in ("fail_margin", "total_margin")

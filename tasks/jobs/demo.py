@@ -1,6 +1,5 @@
 """Simulating an input folder, margining it, and reporting on it."""
 
-import re
 import shutil
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -10,6 +9,7 @@ from distributed import Client
 from riskcube.demo.sizes import DATE, SIZES
 from riskcube.demo.writing import write_input
 from riskcube.findings import InputError
+from riskcube.store import upgrading
 from riskcube.store.folder import Folder
 from riskcube.store.ownership import NOTE, checksums, claim, not_ours, own_files
 from riskcube.store.publishing import check_replaceable
@@ -19,14 +19,6 @@ from tasks.jobs.end_of_day import run
 from tasks.jobs.report import report
 from tasks.results import Output
 from tasks.workers import cluster_for
-
-# Release 0.1.0 left this mark in place of a note of its files, and wrote these.
-_OLD_MARK = ".simulated"
-_OLD_FILES = re.compile(
-    r"(accounts|bond_trades|bonds|borrow|dividends|extra_trades|fx|holidays|inflation|instruments"
-    r"|mars_parameters|positions|rates|splits)\.csv|(option_quotes|prices)\.(csv|parquet)"
-    r"|(model|sweep)\.toml"
-)
 
 
 def demo(
@@ -72,9 +64,7 @@ def _earlier_input(folder: Folder) -> set[str]:
     if folder.path.is_file():
         raise InputError(f"{folder} is not the demo's; choose another --out")
     names = set(folder.names())
-    ours = own_files(folder, names)
-    if _OLD_MARK in names and NOTE not in names:
-        ours |= {name for name in names if _OLD_FILES.fullmatch(name)} | {_OLD_MARK}
+    ours = own_files(folder, names) | upgrading.demo_files(names)
     if names and not ours:
         raise InputError(f"{folder} is not the demo's; choose another --out")
     if names - ours:

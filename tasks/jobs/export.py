@@ -16,6 +16,7 @@ from riskcube.analysis.members.universe import Universe
 from riskcube.checks.table import CheckRows
 from riskcube.findings import InputError
 from riskcube.report.tables import as_text, parquet_chunks, to_arrow
+from riskcube.store import upgrading
 from riskcube.store.folder import Checksums, DamageError, Folder, Location, Sealed
 from riskcube.store.kept import INPUTS, keep_flags
 from riskcube.store.manifests import fingerprint
@@ -54,7 +55,7 @@ def export(
         for name, table in tables.items():
             files |= _write(folder, name, iter([to_arrow(table)]), csv)
         record = {key: opened.manifest[key] for key in ("date", "model")}
-        record["converts_trades"] = opened.is_current
+        record |= upgrading.FOR_EARLIER_REPLICAS
         return publish(
             place, "export", record, findings, files | keep_flags(folder, findings.flags)
         )

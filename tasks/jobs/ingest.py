@@ -11,16 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from riskcube.checks.model import check_weights
 from riskcube.findings import Findings, InputError
-from riskcube.inputs.folder import Reference, read_reference
+from riskcube.inputs.folder import Reference
 from riskcube.inputs.model import Model, load_model
 from riskcube.inputs.reading import Reader, ReadOptions
 from riskcube.inputs.tables import HISTORY_TABLES
-from riskcube.market.business_days import BusinessDays
 from riskcube.market.pivot_returns import PIVOT, RULES, pivot_returns
 from riskcube.market.pivots import pivots
 from riskcube.market.view import Market
-from riskcube.products import registry
+from riskcube.products.instruments import read_instruments
+from riskcube.sections.registry import EQUITY
 from riskcube.store import locks
 from riskcube.store.appending import QUOTE_DIGEST, Changes, append_panel, consolidate
 from riskcube.store.folder import Folder, Location
@@ -30,7 +31,7 @@ from riskcube.store.replacing import HIDDEN, NOT_DATA
 from riskcube.store.versions import SEGMENTS, Attempt, Survey
 from riskcube.store.withdrawing import check_held, key_table, withdraw
 from tasks.graph.history import read_quarters
-from tasks.inputs import FilePath
+from tasks.inputs import FilePath, Source
 
 _COUNTS = ("added", "corrected", "removed", "pivot_returns")
 # Writes segments whose names end in the tag, and gives the new history with its counts.
@@ -113,7 +114,9 @@ def _addition(
     renewed."""
     findings = reader.findings
     settings = load_model(reader.folder, model, findings, reader.checksums)
-    reference = read_reference(reader, registry.kinds())
+    reference = read_instruments(reader)
+    if settings:
+        check_weights(settings, Source(reader.folder, model).model_file, findings)
     work = Folder.at(stack.enter_context(TemporaryDirectory(prefix="riskcube-")))
     quarters = stack.enter_context(read_quarters(reader, None, work, None))
     _require_rows(reader, bool(quarters.rows), "ingest")
@@ -182,14 +185,14 @@ def _add_pivots(
     quoted = pd.unique(recent.panel(QUOTE_DIGEST, np.array(list(since), object)).names)
     if not len(quoted):
         return history, 0
-    calendar = BusinessDays.of(recent, reference)
+    calendar = EQUITY.business_days(recent, reference)
     days, first, count = calendar.days, min(since[name] for name in quoted), 0
     for period in periods:
         if len(ends := np.flatnonzero(days >= first)) and len(ends := ends[ends >= period]):
-            market = Market.as_quoted(calendar, recent, reference, model)
+            as_quoted = Market(days[-1], recent, reference, model, calendars={EQUITY: calendar})
             quarters, points = quarter(days[ends]), len(pivots(model))
             for some in (ends[quarters == number] for number in np.unique(quarters)):
-                news = pivot_returns(market, quoted, some, period, Findings()).news
+                news = pivot_returns(as_quoted, quoted, some, period).news
                 history = append_panel(history, PIVOT, news, f"{tag}-pivots{period}")
                 count += int((~np.isnan(news.values)).sum()) // (points + 1) * points
     return history, count

@@ -56,8 +56,7 @@ def margins_after(
         tables = shocked_tables(plan, shock, listing.date)
         for name, table in tables.items():
             files |= write_table(stage.out, f"{SHOCKED_DAYS}/{number}/{name}", table, ("parquet",))
-        history = day.membership.scratch / f"after-{number}-{len(day.unmargined.accounts)}"
-        market = call.market_after(day.market, shock, listing.date, tables, history)
+        market = call.market_after(day.market, shock, listing.date, tables)
         after = before[:0]
         if not membership.sizes.empty:
             next_day = replace(day, market=market, membership=membership)

@@ -23,6 +23,7 @@ from riskcube.portfolios.trades import check_trades, live_positions
 from riskcube.products import registry
 from riskcube.products.contracts import Listing
 from riskcube.report.tables import write_tables
+from riskcube.store import upgrading
 from riskcube.store.folder import Location
 from riskcube.store.kept import kept_flags, kept_reference
 from riskcube.store.manifests import fingerprint
@@ -49,7 +50,7 @@ def replicate(
     manifest, findings = published.manifest, Findings()
     date, model = np.datetime64(manifest["date"], "D"), Model.model_validate(manifest["model"])
     files = RiskFiles(
-        date, model, manifest["converts_trades"], partial(read_pieces, published.files)
+        date, model, upgrading.converts_trades(published), partial(read_pieces, published.files)
     )
     reader = Reader(Path(), options, findings)
 

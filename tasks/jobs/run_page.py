@@ -5,8 +5,7 @@ import pandas as pd
 
 from riskcube.analysis.explanation.changes import CAUSES, split_change
 from riskcube.analysis.explanation.substituted import substituted_margin, substituted_shares
-from riskcube.findings import Findings, InputError, Substitution
-from riskcube.margin.plan import rates_to_home
+from riskcube.findings import InputError, Substitution
 from riskcube.report.blocks import Block
 from riskcube.report.changes import Changes, account_changes, describe_changes, largest_changes
 from riskcube.report.distributions import portfolio_blocks
@@ -46,7 +45,7 @@ def _changes(against: OpenedRun, run: OpenedRun, rows: pd.DataFrame, member: str
 
 def _to_home(run: OpenedRun, margins: pd.DataFrame) -> dict[str, float]:
     currencies = np.asarray(margins["currency"].unique(), object)
-    rates = np.nan_to_num(rates_to_home(run.market, currencies, Findings()), nan=1.0)
+    rates = np.nan_to_num(run.market.rates_to_home(currencies), nan=1.0)
     return dict(zip(currencies, rates, strict=True))
 
 

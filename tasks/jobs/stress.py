@@ -18,7 +18,7 @@ from riskcube.columns import labels
 from riskcube.findings import Findings, InputError, Problem
 from riskcube.inputs.model import Model, read_toml, validate
 from riskcube.inputs.reading import ReadOptions
-from riskcube.margin.plan import Plan, rates_to_home
+from riskcube.margin.plan import Plan
 from riskcube.portfolios.accounts import Accounts
 from riskcube.store.cubes import write_grid
 from riskcube.store.folder import Location
@@ -117,7 +117,7 @@ def _prepare(day: Day, spec: Spec, file: str, findings: Findings) -> tuple[Plan,
     owners = ownership(market.reference.accounts, holders, findings)
     accounts = Accounts.named(holders, market.reference, market.model.clearing_currency, Findings())
     currencies = np.unique(accounts.currency)
-    to_home = dict(zip(currencies, rates_to_home(market, currencies, findings), strict=True))
+    to_home = dict(zip(currencies, market.rates_to_home(currencies, findings), strict=True))
     foreign = holders[accounts.currency != market.model.clearing_currency]
     text = "{} is converted at today's rate, so its uncovered loss does not grow with its currency"
     findings.note("converted_today", foreign, text, scope="account")

@@ -13,11 +13,11 @@ from riskcube.columns import labels, sums
 from riskcube.findings import Findings, MissingReturnsError, some_of
 from riskcube.inputs.model import Model, read_toml, validate
 from riskcube.inputs.reading import ReadOptions
-from riskcube.inputs.tables import SECTIONS
-from riskcube.margin.plan import Plan, rates_to_home
+from riskcube.margin.plan import Plan
 from riskcube.margin.shock_checks import check_shocks, flag_charged
 from riskcube.market.view import Market
 from riskcube.scenarios.sweeps import WORST_BY, Spec, Variant, variants
+from riskcube.sections.registry import SECTIONS
 from riskcube.store.cubes import write_grid
 from riskcube.store.folder import Checksums, Folder, Location
 from riskcube.store.publishing import Stage
@@ -113,7 +113,7 @@ class _Swept(NamedTuple):
 def _rolling_days(day: Day) -> np.ndarray:
     """The business days of the first section held, from when every section held has history."""
     market = day.market
-    first, *others = map(market.for_section, day.membership.sections)
+    first, *others = (market.for_section(SECTIONS[name]) for name in day.membership.sections)
     days = first.days[first.model.stressed.holding_period :]
     for other in others:
         days = days[
@@ -198,7 +198,7 @@ def _families(every: list[Variant]) -> list[list[Variant]]:
     families: dict[str, list[Variant]] = {}
     for variant in every:
         model, measures = variant.model, {"ordinary", "stressed", "total"}
-        left_out = dict.fromkeys(measures, True) | dict.fromkeys(SECTIONS[1:], measures)
+        left_out = dict.fromkeys(measures, True) | dict.fromkeys(list(SECTIONS)[1:], measures)
         # Outside equities, the holding period also decides labels and which repos count.
         periods = [
             model.for_section(name).ordinary.holding_period for name in model.margined_sections[1:]
@@ -224,7 +224,7 @@ def _tables(
     alone = rows["currency"].nunique() == 1
     home = rows["currency"][0] if alone else market.model.clearing_currency
     rates = (
-        np.ones(len(rows)) if alone else rates_to_home(market, labels(rows["currency"]), findings)
+        np.ones(len(rows)) if alone else market.rates_to_home(labels(rows["currency"]), findings)
     )
     rates = rates.reshape(-1, accounts)
 

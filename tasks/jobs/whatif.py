@@ -23,6 +23,7 @@ from riskcube.portfolios.bond_trades import live_trades
 from riskcube.portfolios.holders import Holders
 from riskcube.portfolios.trades import Trades, check_trades, no_trades
 from riskcube.report.tables import write_tables
+from riskcube.sections.registry import SECTIONS
 from riskcube.store.folder import Location
 from riskcube.store.manifests import fingerprint
 from riskcube.store.publishing import destination
@@ -178,7 +179,7 @@ def _as_todays(rows: pd.DataFrame, run: OpenedRun) -> pd.DataFrame:
         futures = unpriced & (listed >= 0) & run.listing.pays_variation[listed]
         for section in set(market.reference.describe(names[futures], "section")):
             own = futures & (market.reference.describe(names, "section") == section)
-            price[own] = market.latest_closes(names[own], section, Findings())
+            price[own] = market.for_section(SECTIONS[section]).latest_closes(names[own])
         rows = rows.assign(trade_price=price)
     return rows
 
@@ -234,7 +235,7 @@ def try_trades(
 
     Unless the trial is to be `whole`, a section with no new trade has only the run's `margins`.
     """
-    run.flag_release(findings)
+    findings.flags += run.notices
     accounts = accounts_of(extra, extra_bonds) if accounts is None else accounts
     held = with_trades(run, accounts, extra, extra_bonds)
     trades, bonds = held if whole else in_traded_sections(run, held, extra, extra_bonds)

@@ -79,9 +79,8 @@ class ServedRun(OpenedRun):
         self._add_blank_accounts()
         universe = self.universe()
         self.stored = {name: self._spilled(name, universe) for name in self.stored}
-        coverage = Coverage.of_universe(universe, self.coverage.held.markets)
-        self.plan = self.under_its_rules(coverage.plan)
-        self.coverage = replace(coverage, plan=self.plan)
+        self.coverage = Coverage.of_universe(universe, self.coverage.held.markets)
+        self.plan = self.coverage.plan
         self.directory = Directory(self.market, self.listing)
 
         self._public = universe.conclude()

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from riskcube.market.calendar import target_holidays
+from riskcube.sections.holidays import target_holidays
 
 
 def test_target_was_closed_on_the_last_day_of_1999_and_of_2001_only():

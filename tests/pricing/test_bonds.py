@@ -10,11 +10,11 @@ from riskcube.checks.bond_terms import check_bonds
 from riskcube.findings import Findings, InputError
 from riskcube.inputs.reading import read_frame
 from riskcube.inputs.tables import BONDS, HOLIDAYS, INFLATION
-from riskcube.market.calendar import closed_days, target_holidays
 from riskcube.pricing.bonds import Bonds, cash_flows
 from riskcube.pricing.day_counts import DAY
 from riskcube.pricing.linkers import Inflation, as_issuers_round
 from riskcube.products.indexation import index_ratios
+from riskcube.sections.holidays import closed_days, target_holidays
 from tests.pricing.quantlib_bonds import DAY_COUNTS, day, quantlib_bond
 from tests.support import SHARED, needs_shared
 

@@ -107,7 +107,7 @@ def medium(request, tmp_path, monkeypatch):
     parsed = {}
     # What has no bearing on storage is done once, or it would take most of the time.
     reference = read_reference(Reader(tmp_path, None, Findings()))
-    monkeypatch.setattr("tasks.jobs.ingest.read_reference", lambda *_: reference)
+    monkeypatch.setattr("tasks.jobs.ingest.read_instruments", lambda *_: reference)
     monkeypatch.setattr("tasks.jobs.ingest.read_quarters", parsed_once)
     monkeypatch.setattr("riskcube.store.folder._flush", os.stat)
     in_order = nullcontext(SimpleNamespace(map=map))  # so that call number n is always the same one

@@ -7,11 +7,11 @@ import pandas as pd
 
 from riskcube.columns import DAY, DAYS_PER_YEAR, labels, sums, take
 from riskcube.findings import Findings
-from riskcube.market.calendar import closed_days
 from riskcube.market.curves import carry_forward
 from riskcube.market.view import Market
 from riskcube.pricing.bonds import Bonds, cash_flows
 from riskcube.pricing.discounting import constant_spreads
+from riskcube.sections.registry import FIXED_INCOME
 from riskcube.store.panels import Panel
 
 
@@ -23,10 +23,10 @@ def with_modelled_closes(
     It is the bond's value on that day's curve, at the spread of its nearest earlier close, or else
     of its first.
     """
-    table, every = market.reference.bonds.iloc[rows], market.calendars["fixed_income"].days
+    table, every = market.reference.bonds.iloc[rows], market.calendars[FIXED_INCOME].days
     table = table[table["curve"].notna()].sort_values("instrument")
     names, bonds = labels(table["instrument"]), Bonds.of(table)
-    closes = market.closes(names, every, Findings()) if len(every) else np.empty((0, len(names)))
+    closes = market.closes(names, every) if len(every) else np.empty((0, len(names)))
     holding_period = market.model.for_section("fixed_income").ordinary.holding_period
     start, stop = np.searchsorted(every, np.array([first, market.date + DAY]))
     wanted = np.arange(len(every))[start : stop + holding_period]
@@ -42,10 +42,8 @@ def with_modelled_closes(
     anchor = known.ffill().bfill().fillna(-1).to_numpy(int)[wanted]
     lacking &= anchor >= 0
     whole, curve = market.on(every[-1]), labels(table["curve"])
-    curves = {
-        name: whole.curve(name, every, np.arange(len(every)), Findings()) for name in set(curve)
-    }
-    closed = closed_days(market.reference.holidays, "fixed_income")
+    curves = {name: whole.curve(name, every, np.arange(len(every))) for name in set(curve)}
+    closed = FIXED_INCOME.closed(market.reference)
 
     def flows(day: int, own: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         """Each flow's bond, time and value on that day's curve; and each bond's accrued

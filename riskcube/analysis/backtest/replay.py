@@ -13,13 +13,11 @@ from riskcube.columns import DAY, days_of, labels, lookup, sums, take
 from riskcube.cubes import STORED
 from riskcube.findings import Findings
 from riskcube.inputs.model import Model
-from riskcube.inputs.tables import SECTIONS
 from riskcube.margin import totals
 from riskcube.margin.initial import simulate
 from riskcube.margin.labels import cube_labels
 from riskcube.margin.plan import Plan
 from riskcube.margin.statements import statements
-from riskcube.market.calendar import closed_days
 from riskcube.market.view import Market
 from riskcube.portfolios.accounts import Accounts
 from riskcube.portfolios.bond_trades import live_trades
@@ -28,6 +26,7 @@ from riskcube.portfolios.holders import Holders
 from riskcube.portfolios.split_trades import in_todays_shares
 from riskcube.portfolios.trades import Trades, check_trades
 from riskcube.products.contracts import NO_PRODUCT, Listing
+from riskcube.sections.registry import FIXED_INCOME, SECTIONS
 
 _COLUMNS = {
     "date": "datetime64[s]",
@@ -54,7 +53,7 @@ class PastBook:
         booked, starts = days_of(trades["book_date"]), days_of(trades["settlement_date"])
         back = np.maximum(booked, day) - day
         forward = trades["term_date"].notna().to_numpy() & (starts > booked) & (booked > day)
-        closed = closed_days(market.reference.holidays, "fixed_income")
+        closed = FIXED_INCOME.closed(market.reference)
         wait = np.busday_count(booked[forward] + DAY, starts[forward] + DAY, holidays=closed)
         start = np.busday_offset(day, np.maximum(wait, 1), "backward", holidays=closed)
         sooner = back.copy()
@@ -130,8 +129,13 @@ def margin_past_day(
 ) -> tuple[pd.DataFrame, dict[str, xr.Dataset]]:
     """A row for each account and section that is open on `day`; and if wanted, those sections'
     cubes."""
-    sections = [name for name in whole.model.margined_sections if day in whole.calendars[name].days]
+    sections = [
+        name
+        for name in whole.model.margined_sections
+        if day in whole.calendars[SECTIONS[name]].days
+    ]
     market = replace(whole.on(day), model=_without_later_stress(whole, day))
+    market = replace(market, splits=market.splits.leaving_trades())  # they are converted already
     listing = Listing.of(market.reference, day)
     trades, bonds = _still_held(book, listing, sections, findings)
     held = Held.of(trades, listing)
@@ -149,10 +153,10 @@ def margin_past_day(
         if keep_cubes:
             scenarios = cube_labels(own, pd.DataFrame(figures))["scenario"]["scenario"]
             cubes[name] = simulated[[v.name for v in STORED]].assign_coords(scenario=scenarios)
-        calendar, loss = whole.calendars[name].days, np.full(len(portfolios.account), np.nan)
+        calendar, loss = own.market.calendar.days, np.full(len(portfolios.account), np.nan)
         closing = len(own.market.days) - 1 + own.models[0].ordinary.holding_period
         if closing < len(calendar):
-            later = whole.on(calendar[closing]).for_section(name)
+            later = whole.on(calendar[closing]).for_section(SECTIONS[name])
             loss = realised_losses(own, statement.book, later, findings)
         calm = totals.portfolio_margins(own, statement, simulated, without=["stressed_uplift"])
         # The fail book is segregated, so margins.csv leaves it out of Initial Margin; so does this.
@@ -182,7 +186,7 @@ def _still_held(
     date."""
     trades, bonds, day = book.trades, book.bond_trades, listing.date
     trades = take(
-        trades, np.isin(listing.section[trades.listed], [SECTIONS.index(s) for s in sections])
+        trades, np.isin(listing.section[trades.listed], [list(SECTIONS).index(s) for s in sections])
     )
     expired = listing.product[trades.listed, trades.exercised.astype(np.intp)] == NO_PRODUCT
     names = pd.unique(labels(listing.reference.ids[trades.listed[expired]]))
@@ -204,7 +208,10 @@ def _without_later_stress(whole: Market, day: np.datetime64) -> Model:
     """
     model = whole.model
     for name in model.margined_sections:
-        stressed, days = whole.model.for_section(name).stressed, whole.calendars[name].days
+        stressed, days = (
+            whole.model.for_section(name).stressed,
+            whole.calendars[SECTIONS[name]].days,
+        )
         days = days[days <= day]
         inside = [
             ((np.datetime64(a) <= days) & (days <= np.datetime64(b))).sum()

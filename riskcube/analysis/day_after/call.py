@@ -1,7 +1,7 @@
 """The day after a shock: its market, what is still held, and what each account is called for."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import reduce
 
 import numpy as np
@@ -10,9 +10,7 @@ import pandas as pd
 from riskcube.analysis.day_after.market import about_to_deliver, vol_growth
 from riskcube.columns import days_of, labels, lookup, pick, take
 from riskcube.findings import Findings
-from riskcube.inputs.reading import concatenate
 from riskcube.margin.totals import AMOUNTS
-from riskcube.market.calendar import closed_days
 from riskcube.market.shocks import Shock
 from riskcube.market.view import Market
 from riskcube.portfolios.held import Held
@@ -20,68 +18,38 @@ from riskcube.portfolios.trades import Trades
 from riskcube.products.contracts import NO_PRODUCT, Listing
 from riskcube.products.product import Marking
 from riskcube.products.registry import trait
-from riskcube.store.appending import append
-from riskcube.store.folder import Folder
-from riskcube.store.history import Day, History
-from riskcube.store.panels import Panel
-
-
-@dataclass(frozen=True, kw_only=True)
-class Continued(History):
-    """A made-up day's history, after the real `past`, whose own later days stay out of sight."""
-
-    past: History
-
-    def panel(self, kind: str, names: np.ndarray | None = None, since: Day | None = None) -> Panel:
-        layers = self.past.panel(kind, names, since), super().panel(kind, names, since)
-        return Panel.overlay([layer for layer in layers if layer.values.size])
-
-    def quotes(self, underlyings: np.ndarray | None, days: np.ndarray | None) -> pd.DataFrame:
-        parts = [self.past.quotes(underlyings, days), super().quotes(underlyings, days)]
-        return concatenate([part for part in parts if len(part)] or parts[:1])
+from riskcube.sections.registry import SECTIONS
+from riskcube.sections.section import BusinessDays
+from riskcube.store.appending import continued
 
 
 def next_business_day(market: Market, sections: Iterable[str]) -> np.datetime64:
     """The first on which all of these sections are open."""
-    closed = reduce(np.union1d, (closed_days(market.reference.holidays, s) for s in sections))
+    closed = reduce(np.union1d, (SECTIONS[s].closed(market.reference) for s in sections))
     return np.datetime64(np.busday_offset(market.date, 1, "backward", holidays=closed))
 
 
 def market_after(
-    market: Market,
-    shock: Shock,
-    date: np.datetime64,
-    tables: Mapping[str, pd.DataFrame],
-    folder: Folder,
+    market: Market, shock: Shock, date: np.datetime64, tables: Mapping[str, pd.DataFrame]
 ) -> Market:
-    """The market on `date`, whose history `tables` give; they are written to `folder`.
+    """The market on `date`, whose history `tables` give.
 
     It stays in today's shares. The risk desk's closes stay with today, its charges hold, and its
     volatilities take the shock.
     """
-    added = append(History(folder, ()), tables, "shocked")[0]
-    history = Continued(folder, added.segments, date, past=market.history)
     calendars = {
-        section: replace(
-            own, days=np.append(own.days, date), closes=np.append(own.closes, own.closes[-1])
+        section: BusinessDays(
+            np.append(old.days, date), np.append(old.closes, old.closes[-1]), old.unlisted
         )
-        if len(own.days)
-        else own
-        for section, own in market.calendars.items()
+        for section, old in market.calendars.items()
+        if len(old.days)
     }
     overrides = market.reference.overrides
     underlyings = market.reference.describe(labels(overrides["instrument"]), "underlying")
     vols = overrides["implied_vol_pct"] * vol_growth(shock, underlyings, market)
-    return replace(
-        market,
-        date=date,
-        calendars=calendars,
-        history=history,
-        reference=replace(market.reference, overrides=overrides.assign(implied_vol_pct=vols)),
-        rates=history.panel("rate"),
-        fx=history.panel("fx"),
-        decided_on=date,
-    )
+    reference = replace(market.reference, overrides=overrides.assign(implied_vol_pct=vols))
+    later = replace(market, date=date, history=continued(market.history, tables), decided_on=date)
+    return replace(later, reference=reference, calendars={**market.calendars, **calendars})
 
 
 def _gone(listing: Listing) -> np.ndarray:

@@ -13,7 +13,7 @@ from riskcube.findings import Findings
 from riskcube.margin.plan import Plan, SectionPlan
 from riskcube.market.curves import carry_forward
 from riskcube.market.nearbys import Strips
-from riskcube.market.shocks import Shock, moves
+from riskcube.market.shocks import ONCE, Shock, moves
 from riskcube.market.view import Market
 from riskcube.products.contracts import NO_PRODUCT, by_product, described
 from riskcube.products.product import Marking
@@ -22,7 +22,7 @@ from riskcube.products.revaluation import scenario_prices
 from riskcube.products.shocked_closes import CashCloses
 from riskcube.scenarios.returns import scenario_returns
 from riskcube.scenarios.sets import Scenarios
-from riskcube.scenarios.shock_returns import ShockReturns
+from riskcube.sections.registry import COMMODITY
 from riskcube.store.panels import Panel
 
 
@@ -39,7 +39,7 @@ def shocked_tables(plan: Plan, shock: Shock, date: np.datetime64) -> dict[str, p
 
 def vol_growth(shock: Shock, underlyings: np.ndarray, market: Market) -> np.ndarray:
     """An option that names a commodity future moves with that future's product."""
-    strips = Strips.of_commodities(market.reference)
+    strips = Strips(COMMODITY, market.reference)
     product = strips.underlyings(lookup(strips.ids, underlyings))
     return 1 + moves(shock.vols_pct, np.where(product == "", underlyings, product)) / 100
 
@@ -57,7 +57,7 @@ def _as_read(table: pd.DataFrame, date: np.datetime64) -> pd.DataFrame:
 
 def _standing(panel: Panel, market: Market, *columns: str) -> pd.DataFrame:
     """Each series' name, detail and value today, which may be one carried forward."""
-    days, stale = market.recent_days("equity"), market.model.max_stale_days
+    days, stale = market.recent_days(), market.model.max_stale_days
     values = carry_forward(panel.dates, panel.values, days, stale)[0][-1]
     return pd.DataFrame(
         dict(zip(columns, (panel.names, panel.details, values), strict=True))
@@ -145,6 +145,6 @@ def _rates(market: Market, shock: Shock) -> pd.DataFrame:
 
 
 def _fx(market: Market, shock: Shock) -> pd.DataFrame:
-    rows = _standing(market.fx, market, "name", "detail", "rate")
-    rows["rate"] *= np.exp(ShockReturns("fx", rows, market).of(shock, Findings())[0])
-    return rows.rename(columns={"name": "base", "detail": "quote"})
+    rows = _standing(market.fx, market, "base", "quote", "rate")
+    move = shock.fx_moves(ONCE, rows["base"], rows["quote"], market.model.clearing_currency)[0]
+    return rows.assign(rate=rows["rate"] * np.exp(move))

@@ -77,7 +77,7 @@ def _filled_today(
     plan: SectionPlan, book: Book, factors: np.ndarray, substitutions: Iterable[Substitution]
 ) -> np.ndarray:
     """Which holdings are priced from a substituted close or volatility of today."""
-    today = str(plan.market.closing_days(plan.catalogue.section)[-1])
+    today = str(plan.market.closing_days[-1])
     names = [
         one.subject
         for one in substitutions

@@ -1,7 +1,7 @@
 """Margins from the risk files alone: the run's netting and totals, with nothing priced."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,9 @@ from riskcube.cubes import PRICES, SCENARIO_FX
 from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.model import Model
-from riskcube.inputs.tables import SECTIONS
 from riskcube.margin.measures import MEASURES, Tail, risk_measures
 from riskcube.margin.plan import Plan, SectionPlan
 from riskcube.margin.pnl import portfolio_pnl
-from riskcube.market.business_days import BusinessDays
 from riskcube.market.curves import Curve
 from riskcube.market.splits import Splits
 from riskcube.market.view import Market
@@ -27,28 +25,16 @@ from riskcube.portfolios.book import Book
 from riskcube.portfolios.held import Held
 from riskcube.portfolios.trades import Trades
 from riskcube.products.catalogue import Catalogue, Pair
-from riskcube.products.commodities import LABELS
 from riskcube.products.contracts import Listing, bond_contracts
 from riskcube.products.marks import Marks
 from riskcube.products.revaluation import Pricing
 from riskcube.scenarios.sets import Scenarios
+from riskcube.sections.registry import LABELS, SECTIONS
 from riskcube.store.folder import Folder
-from riskcube.store.history import History
+from riskcube.store.history import Overlaid
 from riskcube.store.panels import Panel
 
 _KEYS = ["section", "instrument", "status"]
-
-
-@dataclass(frozen=True)
-class _Excerpt(History):
-    """The little history that the files hold."""
-
-    panels: Mapping[str, Panel] = field(default_factory=dict)
-
-    def panel(
-        self, kind: str, names: np.ndarray | None = None, since: np.datetime64 | None = None
-    ) -> Panel:
-        return self.panels.get(kind, Panel.overlay([]))
 
 
 @dataclass(frozen=True)
@@ -70,22 +56,11 @@ class RiskFiles:
             str(kind): Panel.from_rows(rows["date"], rows["name"], rows["detail"], rows["value"])
             for kind, rows in data.groupby("kind")
         }
-        history, nothing = _Excerpt(Folder(""), (), self.date, panels), np.empty(0, int)
-        calendar = BusinessDays("equity", np.empty(0, "datetime64[D]"), nothing, nothing)
-        splits = Splits(self.table("splits").assign(closes=False, strikes=False), self.date)
-        rates, fx, overridden = history.panel("rate"), history.panel("fx"), Panel.overlay([])
-        return Market(
-            self.date,
-            {"equity": calendar},
-            history,
-            reference,
-            self.model,
-            rates,
-            fx,
-            splits,
-            overridden,
-            self.date,
+        events = self.table("splits").assign(
+            closes=False, strikes=False, trades=self.converts_trades
         )
+        history = Overlaid(Folder(""), (), panels=panels)
+        return Market(self.date, history, reference, self.model, Splits(events, self.date))
 
     def refuse_unpriced(
         self,
@@ -121,7 +96,7 @@ class RiskFiles:
     ) -> Plan:
         held, sections = Held.of(trades, listing), {}
         for section in SECTIONS:
-            view = market.for_section(section)
+            view = market.for_section(SECTIONS[section])
             if section == "fixed_income":
                 terms = (
                     repo_terms(bonds, view).query("days > 0").drop_duplicates(["currency", "days"])
@@ -140,7 +115,6 @@ class RiskFiles:
                     self._tails(section),
                     np.array([[0, 1]]),
                     [view.model],
-                    converts_trades=self.converts_trades,
                 )
         findings.raise_problems()
         return Plan(market, listing, sections)

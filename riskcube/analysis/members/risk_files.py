@@ -11,14 +11,13 @@ import xarray as xr
 from riskcube.analysis.members.universe import Universe
 from riskcube.columns import DAY, days_of, labels
 from riskcube.cubes import RETURNS, SCENARIO_FX
-from riskcube.findings import Findings
 from riskcube.margin.measures import MEASURES
 from riskcube.margin.plan import Plan, SectionPlan
 from riskcube.margin.pnl import scenario_fx
 from riskcube.market.view import Market
-from riskcube.products.commodities import LABELS
 from riskcube.products.product import Marking
 from riskcube.scenarios.sets import CURRENT
+from riskcube.sections.registry import FIXED_INCOME, LABELS
 from riskcube.store.panels import Panel
 
 STATUSES = np.array(["open", "exercised"], object)
@@ -73,7 +72,7 @@ def _instruments(plan: SectionPlan) -> pd.DataFrame:
         floor=catalogue.floor,
     )
     if marks is None:
-        close = plan.market.latest_closes(catalogue.ids, catalogue.section, Findings())
+        close = plan.market.latest_closes(catalogue.ids)
         return table.assign(marking="bond", pays_variation=False, close=close)
     return table.assign(
         marking=MARKINGS[marks.marking],
@@ -155,14 +154,13 @@ def scenario_repo_rates(plan: SectionPlan, returns: xr.Dataset) -> pa.Table:
 def splits(market: Market) -> pd.DataFrame:
     """Each split so far, with each instrument that it bears on."""
     events = market.splits.events
-    events = events[market.reference.describe(labels(events["instrument"]), "kind") != "option"]
-    return events[["instrument", "share", "ex_date", "ratio"]]
+    return events[events["trades"]][["instrument", "share", "ex_date", "ratio"]]
 
 
 def market_data(market: Market) -> pd.DataFrame:
     """What marking trades reads of history: OIS curves, bonds' quotes, and closes around splits."""
     bonds, today = labels(market.reference.bonds["instrument"]), np.array([market.date])
-    split, accrued = splits(market), market.history.panel("accrued", bonds, market.date)
+    split = splits(market)
     names = np.setdiff1d(labels(split["instrument"]), bonds)
     days = np.arange(
         np.append(days_of(split["ex_date"]) - _BEFORE_SPLIT, today).min(), today[0] + DAY
@@ -173,11 +171,11 @@ def market_data(market: Market) -> pd.DataFrame:
 
     ois = np.array([name.endswith("-OIS") for name in market.rates.names], bool)
     panels = [
-        ("close", own(today, bonds, market.latest_closes(bonds, "fixed_income", Findings())[None])),
-        ("accrued", own(today, bonds, market.closes(bonds, today, Findings(), accrued))),
-        ("close", own(days, names, market.closes(names, days, Findings()))),
+        ("close", own(today, bonds, market.for_section(FIXED_INCOME).latest_closes(bonds)[None])),
+        ("accrued", own(today, bonds, market.quoted_accrued(bonds)[None])),
+        ("close", own(days, names, market.closes(names, days))),
         ("rate", market.rates.select(slice(None), ois)),
-        ("fx", market.fx.select(market.fx.dates >= market.recent_days("equity")[0], slice(None))),
+        ("fx", market.fx.select(market.fx.dates >= market.recent_days()[0], slice(None))),
     ]
     return pd.concat([_as_rows(*each) for each in panels], ignore_index=True)
 

@@ -8,9 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from riskcube.columns import days_of, labels
-from riskcube.findings import Findings
 from riskcube.market.view import Market
 from riskcube.products.contracts import NO_PRODUCT, Listing
+from riskcube.sections.registry import SECTIONS
 
 _TEXT = ("instrument", "kind", "section", "currency", "underlying", "right")
 
@@ -28,7 +28,9 @@ class Directory:
         )
         rows["close"] = np.nan
         for section, own in rows.groupby("section"):
-            closes = market.latest_closes(labels(own["instrument"]), str(section), Findings())
+            closes = market.for_section(SECTIONS[str(section)]).latest_closes(
+                labels(own["instrument"])
+            )
             rows.loc[own.index, "close"] = closes
         rows = rows.assign(derived=rows["underlying"] != "", option=rows["kind"] == "option")
         rows = rows.sort_values(

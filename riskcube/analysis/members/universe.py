@@ -18,7 +18,7 @@ from riskcube.columns import DAY, days_of, labels
 from riskcube.cubes import PRICES, RETURNS, Variable
 from riskcube.findings import Findings, InputError, Substitution, Vetted
 from riskcube.inputs.reading import read_frame
-from riskcube.inputs.tables import BOND_TRADES, SECTIONS
+from riskcube.inputs.tables import BOND_TRADES
 from riskcube.margin.fixed_income import mark_bond_trades
 from riskcube.margin.plan import Plan, SectionPlan, check_decisions, section_scenarios
 from riskcube.market.currencies import majors
@@ -31,6 +31,7 @@ from riskcube.products.marks import resolve_marks
 from riskcube.products.revaluation import scenario_prices
 from riskcube.scenarios.returns import fx_returns, scenario_returns
 from riskcube.scenarios.sets import Scenarios
+from riskcube.sections.registry import FIXED_INCOME, SECTIONS
 
 CONTRACTS_AT_ONCE = 2048
 LONGEST_REPO = 732  # days. A longer one is resolved when somebody asks for it
@@ -53,10 +54,10 @@ class Universe:
     def of(cls, market: Market, listing: Listing, findings: Findings) -> "Universe":
         sections, unpriced = {}, Unpriced()
         for name in SECTIONS:
-            if own := _section(market.for_section(name), listing, findings, unpriced):
+            if own := _section(market.for_section(SECTIONS[name]), listing, findings, unpriced):
                 sections[name] = own
         check_decisions(market, findings)
-        _check_bonds(market.for_section("fixed_income"), findings)
+        _check_bonds(market.for_section(FIXED_INCOME), findings)
         return cls(Plan(market, listing, sections), findings, unpriced)
 
     def returns(self, section: str, stored: Stored) -> xr.Dataset:
@@ -166,13 +167,13 @@ def other_markets(market: Market) -> np.ndarray:
 def carried(market: Market) -> np.ndarray:
     """By listed instrument: whether it has the previous close that an older position needs."""
     ids = market.reference.ids.to_numpy()
-    return ~np.isnan(market.latest_closes(ids, market.section, Findings(), previous=True))
+    return ~np.isnan(market.latest_closes(ids, previous=True))
 
 
 def _section(
     market: Market, listing: Listing, findings: Findings, unpriced: Unpriced
 ) -> SectionPlan | None:
-    every = _bonds(market) if market.section == "fixed_income" else _listed(market, listing)
+    every = _bonds(market) if market.section is FIXED_INCOME else _listed(market, listing)
     if every.empty:
         return None
     found, laid_out = Findings(), None
@@ -185,12 +186,12 @@ def _section(
     venues, older = other_markets(market), carried(market)
 
     def attempt(rows: np.ndarray, found: Findings) -> Catalogue:
-        if market.section == "fixed_income":
+        if market.section is FIXED_INCOME:
             contracts = every.iloc[rows].reset_index(drop=True)
             return Catalogue.resolve(contracts, pairs, None, venues[:0], market, found)
         held = np.zeros(listing.product.shape, bool)
         held[every["listed"].to_numpy()[rows], every["exercised"].to_numpy(int)[rows]] = True
-        contracts = listing.contracts(held, market.section, found)
+        contracts = listing.contracts(held, market.section.name, found)
         marks = resolve_marks(contracts, older[contracts["listed"]], venues, market, found)
         return Catalogue.resolve(contracts, pairs, marks, venues, market, found)
 
@@ -210,7 +211,7 @@ def _section(
 
 
 def _listed(market: Market, listing: Listing) -> pd.DataFrame:
-    return listing.contracts(listing.product != NO_PRODUCT, market.section, Findings())
+    return listing.contracts(listing.product != NO_PRODUCT, market.section.name, Findings())
 
 
 def _bonds(market: Market) -> pd.DataFrame:
@@ -245,7 +246,7 @@ def _pairs(currencies: np.ndarray, market: Market, scenarios: Scenarios) -> list
 
     def is_known(base: str, quote: str) -> bool:
         found, pair = Findings(), pd.DataFrame({"name": [base], "detail": [quote]})
-        market.exchange_rate_now(base, quote, market.section, found)
+        market.exchange_rate_now(base, quote, found)
         for window in scenarios.windows if base != quote else ():
             fx_returns(market, pair, window.reach, window.holding_period, found)
         return not found.count
@@ -259,7 +260,7 @@ def _blame(contracts: pd.DataFrame, causes: Causes, market: Market) -> np.ndarra
     reasons = named_in(causes, "instrument", labels(contracts["instrument"]))
     if (reasons != "").any() or not causes:
         return reasons
-    if market.section == "fixed_income":
+    if market.section is FIXED_INCOME:
         return named_in(causes, "curve", labels(contracts["curve"]))
     reference, shared = market.reference, [cause for cause in causes if cause[0] != "pair"]
     things = len(reference.instruments) + 2 * len(reference.bonds)

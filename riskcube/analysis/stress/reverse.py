@@ -13,7 +13,6 @@ import pandas as pd
 from riskcube.analysis.stress.fund import Stressed
 from riskcube.analysis.stress.scenarios import StressScenarios
 from riskcube.columns import labels
-from riskcube.findings import Findings
 from riskcube.margin.plan import SectionPlan
 from riskcube.scenarios.shock_returns import ShockReturns
 
@@ -129,11 +128,11 @@ def multiplied_returns(
     vols = kinds == "vol"
     room = np.log(_HIGHEST_VOL / factors["value"][vols].fillna(0.2).to_numpy())
     for place, own in multiples.items():
-        once = known[:, scenarios.columns[plan.market.section][place]]
+        once = known[:, scenarios.columns[plan.market.section.name][place]]
         returns = np.outer(once, own)
         if shock := scenarios.shocks[place]:
             for under in prices:
-                returns[kinds == under.kind] = under.of(shock, Findings(), own).T
+                returns[kinds == under.kind] = under.of(shock, multiples=own).T
         returns[vols] = np.minimum(returns[vols], np.maximum(room, once[vols])[:, None])
         parts.append(returns)
     return np.hstack(parts)

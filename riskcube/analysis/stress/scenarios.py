@@ -13,7 +13,6 @@ from riskcube.findings import Findings, InputError, some_of
 from riskcube.inputs import limits
 from riskcube.margin.plan import Plan, SectionPlan
 from riskcube.margin.shock_checks import check_shocks
-from riskcube.market.business_days import BusinessDays
 from riskcube.market.shocks import Shock
 from riskcube.market.view import Market
 from riskcube.products.catalogue import Catalogue
@@ -80,7 +79,7 @@ def add_stress(
             used = Scenarios(scenarios.days, [Window(STRESS, period, ends)]).used
             # The day after a period shows whether a hole in the history has cut it short.
             used = np.union1d(used, np.minimum(ends + 1, len(scenarios.days) - 1))
-            check_calendar(own.market.calendars[name], used, own.market.reference, findings)
+            check_calendar(own.market, used, findings)
         held[name] = replace(own, scenarios=scenarios)
         _flag_overrides(own.catalogue, findings)
     plan = replace(plan, sections=plan.sections | held)
@@ -92,18 +91,9 @@ def add_stress(
 
 def _made_simulable(plan: SectionPlan, findings: Findings) -> SectionPlan:
     """A section whose Initial Margin is off still loses money. It gets prices, and no measures."""
-    market, old, section = plan.market, plan.catalogue, plan.market.section
-    calendar = (
-        BusinessDays.of_curves(market.rates, market.reference)
-        if section == "fixed_income"
-        else BusinessDays.of(market.history, market.reference, section)
-    )
+    market, old, section = plan.market, plan.catalogue, plan.market.section.name
     switched_on = getattr(market.model, section).model_copy(update={"initial_margin": True})
-    market = replace(
-        market,
-        model=market.model.model_copy(update={section: switched_on}),
-        calendars={**market.calendars, section: calendar},
-    )
+    market = replace(market, model=market.model.model_copy(update={section: switched_on}))
     found = Findings()
     with suppress(InputError):  # its problems are in `found`
         catalogue = Catalogue.resolve(
@@ -140,7 +130,7 @@ def _section_days(
     findings: Findings,
 ) -> np.ndarray:
     """The place among the section's business days of each date, or of its latest earlier one."""
-    days, section = market.days, market.section
+    days, section = market.days, market.section.name
     ends = np.searchsorted(days, dates, side="right") - 1
     if len(early := dates[ends < period]):
         findings.error(

@@ -1,0 +1,85 @@
+"""The instruments table, checked against what each kind of product needs."""
+
+import numpy as np
+import pandas as pd
+
+from riskcube.checks import terms as checks
+from riskcube.columns import labels, lookup
+from riskcube.findings import Findings
+from riskcube.inputs.folder import Reference, read_reference
+from riskcube.inputs.reading import Reader
+from riskcube.inputs.tables import CASH_KINDS, FUTURE_KINDS
+from riskcube.products import listed_bonds, registry
+from riskcube.sections.registry import COMMODITY, EQUITY
+
+_DERIVATIVES = (*FUTURE_KINDS, "option")
+_USUAL_MULTIPLIER = dict.fromkeys(["stock", "etp", "fund"], 1.0) | dict.fromkeys(
+    listed_bonds.KINDS, 0.01
+)
+
+
+def read_instruments(reader: Reader) -> Reference:
+    """The reference tables, with every instrument's multiplier."""
+    reference, findings = read_reference(reader, registry.kinds()), reader.findings
+    rows = reference.instruments
+    unsized, derivative = rows["multiplier"].isna(), ~rows["kind"].isin(CASH_KINDS)
+    if not unsized[derivative].all():
+        text = "instruments: {} have no multiplier, and take 1"
+        findings.warn("default_multiplier", rows["instrument"][derivative & unsized], text)
+    rows["multiplier"] = rows["multiplier"].fillna(_usual_multipliers(rows).fillna(1.0))
+    _check_terms(reference, findings)
+
+    shared = (rows["section"] == EQUITY.name) & reference.ids.isin(COMMODITY.products(reference))
+    text = (
+        "{} names both a commodity product and an instrument of the equity section, so quotes and"
+        " shocks under that name may reach the wrong one; rename one"
+    )
+    findings.warn("shared_name", rows["instrument"][shared], text)
+    quoted = reference.overrides.dropna(subset="implied_vol_pct")
+    misplaced = quoted[reference.describe(labels(quoted["instrument"]), "kind") != "option"]
+    known = misplaced["instrument"].isin([*reference.ids, *reference.bonds["instrument"]])
+    findings.reject(misplaced[known], "implied_vol_pct", "{instrument} is not an option")
+    return reference
+
+
+def _usual_multipliers(rows: pd.DataFrame) -> pd.Series:
+    return rows["kind"].map(_USUAL_MULTIPLIER).astype(float)
+
+
+def _check_terms(reference: Reference, findings: Findings) -> None:
+    rows = reference.instruments
+    needs: dict[str, pd.Series] = {}
+    for product in registry.PRODUCTS:
+        of_product = rows["kind"].isin(product.kinds) & (rows["section"] == product.section.name)
+        for column in product.columns:
+            needs[column] = of_product | needs.get(column, False)
+    for column, needed in needs.items():
+        message = f"is empty; {{instrument}} is of kind {{kind}}, which needs its {column}"
+        findings.reject(rows[needed & rows[column].isna()], column, message)
+    unstruck = (rows["strike"] < 0) | ((rows["strike"] == 0) & (rows["kind"] == "option"))
+    findings.reject(rows[needs["strike"] & unstruck], "strike", "{strike:g} must be above 0")
+
+    written, underlying = needs["underlying"], lookup(reference.ids, rows["underlying"])
+    findings.reject(
+        rows[written & rows["underlying"].notna() & (underlying < 0)],
+        "underlying",
+        "unknown instrument {underlying!r}; give it a row of its own in this table",
+    )
+    findings.reject(
+        rows[written & (underlying >= 0) & rows["kind"].isin(_DERIVATIVES).to_numpy()[underlying]],
+        "underlying",
+        "{underlying} is a derivative; the equity method prices from a cash instrument or an index",
+    )
+    findings.reject(
+        rows[rows["period_start"] >= rows["expiry"]],
+        "period_start",
+        "{period_start} must be before the expiry, {expiry}",
+    )
+
+
+def check_multipliers(contracts: pd.DataFrame, listed: pd.DataFrame, findings: Findings) -> None:
+    """Against the usual one of its kind, or else against the others on its underlying."""
+    family = listed.groupby(["kind", "underlying", "currency"], observed=True)["multiplier"]
+    usual = _usual_multipliers(listed).fillna(family.transform("median")).to_numpy()
+    derivative = contracts["kind"].isin(_DERIVATIVES).to_numpy()
+    checks.odd_multiplier(contracts, np.asarray(usual[contracts["listed"]]), derivative, findings)

@@ -1,0 +1,1 @@
+"""The clearing house's sections, each with its calendar and its portfolio rule."""
