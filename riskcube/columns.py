@@ -4,6 +4,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 DAYS_PER_YEAR = 365.0
 DAY = np.timedelta64(1, "D")
@@ -14,6 +15,13 @@ Record = TypeVar("Record", bound=tuple[Any, ...])
 def take(columns: Record, rows: Any) -> Record:
     """The given rows of a named tuple of arrays."""
     return type(columns)(*(column[rows] for column in columns))
+
+
+def one_hot(columns: np.ndarray, width: int) -> sparse.csr_array:
+    """A row for each of `columns`, true in that column; an empty one for -1."""
+    rows = np.flatnonzero(columns >= 0)
+    cells = (np.ones(len(rows), bool), (rows, columns[rows]))
+    return sparse.csr_array(cells, shape=(len(columns), width))
 
 
 def stack(first: Record, *others: Record) -> Record:

@@ -58,6 +58,18 @@ class InputError(Exception):
         return "\n".join(lines + [f"  {problem}" for problem in self.problems])
 
 
+@contextmanager
+def in_context(when: str) -> Iterator[None]:
+    """Begin each problem that the block raises with these words."""
+    try:
+        yield
+    except InputError as error:
+        problems = [replace(each, message=f"{when}: {each.message}") for each in error.problems]
+        explained = InputError(problems, error.count)
+        explained.unusable = error.unusable
+        raise explained from error
+
+
 class StorageError(Exception):
     """The disk or the object store failed."""
 
@@ -327,6 +339,11 @@ class Findings:
             substitutions=Substitution.from_records(noted["substitutions"]),
         )
 
+    @property
+    def is_excusable(self) -> bool:
+        """Whether there are problems, and each lies with something that could be left out."""
+        return self.blamed >= self.count > 0
+
     def excuse(self) -> None:
         """Forget the problems, once the accounts that they touch have been left out."""
         self.problems, self.count, self.blamed, self.unusable = [], 0, 0, {}
@@ -338,7 +355,7 @@ class Findings:
         error = kind(self.problems, self.count)
         if isinstance(error, MissingReturnsError):
             error.days = frozenset(self.missing_returns)
-        if self.blamed >= self.count:
+        if self.is_excusable:
             error.unusable = dict(self.unusable)
         raise error
 

@@ -1,7 +1,7 @@
 """How every margining job starts and ends: from its input to a day's market and membership, and
 from its tables to a published folder."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -11,19 +11,21 @@ import pandas as pd
 from distributed import Client
 
 from riskcube.checks.table import refuse_warnings
-from riskcube.findings import Findings, Flag, InputError
+from riskcube.findings import UNHEARD, Findings, InputError
 from riskcube.inputs import tables
-from riskcube.margin.cases import Case
 from riskcube.margin.plan import Plan
 from riskcube.margin.unmargined import Unmargined, with_unmargined
+from riskcube.margin.unusable import Causes, leave_out
 from riskcube.market.view import Market
-from riskcube.portfolios.bond_trades import live_trades
-from riskcube.products.contracts import Listing
+from riskcube.portfolios.bond_trades import check_bond_trades, live_trades
+from riskcube.products.listing import Listing
 from riskcube.report.tables import write_tables
 from riskcube.store.folder import Checksums, Folder, Location
-from riskcube.store.kept import MEMBERS_WARNINGS, keep_flags
+from riskcube.store.kept import keep_flags
 from riskcube.store.publishing import Destination, Stage, destination
+from tasks.graph.core import Graph
 from tasks.graph.membership import Membership
+from tasks.graph.outputs import Kept, add_kept
 from tasks.graph.reading import is_large
 from tasks.inputs import Inputs, Source, read_inputs
 from tasks.results import Output, publish
@@ -54,59 +56,56 @@ class Day:
         keep: bool = False,
     ) -> "Day":
         """With `partial`, the accounts that a bad row touches are left out; else it is refused."""
-        date, reference, findings, reader = (
-            inputs.until,
-            inputs.reference,
-            inputs.findings,
-            inputs.reader,
-        )
-        history = inputs.history(scratch, client)
-        listing = Listing.of(reference, date)
+        date, findings, reader = inputs.until, inputs.findings, inputs.reader
+        history, listing = inputs.history(scratch, client), Listing.of(inputs.reference, date)
         market = inputs.market(date, history) if inputs.sound else None
-        bonds = live_trades(inputs.bond_trades, reference.bonds, date, findings)
+        bonds = check_bond_trades(inputs.bond_trades, listing, findings)
         if is_large(reader, tables.POSITIONS):
             check_cluster(client, scratch, history)
         membership = Membership.read(reader, bonds, listing, scratch, client, keep=keep)
-        if not (
-            sum(piece.rows for piece in membership.pieces)
-            or len(inputs.bond_trades)
-            or reader.broken
-        ):
-            findings.error(
-                "holds no rows, and nor does bond_trades; there is nothing to margin", "positions"
-            )
+        rows = sum(piece.rows for piece in membership.pieces) + len(inputs.bond_trades)
+        if not (rows or reader.broken):
+            message = "holds no rows, and nor does bond_trades; there is nothing to margin"
+            findings.error(message, "positions")
         if market is None or not inputs.sound:
             findings.raise_problems()
         assert market is not None
         day = cls(inputs, market, membership, client, Unmargined())
-        try:
-            findings.raise_problems()
-        except InputError as error:
-            if not partial or error.unusable is None:
-                day.plan([(market.model, None)], findings)  # raises these, with the calendar's
-                raise
+        if partial and findings.is_excusable:
+            day = day._without(findings.unusable)
+            if day.membership.sizes.empty:
+                findings.raise_problems()
             findings.excuse()
-            day = day._without(error)
+        if findings.count:
+            day.plan(findings)  # raises these, with the calendar's
         if day.membership.sizes.empty:
             raise InputError("no trade is live on the margin date; there is nothing to margin")
         return day
 
-    def _without(self, error: InputError) -> "Day":
-        """The day without the accounts that the causes of `error` touch."""
-        assert error.unusable is not None
-        more = Unmargined.of(error.unusable, self.membership.holders(self.client), self.market)
-        membership = (
-            self.membership.only(self.client, but=more.accounts)
-            if len(more.accounts)
-            else self.membership
+    def _without(self, causes: Causes) -> "Day":
+        """The day without the accounts that these causes touch."""
+        membership, home = self.membership, self.market.model.clearing_currency
+        holders = membership.holders(self.client)
+        unmargined = self.unmargined.including(causes, holders, membership.listing, home)
+        membership = membership.only(self.client, but=unmargined.accounts)
+        return replace(self, membership=membership, unmargined=unmargined)
+
+    @property
+    def kept(self) -> Kept:
+        rows, market = self.inputs.bond_trades, self.market
+        rows = rows[~rows["account"].isin(self.unmargined.accounts)]
+        positions = {
+            name: sha for piece in self.membership.pieces for name, sha in piece.kept.items()
+        }
+        return Kept(
+            market.history,
+            positions,
+            live_trades(rows, market.reference.bonds, market.date, UNHEARD),
         )
-        if membership.sizes.empty:
-            raise error
-        return replace(self, membership=membership, unmargined=self.unmargined | more)
 
     def only(self, sections: Sequence[str]) -> "Day":
         """For a job that looks at no other section."""
-        membership = self.membership.only(self.client, sections=sections)
+        membership = self.membership.only(self.client, sections)
         if membership.sizes.empty:
             message = (
                 f"holds nothing in the {' or '.join(sections)} section,"
@@ -118,9 +117,8 @@ class Day:
             note_left_out(sections, self.inputs.findings)
         return replace(self, membership=membership)
 
-    def plan(self, cases: list[Case], findings: Findings) -> Plan:
-        own = self.membership
-        return Plan.of(self.market, own.listing, own.held, own.bond_trades, cases, findings)
+    def plan(self, findings: Findings) -> Plan:
+        return Plan.of(self.market, self.membership.listing, self.membership.held, findings)
 
     def attempt(self, work: Callable[["Day", Findings], T], *, partial: bool) -> tuple["Day", T]:
         """Do the `work`, which is given what has been found so far.
@@ -128,19 +126,19 @@ class Day:
         With `partial`, whenever it meets something unusable it is done again without the accounts
         that hold that. The day is returned as it was in the end.
         """
-        day = self
-        while True:
+
+        def with_findings(day: Day) -> T:
             findings = Findings()
             findings.extend(self.inputs.findings)
             day.unmargined.flag(findings)
-            try:
-                return day, work(day, findings)
-            except InputError as error:
-                if not partial or error.unusable is None:
-                    raise
-                before, day = day, day._without(error)
-                if len(day.unmargined.accounts) == len(before.unmargined.accounts):
-                    raise
+            return work(day, findings)
+
+        def without(day: Day, error: InputError) -> Day | None:
+            rest = day._without(error.unusable) if partial and error.unusable else day
+            is_fewer = len(rest.unmargined.accounts) > len(day.unmargined.accounts)
+            return rest if is_fewer and not rest.membership.sizes.empty else None
+
+        return leave_out(with_findings, self, without)
 
 
 def note_left_out(sections: Sequence[str], findings: Findings) -> None:
@@ -166,8 +164,18 @@ class Job:
         assert self.place.staged is not None
         return self.place.staged.out
 
-    def day(self, *, keep: bool = False) -> Day:
-        return Day.of(self.inputs, self.place.scratch, self.client, partial=self.partial, keep=keep)
+    @property
+    def scratch(self) -> Folder:
+        return self.place.scratch
+
+    @property
+    def has_members(self) -> bool:
+        """If so, any output keeps its input, from which each member's checks are made afresh."""
+        return bool(self.inputs.reference.accounts["member"].notna().any())
+
+    def day(self) -> Day:
+        keep = self.kind == "run" or self.has_members
+        return Day.of(self.inputs, self.scratch, self.client, partial=self.partial, keep=keep)
 
     def stage(self, market: Market, *more: Any) -> Stage:
         """Call it once every file has been read: the stage is named after them, and `more`.
@@ -179,9 +187,26 @@ class Job:
         check_cluster(self.client, stage.work, market.history)
         return stage
 
-    def keep_members_warnings(self, flags: Iterable[Flag]) -> Checksums:
-        """Those of `disclosure.warnings_of_holders`, for the members' reports."""
-        return keep_flags(self.out, flags, MEMBERS_WARNINGS)
+    def keep(self, kept: Kept, findings: Findings, record: dict[str, Any]) -> Checksums:
+        """Put the input in the output, and say so in its manifest's `record`."""
+        graph, record["history"] = Graph(), kept.history.listing
+        add_kept(graph, kept, self.inputs.reference, self.scratch, self.out, None)
+        files = graph.run(self.client, "Keeping the input")[0].checksums
+        return files | keep_flags(self.out, findings.flags)
+
+    def publish_day(
+        self,
+        day: Day,
+        record: dict[str, Any],
+        findings: Findings,
+        tables: Mapping[str, pd.DataFrame],
+        files: Checksums,
+    ) -> Output:
+        """The output of a job on one date that is not a run."""
+        record = {"date": str(day.market.date)} | record
+        if self.has_members:
+            files = files | self.keep(day.kept, findings, record)
+        return self.publish(record, findings, tables, files, day.unmargined.table)
 
     def publish(
         self,

@@ -14,12 +14,10 @@ import riskcube
 from cluster import ClusterError, connect
 from cluster.running import check_workers
 from cluster.watching import ask_scheduler
-from riskcube.cubes import PRICES, SCENARIO_FX
 from riskcube.findings import InputError
 from riskcube.margin.measures import Tail, Tails, measure
-from riskcube.margin.pnl import portfolio_pnl
+from riskcube.margin.pnl import warm_aggregation
 from riskcube.market.pivots import Chains
-from riskcube.portfolios.book import Holdings
 from riskcube.pricing.black_scholes import european
 from riskcube.pricing.carry import Carry, Dividends
 from riskcube.pricing.discounting import Flows, present_values
@@ -38,11 +36,7 @@ def warm_kernels() -> None:
     european(carry, one, one, cell)
     american(carry, one, one, cell, 1)
     tails = Tails.of([Tail(zero, 1, False, False, 1.0)])
-    holdings, fx = (
-        Holdings(zero, zero, zero, one, zero, np.ones(1, bool)),
-        SCENARIO_FX.dataset(cell, {"date": 0}),
-    )
-    portfolio_pnl(holdings, zero, lambda contracts: PRICES.dataset(cell, {}), fx, tails)
+    warm_aggregation(tails)
     measure(cell, tails)
     present_values(Flows(one, one), np.ones(1, int), cell, np.arange(1), np.arange(1), one)
     ewma_variance(cell, one, 0.5)

@@ -1,15 +1,35 @@
 """Checks on bonds, bond trades, repos and inflation indices."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from riskcube.columns import days_of, labels
 from riskcube.findings import Findings
+from riskcube.market.view import Market
+from riskcube.pricing.bonds import Bonds
 
 PLAUSIBLE_PRICES = (2, 400)  # per 100 of nominal
 FAR_PRICE = 1.2  # as a ratio, either way
 FAR_SPREAD_PCT = 5
 INDEX_JUMP = 0.05  # in a month
+
+
+def check_marked_trades(
+    trades: pd.DataFrame, figures: Mapping[str, np.ndarray], market: Market, findings: Findings
+) -> None:
+    """`figures` are those on the way to each trade's margin."""
+    bonds, ois_pct = Bonds.of(market.reference.bonds), figures["original_ois_pct"]
+    coupon_in_flight(
+        trades, bonds.ex_dates_around(market.date, market.closed), market.date, findings
+    )
+    odd_trade_accrued(trades, figures["accrued_by_terms"], bonds, findings)
+    bond_trade_price(trades, figures["trade_amount"], figures["market_amount"], findings)
+    sell_buy_back(trades[figures["bought_back"] > figures["doubtful"]], findings)
+    repo_or_sell_buy_back(trades[figures["doubtful"] > 0], findings)
+    odd_repo_rate(trades, figures["repo_rate_pct"], ois_pct, findings)
+    repo_rate_unit(trades, ois_pct, findings)
 
 
 def _warn_of_trades(check: str, trades: pd.DataFrame, text: str, findings: Findings) -> None:
@@ -59,28 +79,20 @@ def _far_accrued(
 
 
 def odd_accrued(
-    names: np.ndarray,
-    given: np.ndarray,
-    computed: np.ndarray,
-    coupon: np.ndarray,
-    months: np.ndarray,
-    findings: Findings,
+    names: np.ndarray, given: np.ndarray, computed: np.ndarray, bonds: Bonds, findings: Findings
 ) -> None:
     findings.warn(
         "odd_accrued",
-        names[_far_accrued(given, computed, coupon, months)],
+        names[_far_accrued(given, computed, bonds.coupon, bonds.months)],
         "the accrued interest of {} in prices was used, but is far from what its terms give;"
         " check both",
     )
 
 
 def odd_trade_accrued(
-    trades: pd.DataFrame,
-    computed: np.ndarray,
-    coupon: np.ndarray,
-    months: np.ndarray,
-    findings: Findings,
+    trades: pd.DataFrame, computed: np.ndarray, bonds: Bonds, findings: Findings
 ) -> None:
+    coupon, months = bonds.coupon[trades["bond"]], bonds.months[trades["bond"]]
     _warn_of_trades(
         "odd_accrued",
         trades[_far_accrued(trades["accrued"].to_numpy(), computed, coupon, months)],

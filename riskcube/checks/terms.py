@@ -6,6 +6,7 @@ import xarray as xr
 
 from riskcube.columns import days_of, labels, pick
 from riskcube.findings import Findings
+from riskcube.inputs.folder import Reference
 
 
 def apart(first: np.ndarray, second: np.ndarray, times: float) -> np.ndarray:
@@ -81,3 +82,12 @@ def odd_multiplier(
         "the multiplier of {} is far from that of its like, or looks like a placeholder; check it"
     )
     findings.warn("odd_multiplier", labels(contracts["instrument"])[odd], text)
+
+
+def quanto(contracts: pd.DataFrame, reference: Reference, findings: Findings) -> None:
+    currency = reference.describe(labels(contracts["underlying"]), "currency")
+    foreign = (currency != "") & (currency != labels(contracts["currency"]))
+    text = (
+        "{}: not in the underlying's currency; its price is used as a number of points, unconverted"
+    )
+    findings.warn("quanto", labels(contracts["instrument"])[foreign], text)

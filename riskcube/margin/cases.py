@@ -1,16 +1,40 @@
 """Which scenarios a job revalues, and which of them each risk measure looks at (ruling 1)."""
 
+from collections.abc import Mapping, Sequence, Sized
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
+import pandas as pd
 
 from riskcube.findings import Findings
 from riskcube.inputs import limits
-from riskcube.inputs.model import Measure, Model, Ordinary, Stressed
-from riskcube.margin.measures import Tail, tail_count
+from riskcube.inputs.model import Measure, Model, Ordinary, Stressed, Total
+from riskcube.margin.measures import RiskMeasure, Tail
 from riskcube.market.shocks import Shock
 from riskcube.market.view import Market
-from riskcube.scenarios.sets import Scenarios, Window
+from riskcube.scenarios.sets import Scenarios, Window, shock_label
 
 Case = tuple[Model, Shock | None]
+
+
+class Blend(NamedTuple):
+    """What makes one case's Initial Margin: two measures by name, and how they are weighed."""
+
+    ordinary: str
+    stressed: str
+    total: Total
+
+
+class Parameters(NamedTuple):
+    """A section with no Initial Margin has no `blends`, and else one for each case."""
+
+    measures: Mapping[str, RiskMeasure] = {}
+    blends: Sequence[Blend] = ()
+
+    def tails(self, scenarios: pd.Index) -> list[Tail]:
+        """The first case's Ordinary and Stressed, on an axis of scenarios."""
+        return [self.measures[name].on(scenarios) for name in self.blends[0][:2]]
 
 
 def ordinary_days(market: Market, ordinary: Ordinary, findings: Findings) -> np.ndarray:
@@ -30,78 +54,63 @@ def stressed_days(market: Market, stressed: Stressed, findings: Findings) -> np.
     days, section = market.days, market.section
     inside = np.zeros(len(days), bool)
     for first, last in np.array(stressed.periods, "datetime64[D]").reshape(-1, 2):
-        own = (first <= days) & (days <= last)
+        in_period = (first <= days) & (days <= last)
         period = f"the stress period {first} to {last}"
-        if not own.any():
+        if not in_period.any():
             message = f"{period} holds no business day of {section.history} up to the margin date"
             findings.error(message, "model.toml")
-        elif (before := np.argmax(own)) < stressed.holding_period:
+        elif (before := np.argmax(in_period)) < stressed.holding_period:
             findings.error(
                 f"{section.history} is too short for {period}:"
                 f" {stressed.holding_period} business days"
                 f" are needed before it and there are {before}; add history or start it later",
                 section.table,
             )
-        inside |= own
+        inside |= in_period
     if stressed.measure == "var" and inside.sum() == 1:
         findings.error("stressed: VaR needs two scenarios or more, and there is one", "model.toml")
     return np.flatnonzero(inside)
 
 
-def _tail(columns: np.ndarray, measure: Measure) -> Tail:
-    count = tail_count(len(columns), measure.confidence) if len(columns) else 0
-    return Tail(
-        columns, count, measure.measure == "var", measure.tails == "double", measure.tail_decay
-    )
-
-
-def lay_out(
-    market: Market, cases: list[Case], findings: Findings
-) -> tuple[Scenarios, list[Tail], np.ndarray]:
+def lay_out(market: Market, cases: list[Case], findings: Findings) -> tuple[Scenarios, Parameters]:
     """The scenarios and measures of several models, each distinct one just once.
 
-    A shock takes the place of its model's stress periods. The array gives, for each case, which of
-    the measures are its Ordinary and its Stressed.
+    A shock takes the place of its model's stress periods.
     """
     scaled: dict[tuple[object, ...], Window] = {}
-    unscaled: dict[int, list[np.ndarray]] = {}
-    plans = []
+    unscaled: dict[int, Window] = {}  # by holding period, with the days of every case
+    measures: dict[str, RiskMeasure] = {}
+    blends = []
+
+    def measure(window: Window, settings: Measure) -> str:
+        name = f"{window.name} {settings}"
+        if name not in measures:
+            measures[name] = RiskMeasure.of(window.labels(market.days), settings)
+        return name
+
     for model, shock in cases:
-        o = model.ordinary
+        o, period = model.ordinary, model.stressed.holding_period
         key = (o.lookback, o.scaling_window, o.smoothing, o.scaling, o.holding_period)
-        scaled.setdefault(
-            key, Window("ordinary", o.holding_period, ordinary_days(market, o, findings), o)
+        ends = ordinary_days(market, o, findings)
+        ordinary = scaled.setdefault(
+            key, Window(_next("ordinary", scaled), o.holding_period, ends, o)
         )
-        ends = np.empty(0, int) if shock else stressed_days(market, model.stressed, findings)
-        unscaled.setdefault(model.stressed.holding_period, []).append(ends)
-        plans.append((key, ends))
-    windows: dict[object, Window] = dict(scaled.items())
-    for period, parts in unscaled.items():
-        if len(ends := np.unique(np.concatenate(parts))):
-            windows[period] = Window("stressed", period, ends)
-    shocks = [shock for _, shock in cases if shock]
-    scenarios = Scenarios(market.days, list(windows.values()), shocks)
+        if shock:
+            stressed = shock_label(shock)
+            measures[stressed] = RiskMeasure(np.array([stressed], object), 1)
+        else:
+            ends = stressed_days(market, model.stressed, findings)
+            every = unscaled.get(period) or Window(_next("stressed", unscaled), period, ends)
+            unscaled[period] = replace(every, ends=np.union1d(every.ends, ends))
+            stressed = measure(replace(every, ends=ends), model.stressed)
+        blends.append(Blend(measure(ordinary, o), stressed, model.total))
+
+    windows = [*scaled.values(), *(window for window in unscaled.values() if len(window.ends))]
+    scenarios = Scenarios(market.days, windows, [shock for _, shock in cases if shock])
     if len(scenarios) > limits.SCENARIOS:
         findings.error(f"{len(scenarios):,} scenarios are past the limit of {limits.SCENARIOS:,}")
+    return scenarios, Parameters(measures, blends)
 
-    offsets = dict(
-        zip(windows, np.cumsum([1, *(len(w.ends) for w in windows.values())]), strict=False)
-    )
-    shock_columns = iter(range(len(scenarios) - len(shocks), len(scenarios)))
-    tails: dict[tuple[object, ...], int] = {}
-    distinct: list[Tail] = []
-    choice = np.empty((len(cases), 2), int)
-    for case, ((model, shock), (key, ends)) in enumerate(zip(cases, plans, strict=True)):
-        period = model.stressed.holding_period
-        if shock:
-            stressed = Tail(np.array([next(shock_columns)]), 1, False, False, 1.0)
-        else:
-            columns = (
-                offsets[period] + np.searchsorted(windows[period].ends, ends) if len(ends) else ends
-            )
-            stressed = _tail(columns, model.stressed)
-        ordinary = _tail(offsets[key] + np.arange(len(windows[key].ends)), model.ordinary)
-        for side, tail in enumerate((ordinary, stressed)):
-            choice[case, side] = tails.setdefault((tail.columns.tobytes(), *tail[1:]), len(tails))
-            distinct += [tail] * (len(tails) - len(distinct))
-    return scenarios, distinct, choice
+
+def _next(name: str, earlier: Sized) -> str:
+    return f"{name} {len(earlier) + 1}" if len(earlier) else name

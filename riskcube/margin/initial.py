@@ -1,34 +1,88 @@
-"""Initial Margin from end to end in one process: the graph's stages, one after another."""
+"""The one function that margins: from positions, scenario prices and exchange rates."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
-from riskcube.findings import Findings
+from riskcube.columns import lookup, stack, take
+from riskcube.cubes import GROUP_MEASURES, MEASURE, PNL, places, validate
+from riskcube.margin.cases import Parameters
 from riskcube.margin.measures import risk_measures
-from riskcube.margin.plan import SectionPlan
-from riskcube.margin.pnl import portfolio_pnl, scenario_fx
-from riskcube.portfolios.book import Book
-from riskcube.products.revaluation import scenario_prices
-from riskcube.scenarios.returns import scenario_returns
+from riskcube.margin.parts import Basis, Risk, margin_parts
+from riskcube.margin.pnl import PriceSource, portfolio_pnl
+from riskcube.portfolios.book import Book, Holdings
+from riskcube.products.catalogue import Catalogue
 
 
-def simulate(
-    plan: SectionPlan, book: Book, findings: Findings, *, with_prices: bool = False
-) -> xr.Dataset:
-    """The section's returns, and the book's P&L and risk. Prices are kept only if asked for."""
-    returns = scenario_returns(plan.market, plan.pricing.factors, plan.scenarios, findings)
-    findings.raise_problems()
-    kept = []
+@dataclass(frozen=True)
+class InitialMargin:
+    """Of each portfolio of a book."""
 
-    def prices(contracts: np.ndarray) -> xr.Dataset:
-        block = scenario_prices(plan.pricing, contracts, returns, findings)
-        kept.extend([block] * with_prices)
-        return block
+    book: Book
+    catalogue: Catalogue
+    parameters: Parameters
+    pnl: xr.DataArray
+    risk: xr.DataArray
+    group_risk: xr.DataArray
 
-    tails = plan.packed_tails
-    pnl = portfolio_pnl(
-        book.holdings, book.portfolio_ids(), prices, scenario_fx(plan.catalogue, returns), tails
-    )
-    findings.raise_problems()
-    cubes = returns.assign(pnl.data_vars).assign(risk_measures(pnl, tails).data_vars)
-    return cubes.assign(xr.concat(kept, "instrument").data_vars) if kept else cubes
+    def basis(self, case: int = 0) -> Basis:
+        blend = self.parameters.blends[case]
+        columns = places(self.risk.get_index("measure"), blend[:2], MEASURE)
+        [whole], [by_group] = self.risk.values[:, :, columns], self.group_risk.values[:, :, columns]
+        return Basis(self.book, self.catalogue, blend.total, *map(Risk, whole.T, by_group.T))
+
+    def parts(self, case: int = 0, without: Collection[str] = ()) -> dict[str, np.ndarray]:
+        return margin_parts(self.basis(case), without)
+
+
+class Earlier(NamedTuple):
+    """What is known of a book's portfolios as they were before the trades `added` to it."""
+
+    pnl: xr.DataArray
+    group_risk: xr.DataArray
+    added: Book | None
+
+
+def initial_margin(
+    book: Book,
+    catalogue: Catalogue,
+    prices: PriceSource,
+    fx: xr.DataArray,
+    parameters: Parameters,
+    earlier: Earlier | None = None,
+) -> InitialMargin:
+    """With what is known from `earlier`, only the groups that have changed are aggregated."""
+    portfolios, measures = book.portfolio_ids(), parameters.measures
+    if earlier is None:
+        pnl, group_risk = portfolio_pnl(book.holdings, portfolios, catalogue, prices, fx, measures)
+    else:
+        labels = {"date": fx.get_index("date"), "portfolio": portfolios}
+        pnl = validate(earlier.pnl, PNL, **labels, scenario=fx.get_index("scenario"))
+        group_risk = validate(earlier.group_risk, GROUP_MEASURES, **labels, measure=list(measures))
+        if earlier.added:
+            prices = _read_once(prices)
+            (new, new_groups), (old, old_groups) = (
+                portfolio_pnl(holdings, portfolios, catalogue, prices, fx, measures)
+                for holdings in _changed_groups(book, earlier.added)
+            )
+            pnl, group_risk = pnl - old + new, group_risk - old_groups + new_groups
+    return InitialMargin(book, catalogue, parameters, pnl, risk_measures(pnl, measures), group_risk)
+
+
+def _changed_groups(book: Book, added: Book) -> tuple[Holdings, Holdings]:
+    """The holdings of each portfolio's groups that the trades touch, with them and without."""
+    portfolio = lookup(book.portfolio_ids(), added.portfolio_ids()).astype(np.int32)
+    trades = added.holdings._replace(portfolio=portfolio[added.holdings.portfolio])
+    held, traded = (h.group.astype(np.int64) << 32 | h.portfolio for h in (book.holdings, trades))
+    after = take(book.holdings, np.isin(held, traded))
+    return after, stack(after, trades._replace(exposure=-trades.exposure))
+
+
+def _read_once(prices: PriceSource) -> PriceSource:
+    """For the same contracts asked for twice in a row."""
+    latest = lru_cache(1)(lambda contracts: prices(np.array(contracts)))
+    return lambda contracts: latest(tuple(contracts.tolist()))

@@ -5,23 +5,20 @@ import pandas as pd
 
 from riskcube.columns import labels
 from riskcube.margin.plan import SectionPlan
-from riskcube.scenarios.sets import CURRENT
 
 
 def cube_labels(plan: SectionPlan, portfolios: pd.DataFrame) -> dict[str, dict[str, np.ndarray]]:
     """`portfolios` has the section's rows of that table."""
     catalogue, factors = plan.catalogue, plan.pricing.factors
-    sets, dates = plan.scenarios.sets, plan.scenarios.dates(plan.market.date)
     account, book, name, currency = (
         labels(portfolios[c]) for c in ("account", "book", "portfolio", "currency")
     )
+    treatment = np.where(plan.pricing.charged, "charged", catalogue.trait("name")).astype(object)
     return {
         "scenario": {
-            "scenario": np.where(
-                sets == CURRENT, sets, sets + " " + dates.astype(str).astype(object)
-            ),
-            "scenario_set": sets,
-            "scenario_date": dates,
+            "scenario": plan.scenarios.labels.to_numpy(),
+            "scenario_set": plan.scenarios.sets,
+            "scenario_date": plan.dates,
         },
         "factor": {
             "factor": labels(factors["factor"]),
@@ -29,10 +26,8 @@ def cube_labels(plan: SectionPlan, portfolios: pd.DataFrame) -> dict[str, dict[s
             "factor_name": labels(factors["name"]),
         },
         "instrument": {
-            "instrument": plan.pricing.names,
-            "treatment": np.where(catalogue.charged, "charged", catalogue.trait("name")).astype(
-                object
-            ),
+            "instrument": catalogue.names.to_numpy(),
+            "treatment": treatment,
             "group": labels(catalogue.contracts["group"]),
             "currency": labels(catalogue.contracts["currency"]),
         },

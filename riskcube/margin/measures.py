@@ -1,14 +1,16 @@
 """Expected Shortfall and VaR: formula 4 and ruling 14."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import ROUND_HALF_DOWN, Decimal
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from riskcube.columns import starts
-from riskcube.cubes import GROUP_MEASURES, MEASURE, PNL, dataset
+from riskcube.cubes import MEASURE, PNL, places, validate
+from riskcube.inputs.model import Measure
 from riskcube.jit import kernel, routine
 from riskcube.pricing.lanes import WIDTH, bits, larger, load, lowest_bit
 
@@ -40,10 +42,31 @@ class Tail(NamedTuple):
 
     def worst(self, loss: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The measure's scenarios, and the weights under which their losses sum to it."""
-        own, weights = loss[self.columns], self.weights
-        order = np.argsort(-(np.abs(own) if self.double else own), kind="stable")[: len(weights)]
-        weights = weights * np.sign(own[order]) if self.double else weights
-        return self.columns[order], weights * (weights @ own[order] > 0)
+        losses, weights = loss[self.columns], self.weights
+        order = np.argsort(-(np.abs(losses) if self.double else losses), kind="stable")[
+            : len(weights)
+        ]
+        weights = weights * np.sign(losses[order]) if self.double else weights
+        return self.columns[order], weights * (weights @ losses[order] > 0)
+
+
+class RiskMeasure(NamedTuple):
+    """A `Tail` for any cube that has its `scenarios`, which are labels."""
+
+    scenarios: np.ndarray
+    size: int
+    is_var: bool = False
+    double: bool = False
+    decay: float = 1.0
+
+    @classmethod
+    def of(cls, scenarios: np.ndarray, settings: Measure) -> "RiskMeasure":
+        size = tail_count(len(scenarios), settings.confidence) if len(scenarios) else 0
+        is_var, double = settings.measure == "var", settings.tails == "double"
+        return cls(scenarios, size, is_var, double, settings.tail_decay)
+
+    def on(self, scenarios: pd.Index) -> Tail:
+        return Tail(places(scenarios, self.scenarios, PNL), *self[1:])
 
 
 class Tails(NamedTuple):
@@ -90,17 +113,17 @@ def add_measures(loss: np.ndarray, tails: Tails, worst: np.ndarray, total: np.nd
         last = tails.weight_start[m + 1] - offset - 1
         worst[: last + 1] = -np.inf
         for run in range(tails.run_start[m], tails.run_start[m + 1]):
-            own = loss[tails.runs[run, 0] : tails.runs[run, 1]]
-            whole = len(own) // WIDTH
+            run_loss = loss[tails.runs[run, 0] : tails.runs[run, 1]]
+            whole = len(run_loss) // WIDTH
             for row in range(whole):
-                eight = load(own, row)  # few of them reach the tail, so look at eight at once
+                eight = load(run_loss, row)  # few of them reach the tail, so look at eight at once
                 above = bits(larger(eight, mirror * eight) > worst[last])
                 while above:
-                    value = own[row * WIDTH + lowest_bit(above)]
+                    value = run_loss[row * WIDTH + lowest_bit(above)]
                     _rank(max(value, mirror * value), worst, last)
                     above &= above - 1
-            for column in range(whole * WIDTH, len(own)):
-                _rank(max(own[column], mirror * own[column]), worst, last)
+            for column in range(whole * WIDTH, len(run_loss)):
+                _rank(max(run_loss[column], mirror * run_loss[column]), worst, last)
         measure = 0.0
         for rank in range(last + 1):
             measure += tails.weights[offset + rank] * worst[rank]
@@ -122,9 +145,10 @@ def measure(losses: np.ndarray, tails: Tails) -> np.ndarray:
     return _measure(np.ascontiguousarray(losses), tails)
 
 
-def risk_measures(pnl: xr.Dataset, tails: Tails) -> xr.Dataset:
-    """`risk` from `portfolio_pnl`, beside the `group_risk` that came with it."""
-    risk = measure(0.0 - pnl.variables[PNL.name].values, tails)
-    return dataset(
-        {MEASURE: risk, GROUP_MEASURES: pnl.variables[GROUP_MEASURES.name].values}, pnl.coords
-    )
+def risk_measures(pnl: xr.DataArray, measures: Mapping[str, RiskMeasure]) -> xr.DataArray:
+    """`risk` from `portfolio_pnl`."""
+    pnl = validate(pnl, PNL)
+    dates, portfolios, scenarios = map(pnl.get_index, pnl.dims)
+    tails = Tails.of([each.on(scenarios) for each in measures.values()])
+    risk = np.array([measure(0.0 - day, tails) for day in pnl.values])
+    return MEASURE.cube(risk, dates, portfolios, list(measures))

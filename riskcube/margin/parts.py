@@ -18,7 +18,7 @@ from riskcube.portfolios.book import Book
 from riskcube.products.catalogue import Catalogue
 
 
-class Measure(NamedTuple):
+class Risk(NamedTuple):
     """The Ordinary or the Stressed, by portfolio."""
 
     whole: np.ndarray
@@ -32,10 +32,10 @@ class Basis:
     book: Book
     catalogue: Catalogue
     total: Total
-    ordinary: Measure
-    stressed: Measure
+    ordinary: Risk
+    stressed: Risk
 
-    def decorrelation(self, measure: Measure) -> np.ndarray:
+    def decorrelation(self, measure: Risk) -> np.ndarray:
         """The add-on, which takes back part of the offsets between groups."""
         return (1 - self.total.decorrelation) * np.maximum(measure.by_group - measure.whole, 0)
 
@@ -44,7 +44,7 @@ class Basis:
         held, count = self.book.holdings, len(self.book.portfolios.account)
         if not per_unit.any():
             return np.zeros(count)
-        rate = np.array(list(self.catalogue.rates.values()))[held.pair]
+        rate = self.catalogue.todays_rates[held.pair]
         return sums(held.portfolio, np.abs(held.exposure) * per_unit[held.contract] * rate, count)
 
     @cached_property

@@ -1,58 +1,65 @@
 """Everything that margining needs, known and checked before any of it starts."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from riskcube.checks import trades as trade_checks
 from riskcube.checks.calendars import check_calendar
+from riskcube.checks.substitutions import fallbacks
 from riskcube.columns import labels
-from riskcube.findings import Cause, Findings, Scope
+from riskcube.findings import Cause, Findings, Substitution
 from riskcube.inputs.model import Model
-from riskcube.margin.cases import Case, lay_out
-from riskcube.margin.measures import Tail, Tails
+from riskcube.margin.cases import Case, Parameters, lay_out
+from riskcube.margin.measures import Tail
 from riskcube.market.view import Market
-from riskcube.portfolios.bond_trades import bond_pairs, repo_terms
-from riskcube.portfolios.held import Held
-from riskcube.products.catalogue import Catalogue
-from riskcube.products.contracts import Listing, bond_contracts
+from riskcube.portfolios.open_interest import OpenInterest
+from riskcube.portfolios.trades import Trades
+from riskcube.products.catalogue import Catalogue, resolve_contracts
+from riskcube.products.contracts import by_product
+from riskcube.products.instruments import check_multipliers
+from riskcube.products.listing import Listing
 from riskcube.products.marks import resolve_marks
+from riskcube.products.requirements import factor_scope
 from riskcube.products.revaluation import Pricing
 from riskcube.scenarios.sets import Scenarios
-from riskcube.sections.registry import SECTIONS
+from riskcube.sections.registry import FIXED_INCOME, SECTIONS
 from riskcube.sections.section import Section
 
+_NO_DAYS = np.empty(0, "datetime64[D]")
 # The kinds of factor that the later sections bring.
-_OWN_FACTORS: dict[Scope, str] = {"curve": "rate", "options": "vol", "instrument": "future"}
+_OWN_FACTORS = ("rate", "vol", "future")
 
 
 @dataclass(frozen=True)
 class SectionPlan:
-    """`choice[case]` says which of `tails` are that case's Ordinary and Stressed measures."""
-
     market: Market
     catalogue: Catalogue
-    scenarios: Scenarios
-    tails: list[Tail]
-    choice: np.ndarray
-    models: list[Model]  # each case's, with this section's parameters
+    parameters: Parameters
+    scenarios: Scenarios = field(default_factory=lambda: Scenarios(_NO_DAYS))
+    simulation: Pricing | None = None  # None where nothing is revalued
     marked: bool = True  # False where only Initial Margin is wanted
 
     @property
     def pricing(self) -> Pricing:
-        assert self.catalogue.pricing is not None
-        return self.catalogue.pricing
+        assert self.simulation is not None
+        return self.simulation
 
-    @cached_property
-    def packed_tails(self) -> Tails:
-        return Tails.of(self.tails)
+    @property
+    def tails(self) -> list[Tail]:
+        """The first case's Ordinary and Stressed."""
+        return self.parameters.tails(self.scenarios.labels)
+
+    @property
+    def dates(self) -> np.ndarray:
+        """Each scenario's."""
+        return self.scenarios.dates(self.market.date)
 
 
 @dataclass(frozen=True)
 class Plan:
-    """It has each section in which something is held, and the equity section always."""
+    """It has each section in which something is held, and the main one always."""
 
     market: Market
     listing: Listing
@@ -63,60 +70,97 @@ class Plan:
         cls,
         market: Market,
         listing: Listing,
-        held: Held,
-        bond_trades: pd.DataFrame,
-        cases: list[Case],
+        held: OpenInterest,
         findings: Findings,
+        cases: list[Case] | None = None,
         *,
         backtest: bool = False,
+        revalue_all: bool = False,
     ) -> "Plan":
-        """For models that price alike. It raises every problem known so far.
+        """For the market's model, or for `cases` that price alike. It raises every problem so far.
 
-        A backtest wants only Initial Margin, and may come before any stress period.
+        A backtest wants only Initial Margin, and may come before any stress period. With
+        `revalue_all`, a section whose Initial Margin is off gets prices, and no measures.
         """
+        cases = cases or [(market.model, None)]
         if cases[0][0] != market.model:
             market = replace(market, model=cases[0][0])
-        present = [
-            list(SECTIONS)[code] for code in np.unique(listing.section[held.contracts.any(axis=1)])
-        ]
-        present += ["fixed_income"] * bool(len(bond_trades))
-        views = {
-            name: market.for_section(SECTIONS[name]) for name in dict.fromkeys(["equity", *present])
-        }
+        present, margined = held.sections(listing), market.model.margined_sections
+        views = {n: market.for_section(s) for n, s in SECTIONS.items() if s.is_main or n in present}
         laid_out = {
-            name: section_scenarios(view, cases, name in present, backtest, findings)
+            name: section_scenarios(view, cases, findings, backtest=backtest)
             for name, view in views.items()
+            if name in present and name in margined
         }
         findings.raise_problems()
         sections = {}
         for name, view in views.items():
-            if name == "fixed_income":
-                catalogue = _bond_catalogue(bond_trades, view, findings)
-            else:
-                catalogue = _listed_catalogue(held, listing, view, findings, marked=not backtest)
-            models = [model.for_section(name) for model, _ in cases]
-            sections[name] = SectionPlan(view, catalogue, *laid_out[name], models, not backtest)
-        check_decisions(market, findings)
+            days = view.days if revalue_all and name in present else _NO_DAYS
+            scenarios, parameters = laid_out.get(name) or (Scenarios(days), Parameters())
+            contracts, marks = listing.contracts(held.contracts, name), None
+            _check_contracts(contracts, listing, view, findings)
+            if not (backtest or view.section.marks_by_trade):
+                markets = np.array(sorted(held.markets), object)
+                carried = held.carried[contracts["listed"]]
+                marks = resolve_marks(contracts, carried, markets, view, findings)
+            pairs = held.currency_pairs(name, market.model.clearing_currency)
+            catalogue, pricing = resolve_contracts(
+                contracts, pairs, marks, view, findings, simulated=revalue_all or name in margined
+            )
+            sections[name] = SectionPlan(
+                view, catalogue, parameters, scenarios, pricing, not backtest
+            )
+        _check_decisions(market, findings)
         findings.raise_problems()
         return cls(market, listing, sections)
 
     @property
-    def margined(self) -> dict[str, SectionPlan]:
-        """The sections that have Initial Margin."""
-        return {name: own for name, own in self.sections.items() if own.catalogue.pricing}
+    def revalued(self) -> dict[str, SectionPlan]:
+        return {name: section for name, section in self.sections.items() if section.simulation}
+
+    @property
+    def scenarios_revalued(self) -> int:
+        return sum(len(section.scenarios) - 1 for section in self.revalued.values())
+
+    def covers(self, trades: Trades) -> bool:
+        """Whether it has all that these trades need."""
+        held, home = OpenInterest.of(trades, self.listing), self.market.model.clearing_currency
+        for name in held.sections(self.listing):
+            if name not in self.sections:
+                return False
+            catalogue, some = self.sections[name].catalogue, trades.within([name], self.listing)
+            rows = catalogue.rows(some.contract)
+            if (rows < 0).any() or held.currency_pairs(name, home) - catalogue.rates.keys():
+                return False
+            if marks := catalogue.marks:
+                older = rows[~some.from_price & marks.pays_variation[rows]]
+                elsewhere = held.markets.difference(marks.markets)
+                if np.isnan(marks.previous_close[older, 0]).any() or (
+                    elsewhere and elsewhere & self.market.other_markets
+                ):
+                    return False
+        return True
 
     def scenario_days(self) -> dict[Cause, np.ndarray]:
         """The dates of each cause's scenarios; those of the first section under ("all", "")."""
         days: dict[Cause, np.ndarray] = {}
-        for own in self.margined.values():
-            dates = own.scenarios.historical_dates
+        for section in self.revalued.values():
+            dates, factors = section.scenarios.historical_dates, section.pricing.factors
             if len(dates) and days:
-                for scope, kind in _OWN_FACTORS.items():
-                    names = own.pricing.factors["name"][own.pricing.factors["kind"] == kind]
-                    days |= {(scope, name): dates for name in names}
+                named = factors[factors["kind"].isin(_OWN_FACTORS)][["kind", "name"]].to_numpy()
+                days |= {(factor_scope(kind), name): dates for kind, name in named}
             elif len(dates):
                 days["all", ""] = dates
         return days
+
+
+def concluded(findings: Findings, plan: Plan) -> Findings:
+    """All that a job found, with a flag for each kind of substitution."""
+    whole = Findings()
+    whole.extend(findings)
+    whole.substitutions = Substitution.merged(whole.substitutions)
+    fallbacks(whole.substitutions, plan.scenario_days(), whole)
+    return whole
 
 
 def require_stress_periods(model: Model, section: Section, findings: Findings) -> None:
@@ -127,54 +171,36 @@ def require_stress_periods(model: Model, section: Section, findings: Findings) -
 
 
 def section_scenarios(
-    market: Market, cases: list[Case], present: bool, backtest: bool, findings: Findings
-) -> tuple[Scenarios, list[Tail], np.ndarray]:
+    market: Market, cases: list[Case], findings: Findings, *, backtest: bool = False
+) -> tuple[Scenarios, Parameters]:
     section = market.section
-    if not present or section.name not in market.model.margined_sections:
-        nothing = Tail(np.empty(0, int), 0, False, False, 1.0)
-        return Scenarios(np.empty(0, "datetime64[D]")), [nothing], np.zeros((len(cases), 2), int)
     section.check_open(market.date, market.days, market.reference, findings)
     cases = [(model.for_section(section.name), shock) for model, shock in cases]
     for model, shock in cases:
         if not (shock or backtest):
             require_stress_periods(model, section, findings)
     known = findings.count
-    scenarios, tails, choice = lay_out(market, cases, findings)
+    scenarios, parameters = lay_out(market, cases, findings)
     if findings.count == known:
         check_calendar(market, scenarios.used, findings)
-    return scenarios, tails, choice
+    return scenarios, parameters
 
 
-def _listed_catalogue(
-    held: Held, listing: Listing, market: Market, findings: Findings, *, marked: bool
-) -> Catalogue:
-    contracts = listing.contracts(held.contracts, market.section.name, findings)
-    markets, marks = np.array(sorted(held.markets), object), None
-    if marked:
-        marks = resolve_marks(
-            contracts, held.carried[contracts["listed"]], markets, market, findings
-        )
-    pairs = held.currency_pairs(market.section.name, market.model.clearing_currency)
-    return Catalogue.resolve(contracts, pairs, marks, markets, market, findings)
+def _check_contracts(
+    contracts: pd.DataFrame, listing: Listing, market: Market, findings: Findings
+) -> None:
+    for product, rows in by_product(contracts):
+        product.check(contracts.iloc[rows], market, findings)
+    if len(contracts):
+        check_multipliers(contracts, listing.table, findings)
 
 
-def _bond_catalogue(trades: pd.DataFrame, market: Market, findings: Findings) -> Catalogue:
-    bonds = market.reference.bonds.iloc[np.unique(trades["bond"])]
-    terms = repo_terms(trades, market).query("days > 0").drop_duplicates(["currency", "days"])
-    contracts = bond_contracts(bonds, terms, market.date)
-    return Catalogue.resolve(
-        contracts, bond_pairs(trades, market), None, np.empty(0, object), market, findings
-    )
-
-
-def check_decisions(market: Market, findings: Findings) -> None:
-    reference = market.reference
-    table = reference.overrides
+def _check_decisions(market: Market, findings: Findings) -> None:
+    reference, table = market.reference, market.reference.overrides
     if len(table) and market.date == market.decided_on:
         section = reference.describe(labels(table["instrument"]), "section")
-        section = np.where(section == "", "fixed_income", section)
-        trade_checks.overrides(
-            table, np.isin(section, market.model.margined_sections), market.date, findings
-        )
+        section = np.where(section == "", FIXED_INCOME.name, section)
+        margined = np.isin(section, market.model.margined_sections)
+        trade_checks.overrides(table, margined, market.date, findings)
     if len(reference.splits):
         trade_checks.split_ahead(reference.splits, reference.dividends, market.date, findings)

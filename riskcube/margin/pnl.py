@@ -5,7 +5,7 @@ group, so that each group's own measure, which the decorrelation add-on needs, c
 The order of every sum is that of the contracts, whichever accounts are margined together.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from itertools import pairwise
 from typing import Any
 
@@ -13,9 +13,9 @@ import numpy as np
 import xarray as xr
 
 from riskcube.columns import starts, take
-from riskcube.cubes import GROUP_MEASURES, PNL, PRICES, RETURNS, SCENARIO_FX, dataset
+from riskcube.cubes import GROUP_MEASURES, PNL, PRICES, RETURNS, SCENARIO_FX, validate
 from riskcube.jit import kernel, routine
-from riskcube.margin.measures import Tails, add_measures, measure
+from riskcube.margin.measures import RiskMeasure, Tails, add_measures, measure
 from riskcube.portfolios.book import Holdings
 from riskcube.products.catalogue import Catalogue
 
@@ -23,7 +23,7 @@ PRICES_AT_ONCE = 2**21  # contracts times scenarios
 FEWEST_CONTRACTS = 64
 
 # Gives `scenario_price` of some contracts, which are in order.
-PriceSource = Callable[[np.ndarray], xr.Dataset]
+PriceSource = Callable[[np.ndarray], xr.DataArray]
 
 
 @routine
@@ -54,45 +54,55 @@ def holding_losses(
     return np.asarray(held.exposure * by_unit)
 
 
-def fx_factors(catalogue: Catalogue) -> np.ndarray:
-    """The rows of the catalogue's factors that are exchange rates."""
-    assert catalogue.pricing is not None
-    return np.flatnonzero(catalogue.pricing.factors["kind"] == "fx")
-
-
-def scenario_fx(catalogue: Catalogue, returns: xr.Dataset) -> xr.Dataset:
+def scenario_fx(catalogue: Catalogue, returns: xr.DataArray) -> xr.DataArray:
     """Formula 15, for each of the catalogue's pairs."""
-    names = np.array([f"{base}/{quote}" for base, quote in catalogue.rates], object)
     moving = np.array([base != quote for base, quote in catalogue.rates], bool)
-    change = np.zeros((len(names), returns.sizes["scenario"]))
-    change[moving] = returns[RETURNS.name].sel(factor="fx " + names[moving])
-    today = np.array(list(catalogue.rates.values()), float)
-    return SCENARIO_FX.dataset(
-        today[:, None] * np.exp(change), {"date": returns["date"], "pair": names}
-    )
+    returns = validate(returns, RETURNS, factor="fx " + catalogue.pairs.to_numpy()[moving])
+    dates, scenarios = returns.get_index("date"), returns.get_index("scenario")
+    change = np.zeros((len(dates), len(moving), len(scenarios)))
+    change[:, moving] = returns.values
+    rates = catalogue.todays_rates[:, None] * np.exp(change)
+    return SCENARIO_FX.cube(rates, dates, catalogue.pairs, scenarios)
 
 
 def portfolio_pnl(
-    holdings: Holdings, portfolios: np.ndarray, prices: PriceSource, fx: xr.Dataset, tails: Tails
-) -> xr.Dataset:
-    """`portfolio_pnl` and `group_risk` of the `portfolios`, which are labels."""
-    rates = fx.variables[SCENARIO_FX.name].values
-    loss, grouped = (
-        np.zeros((len(portfolios), rates.shape[1])),
-        np.zeros((len(portfolios), len(tails.double))),
-    )
-    most = max(PRICES_AT_ONCE // rates.shape[1], FEWEST_CONTRACTS)
-    for parts in spans(holdings, most):
+    holdings: Holdings,
+    portfolios: np.ndarray,
+    catalogue: Catalogue,
+    prices: PriceSource,
+    fx: xr.DataArray,
+    measures: Mapping[str, RiskMeasure],
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """`portfolio_pnl` and `group_risk` of the `portfolios`, on the dates and scenarios of `fx`."""
+    fx = validate(fx, SCENARIO_FX, pair=catalogue.pairs)
+    dates, scenarios = fx.get_index("date"), fx.get_index("scenario")
+    tails = Tails.of([each.on(scenarios) for each in measures.values()])
+    loss, grouped = (np.zeros((len(dates), len(portfolios), len(a))) for a in (scenarios, measures))
+
+    def add_losses(held: Holdings, tails: Tails, total: np.ndarray) -> None:
+        contracts, row = np.unique(held.contract, return_inverse=True)
+        order = np.lexsort((held.portfolio, held.group))
+        held = take(held._replace(contract=row.astype(np.int32)), order)
+        labels = {"date": dates, "instrument": catalogue.names[contracts], "scenario": scenarios}
+        values, runs = (
+            validate(prices(contracts), PRICES, **labels).values,
+            starts(held.portfolio, held.group),
+        )
+        for day, rates in enumerate(fx.values):
+            cubes = np.ascontiguousarray(values[day]), np.ascontiguousarray(rates)
+            _aggregate(runs, held, *cubes, tails, total[day], grouped[day])
+
+    for parts in spans(holdings, max(PRICES_AT_ONCE // len(scenarios), FEWEST_CONTRACTS)):
         if len(parts) == 1:
-            _add_losses(take(holdings, parts[0]), prices, rates, tails, loss, grouped)
+            add_losses(take(holdings, parts[0]), tails, loss)
         else:  # a group too large to hold at once is summed first, and then measured
-            own = np.zeros(loss.shape)
+            of_group = np.zeros(loss.shape)
             for part in parts:
-                _add_losses(take(holdings, part), prices, rates, Tails.of([]), own, grouped)
-            loss += own
-            grouped += measure(own, tails)
-    coordinates = {"date": fx["date"], "portfolio": portfolios}
-    return dataset({PNL: np.subtract(0.0, loss, out=loss), GROUP_MEASURES: grouped}, coordinates)
+                add_losses(take(holdings, part), Tails.of([]), of_group)
+            loss += of_group
+            grouped += [measure(day, tails) for day in of_group]
+    pnl = PNL.cube(np.subtract(0.0, loss, out=loss), dates, portfolios, scenarios)
+    return pnl, GROUP_MEASURES.cube(grouped, dates, portfolios, list(measures))
 
 
 def spans(holdings: Holdings, most: int) -> Iterator[list[np.ndarray]]:
@@ -111,42 +121,17 @@ def spans(holdings: Holdings, most: int) -> Iterator[list[np.ndarray]]:
         yield np.split(order[rows], cuts)
 
 
-def _add_losses(
-    held: Holdings,
-    prices: PriceSource,
-    fx: np.ndarray,
-    tails: Tails,
-    loss: np.ndarray,
-    grouped: np.ndarray,
-) -> None:
-    contracts, row = np.unique(held.contract, return_inverse=True)
-    order = np.lexsort((held.portfolio, held.group))
-    held = take(held._replace(contract=row.astype(np.int32)), order)
-    values = prices(contracts).variables[PRICES.name].values
-    runs = starts(held.portfolio, held.group)
-    _aggregate(
-        runs,
-        held.portfolio,
-        held.contract,
-        held.exposure,
-        held.pair,
-        held.daily,
-        values,
-        fx,
-        tails,
-        loss,
-        grouped,
-    )
+def warm_aggregation(tails: Tails) -> None:
+    """Compile the kernel, or load it, on one holding."""
+    zero, cell = np.zeros(1, np.int32), np.ones((1, 1))
+    held = Holdings(zero, zero, zero, np.ones(1), zero, np.ones(1, bool))
+    _aggregate(np.arange(2), held, cell, cell, tails, cell.copy(), cell.copy())
 
 
 @kernel
 def _aggregate(
     runs: np.ndarray,
-    portfolio: np.ndarray,
-    contract: np.ndarray,
-    exposure: np.ndarray,
-    pair: np.ndarray,
-    daily: np.ndarray,
+    held: Holdings,
     prices: np.ndarray,
     fx: np.ndarray,
     tails: Tails,
@@ -154,6 +139,7 @@ def _aggregate(
     grouped: np.ndarray,
 ) -> None:
     """Each run is one portfolio's holdings in one group. The first scenario is today's market."""
+    portfolio, _, contract, exposure, pair, daily = held
     scenarios = prices.shape[1]
     group_loss, worst = np.zeros(scenarios), np.empty(len(tails.weights))
     for run in range(len(runs) - 1):

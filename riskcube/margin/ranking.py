@@ -12,6 +12,7 @@ from riskcube.columns import labels, lookup, sums
 from riskcube.findings import Findings
 from riskcube.market.view import Market
 from riskcube.portfolios.holders import Holders, Reach
+from riskcube.products.listing import Listing
 
 
 def margin_by_account(
@@ -37,6 +38,7 @@ def checks_tables(
     holders: Holders,
     margins: pd.DataFrame | None,
     market: Market,
+    listing: Listing,
     homes: Sequence[str] = (),
 ) -> dict[str, pd.DataFrame]:
     """`checks`, and `flagged_accounts`: each warning with each account that it touches.
@@ -45,9 +47,7 @@ def checks_tables(
     """
     rows = CheckRows.of(findings)
     homes = homes or [market.model.clearing_currency]
-    touched = reduce(
-        add, (Reach(rows.causes, market.reference, h).accounts(holders) for h in homes)
-    )
+    touched = reduce(add, (Reach(rows.causes, listing, h).accounts(holders) for h in homes))
     return {
         "checks": rows.table(touched, *margin_by_account(holders.accounts, margins, market)),
         "flagged_accounts": rows.flagged(touched, holders.accounts),

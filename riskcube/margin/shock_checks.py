@@ -1,4 +1,4 @@
-"""Whether a plan's shocks move all that they are meant to."""
+"""Plans with shocks, and whether those move all that they are meant to."""
 
 from collections import defaultdict
 
@@ -8,13 +8,33 @@ from riskcube.columns import labels
 from riskcube.findings import Findings
 from riskcube.margin.plan import Plan, SectionPlan
 from riskcube.market.shocks import Shock
+from riskcube.market.view import Market
+from riskcube.portfolios.open_interest import OpenInterest
 from riskcube.products.contracts import by_product
+from riskcube.products.listing import Listing
 from riskcube.scenarios.shock_returns import names_moved
+from riskcube.scenarios.sweeps import Variant, families
+
+
+def plan_sweep(
+    market: Market,
+    listing: Listing,
+    held: OpenInterest,
+    every: list[Variant],
+    file: str,
+    findings: Findings,
+) -> list[Plan]:
+    """A plan for each of the variants' `families`. The first is the base's, and has the shocks."""
+    cases = [[(variant.model, variant.shock) for variant in family] for family in families(every)]
+    plans = [Plan.of(market, listing, held, findings, alike) for alike in cases]
+    check_shocks(plans[0], file, findings)
+    _flag_charged(plans[0], findings)
+    return plans
 
 
 def check_shocks(plan: Plan, file: str, findings: Findings) -> None:
     """`file` is the one that gives the shocks."""
-    sections = list(plan.margined.values())
+    sections = list(plan.revalued.values())
     shocks = {shock.name: shock for section in sections for shock in section.scenarios.shocks}
     if not shocks:
         return
@@ -51,13 +71,13 @@ def _unshocked(plan: SectionPlan, shock: Shock, findings: Findings) -> np.ndarra
     return np.asarray(catalogue.ids[missed])
 
 
-def flag_charged(plan: Plan, findings: Findings) -> None:
+def _flag_charged(plan: Plan, findings: Findings) -> None:
     """For a sweep, in which a shock's loss is the simulated one alone."""
     text = (
         "{} has a margin_pct in overrides, so no shock revalues it and its loss is left out; a"
         " stress test counts its charge"
     )
-    for section in plan.margined.values():
+    for section in plan.revalued.values():
         if any(s.prices_pct or s.vols_pct or s.rates_bp for s in section.scenarios.shocks):
-            charged = section.catalogue.ids[section.catalogue.charged]
+            charged = section.catalogue.ids[section.pricing.charged]
             findings.warn("shock_unmoved", np.unique(charged), text)

@@ -1,36 +1,38 @@
 """Some accounts' trades, netted and marked to market, section by section."""
 
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from riskcube.checks import trades as checks
-from riskcube.columns import labels, lookup, sums, take
+from riskcube.columns import sums
 from riskcube.findings import Findings
 from riskcube.inputs.reading import concatenate
-from riskcube.inputs.tables import SECTIONS
-from riskcube.margin.fixed_income import mark_bond_trades, market_amounts
+from riskcube.margin.fixed_income import bond_amounts, mark_bond_trades
 from riskcube.margin.mark_to_market import Marked, mark
 from riskcube.margin.plan import Plan, SectionPlan
 from riskcube.portfolios.accounts import BOOKS, Accounts
 from riskcube.portfolios.bond_trades import bond_positions
 from riskcube.portfolios.book import Book
-from riskcube.portfolios.netting import net_trades
+from riskcube.portfolios.netting import net_trades, number_positions
 from riskcube.portfolios.split_trades import in_todays_shares
 from riskcube.portfolios.trades import Trades
 from riskcube.products.product import Marking
 from riskcube.sections.registry import LABELS
 
+_POSITION_WORDS = ("account", "book", "instrument", "status", "label", "section")
+_POSITION_COLUMNS = (
+    *_POSITION_WORDS[:4],
+    "net",
+    "label",
+    "variation_margin",
+    "mtm_margin",
+    "section",
+)
 _BOND_WORDS = (
-    "trade",
-    "account",
-    "category",
-    "currency",
-    "book",
-    "instrument",
-    "side",
-    "bond_currency",
+    *("trade", "account", "category", "currency", "book", "instrument", "side", "bond_currency"),
 )
 _BOND_COLUMNS = (
     *("trade", "account", "category", "mtm_margin", "currency", "book", "instrument", "side"),
@@ -53,32 +55,30 @@ class Statement:
     bond_trades: pd.DataFrame | None = None  # with every figure on the way
 
 
-def statements(
-    plan: Plan, trades: Trades, bond_trades: pd.DataFrame, findings: Findings
-) -> dict[str, Statement]:
-    """For each section in which these accounts hold something."""
-    found, section = {}, plan.listing.section[trades.listed]
-    for name, own in plan.sections.items():
-        if name == "fixed_income":
-            if len(bond_trades):
-                found[name] = _bond_statement(own, bond_trades, findings)
-        elif (rows := section == SECTIONS.index(name)).any():
-            found[name] = _listed_statement(
-                own, trades if rows.all() else take(trades, rows), findings
-            )
-        if name in found and own.catalogue.pricing is None:
-            checks.no_initial_margin(name, found[name].book.accounts.name, findings)
+def statements(plan: Plan, trades: Trades, findings: Findings) -> dict[str, Statement]:
+    """For each section of the plan in which these accounts hold something."""
+    found = {}
+    for name, section in plan.sections.items():
+        if len(held := trades.within([name], plan.listing)):
+            by_trade = section.market.section.marks_by_trade
+            found[name] = (_by_trade if by_trade else _by_position)(section, held, findings)
+            if not (section.parameters.blends or section.simulation):
+                checks.no_initial_margin(name, found[name].book.accounts.name, findings)
     return found
 
 
-def _accounts(
-    names: np.ndarray, plan: SectionPlan, findings: Findings
-) -> tuple[np.ndarray, Accounts]:
-    account, distinct = pd.factorize(names, sort=True)
-    market = plan.market
-    return account, Accounts.named(
-        distinct, market.reference, market.model.clearing_currency, findings
-    )
+def _book(
+    plan: SectionPlan, trades: Trades, findings: Findings
+) -> tuple[Book, np.ndarray, np.ndarray]:
+    """With each trade's account and contract."""
+    market, catalogue = plan.market, plan.catalogue
+    account, names = pd.factorize(trades.account, sort=True)
+    accounts = Accounts.named(names, market.reference, market.model.clearing_currency, findings)
+    if ((contract := catalogue.rows(trades.contract)) < 0).any():
+        raise LookupError("the plan lacks a contract that is held")
+    markets = catalogue.marks.markets if catalogue.marks else np.empty(0, object)
+    positions = net_trades(trades, account, contract, markets)
+    return Book.of(accounts, positions, catalogue), account, contract
 
 
 def _unmarked(book: Book) -> Statement:
@@ -86,89 +86,75 @@ def _unmarked(book: Book) -> Statement:
     return Statement(book, nothing, nothing)
 
 
-def _listed_statement(plan: SectionPlan, trades: Trades, findings: Findings) -> Statement:
-    catalogue, market = plan.catalogue, plan.market
-    if len(market.splits.events):
+def _by_position(plan: SectionPlan, trades: Trades, findings: Findings) -> Statement:
+    catalogue, market, marks = plan.catalogue, plan.market, plan.catalogue.marks
+    if market.splits.events["trades"].any():
         trades = in_todays_shares(trades, market, findings)
-    account, accounts = _accounts(trades.account, plan, findings)
-    contract = catalogue.rows(trades.listed, trades.exercised)
-    venue, venues = pd.factorize(trades.market)
-    positions = net_trades(
-        trades, account, contract, (lookup(catalogue.markets, venues) + 1)[venue]
-    )
-    book, marks = Book.of(accounts, positions, catalogue), catalogue.marks
-    count = len(book.portfolios.account)
+    book, _, contract = _book(plan, trades, findings)
     if marks is None:
         return _unmarked(book)
 
-    own, held = take(trades, trades.from_price), contract[trades.from_price]
+    priced, held = trades[trades.from_price], contract[trades.from_price]
     names, cash = catalogue.ids[held], marks.marking[held] == Marking.CASH
-    checks.far_trade_price(own.price, marks.close[held, 0], names, own.account, findings)
-    dividends = market.reference.dividends
-    checks.dividend_in_flight(
-        own.date[cash], names[cash], own.account[cash], dividends, market.date, findings
+    checks.far_trade_price(priced.price, marks.close[held, 0], names, priced.account, findings)
+    dividends, unsettled = (
+        market.reference.dividends,
+        (priced.date[cash], names[cash], priced.account[cash]),
     )
-    rate = np.array(list(catalogue.rates.values()))[book.holdings.pair]
-    marked = mark(positions, marks, catalogue.multiplier[positions.contract] * rate)
+    checks.dividend_in_flight(*unsettled, dividends, market.date, findings)
+
+    rate, count = catalogue.todays_rates[book.holdings.pair], len(book.portfolios.account)
+    marked = mark(book.positions, marks, catalogue.multiplier[book.positions.contract] * rate)
     # `mark` leaves NaN only where a margin does not apply.
     totals = (sums(book.holdings.portfolio, np.where(np.isnan(m), 0.0, m), count) for m in marked)
     return Statement(book, next(totals), next(totals), marked)
 
 
-def _bond_statement(plan: SectionPlan, trades: pd.DataFrame, findings: Findings) -> Statement:
-    market, catalogue = plan.market, plan.catalogue
-    trades = trades.iloc[np.lexsort((trades["trade"].array.codes, trades["account"].array.codes))]
-    account, accounts = _accounts(labels(trades["account"]), plan, findings)
+def _by_trade(plan: SectionPlan, trades: Trades, findings: Findings) -> Statement:
+    assert trades.tickets is not None
+    order = [trades.tickets[name].array.codes[trades.ticket] for name in ("trade", "account")]
+    trades, market = trades[np.lexsort((trades.ticket, *order))], plan.market
+    tickets = trades.tickets
+    assert tickets is not None
+    figures = (mark_bond_trades if plan.marked else bond_amounts)(tickets, market, findings)
+    trades = bond_positions(trades, np.asarray(figures["market_amount"]), market)
+    book, account, contract = _book(plan, trades, findings)
     if not plan.marked:
-        positions, _ = bond_positions(
-            trades, account, market_amounts(trades, market, findings), catalogue, market
-        )
-        return _unmarked(Book.of(accounts, positions, catalogue))
-    figures = mark_bond_trades(trades, market, findings)
-    amounts = figures["market_amount"].to_numpy()
-    positions, position = bond_positions(trades, account, amounts, catalogue, market)
-    book = Book.of(accounts, positions, catalogue)
+        return _unmarked(book)
 
-    rate = np.array(list(catalogue.rates.values()))[book.holdings.pair[position]]
-    margin = figures["local_margin"].to_numpy() * rate
-    table = trades[["trade", "account", "category"]].assign(
+    bond = trades.term == 0
+    position = number_positions(account, trades.fail, contract)[0][bond]
+    rate = plan.catalogue.todays_rates[book.holdings.pair[position]]
+    margin = np.asarray(figures["local_margin"]) * rate
+    table = tickets[["trade", "account", "category", "instrument", "side", "nominal"]].assign(
         mtm_margin=margin,
-        currency=pd.Categorical(accounts.currency)[account],
-        book=pd.Categorical.from_codes(trades["fail"].to_numpy() * 1, BOOKS),
-        **{name: trades[name] for name in ("instrument", "side", "nominal")},
-        bond_currency=market.reference.bonds["currency"].array[trades["bond"].to_numpy()],
+        currency=pd.Categorical(book.accounts.currency)[account[bond]],
+        book=pd.Categorical.from_codes(tickets["fail"].to_numpy() * 1, BOOKS),
+        bond_currency=market.reference.bonds["currency"].array[tickets["bond"].to_numpy()],
         **figures,
         exchange_rate=rate,
     )
-    count = len(book.portfolios.account)
+    count, table = len(book.portfolios.account), table[list(_BOND_COLUMNS)].reset_index(drop=True)
     mtm = sums(book.holdings.portfolio[position], margin, count)
-    return Statement(
-        book,
-        np.full(count, np.nan),
-        mtm,
-        bond_trades=table[list(_BOND_COLUMNS)].reset_index(drop=True),
-    )
+    return Statement(book, np.full(count, np.nan), mtm, bond_trades=table)
 
 
 def bond_trades_table(plan: Plan, found: dict[str, Statement]) -> pd.DataFrame:
-    if "fixed_income" in found:
-        return found["fixed_income"].bond_trades
-    words, amounts = np.empty(0, object), np.empty(0)
-    return pd.DataFrame({name: words if name in _BOND_WORDS else amounts for name in _BOND_COLUMNS})
+    for statement in found.values():
+        if statement.bond_trades is not None:
+            return statement.bond_trades
+    return _no_rows(_BOND_COLUMNS, _BOND_WORDS)
+
+
+def _no_rows(columns: Iterable[str], words: Collection[str]) -> pd.DataFrame:
+    return pd.DataFrame({name: np.empty(0, object if name in words else float) for name in columns})
 
 
 def positions_table(plan: Plan, found: dict[str, Statement]) -> pd.DataFrame:
     """The netted positions of the equity and commodity sections, by account and book."""
-    parts = [_positions(plan.sections[name], own) for name, own in found.items() if own.marked]
-    if len(parts) == 1:
-        return parts[0]
-    if not parts:
-        words, amounts = np.empty(0, object), np.empty(0)
-        columns = dict.fromkeys(["account", "book", "instrument", "status"], words) | {
-            "net": amounts
-        }
-        columns |= {"label": words, "variation_margin": amounts, "mtm_margin": amounts}
-        return pd.DataFrame(columns | {"section": words})
+    parts = [_positions(plan.sections[name], held) for name, held in found.items() if held.marked]
+    if len(parts) < 2:
+        return parts[0] if parts else _no_rows(_POSITION_COLUMNS, _POSITION_WORDS)
     table = concatenate(parts)
     order = np.lexsort((table["book"].array.codes, table["account"].array.codes))
     return table.iloc[order].reset_index(drop=True)

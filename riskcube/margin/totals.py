@@ -1,21 +1,18 @@
 """From measures and marks to what each account owes (rulings 16, 17 and 23)."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from riskcube.checks import trades as checks
 from riskcube.columns import sums
-from riskcube.cubes import GROUP_MEASURES, MEASURE
 from riskcube.findings import Findings
+from riskcube.margin.initial import InitialMargin
 from riskcube.margin.measures import MEASURES
-from riskcube.margin.parts import PARTS, Basis, Measure, margin_parts
-from riskcube.margin.plan import Plan, SectionPlan
+from riskcube.margin.parts import PARTS, margin_parts
 from riskcube.margin.statements import Statement
-from riskcube.portfolios.book import Book
 from riskcube.products.product import Marking
 
 Columns = dict[str, Any]
@@ -39,39 +36,26 @@ _PORTFOLIOS = {
 }
 
 
-def portfolio_margins(
-    plan: SectionPlan,
-    statement: Statement,
-    risk: xr.Dataset,
-    case: int = 0,
-    without: Collection[str] = (),
-) -> Columns:
-    """The section's rows of the portfolios table. `without` names parts to leave out."""
-    whole, by_group = (
-        risk.variables[v.name].values[:, plan.choice[case]].T for v in (MEASURE, GROUP_MEASURES)
-    )
-    ordinary, stressed = map(Measure, whole, by_group)
-    basis = Basis(statement.book, plan.catalogue, plan.models[case].total, ordinary, stressed)
+def portfolio_margins(margin: InitialMargin, case: int = 0) -> Columns:
+    """A section's rows of the portfolios table, but for their mark-to-market."""
+    basis = margin.basis(case)
     return {
-        **statement.book.portfolio_labels(),
-        **margin_parts(basis, without),
-        "stressed": stressed.whole,
-        "stressed_decorrelation": basis.decorrelation(stressed),
-        "ordinary_groups": ordinary.by_group,
-        "stressed_groups": stressed.by_group,
+        **margin.book.portfolio_labels(),
+        **margin_parts(basis),
+        "stressed": basis.stressed.whole,
+        "stressed_decorrelation": basis.decorrelation(basis.stressed),
+        "ordinary_groups": basis.ordinary.by_group,
+        "stressed_groups": basis.stressed.by_group,
         "delivery_floor": basis.delivery_floor,
-        "mtm_margin": statement.mark_to_market,
-        "section": np.full(len(ordinary.whole), plan.catalogue.section, object),
+        "section": np.full(len(basis.ordinary.whole), margin.catalogue.section, object),
     }
 
 
-def check_zero_margins(
-    plan: SectionPlan, book: Book, initial_margin: np.ndarray, findings: Findings
-) -> None:
+def check_zero_margins(margin: InitialMargin, amounts: np.ndarray, findings: Findings) -> None:
     """A long option that is worth next to nothing has nothing to lose."""
-    if not (free := initial_margin < 0.005).any():
+    if not (free := amounts < 0.005).any():
         return
-    catalogue, held = plan.catalogue, book.holdings
+    book, catalogue, held = margin.book, margin.catalogue, margin.book.holdings
     risky = (
         free[held.portfolio]
         & (np.abs(book.positions.net) > 1e-9)
@@ -93,7 +77,7 @@ def account_margins(
 
     def by_book(amounts: np.ndarray) -> np.ndarray:
         books = (~portfolios.fail, portfolios.fail)
-        return np.array([sums(portfolios.account[own], amounts[own], count) for own in books])
+        return np.array([sums(portfolios.account[book], amounts[book], count) for book in books])
 
     mtm = by_book(statement.mark_to_market)
     initial = np.full(mtm.shape, np.nan) if initial_margin is None else by_book(initial_margin)
@@ -112,27 +96,22 @@ def account_margins(
 
 
 def tabulate(
-    plan: Plan,
-    statements: Mapping[str, Statement],
-    risks: Mapping[str, xr.Dataset],
-    findings: Findings,
+    statements: Mapping[str, Statement], initial: Mapping[str, InitialMargin], findings: Findings
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The margins of each `case`, with the measures summed by account; and the first case's
-    portfolios.
-
-    `risks` has `risk` and `group_risk` of each section with Initial Margin.
-    """
+    portfolios. Both arguments are by section."""
     margins, portfolios = [], []
     for name, statement in statements.items():
-        own, owner = plan.sections[name], statement.book.portfolios.account
-        for case in range(len(own.models)):
-            figures = portfolio_margins(own, statement, risks[name], case) if name in risks else {}
+        owner = statement.book.portfolios.account
+        cases = len(initial[name].parameters.blends) if name in initial else 0
+        for case in range(cases or 1):
+            figures = portfolio_margins(initial[name], case) if cases else {}
             rows = account_margins(name, statement, figures.get("initial_margin"))
             rows |= {m: sums(owner, figures.get(m, np.full(len(owner), np.nan))) for m in MEASURES}
             margins.append(rows | {"case": np.full(len(rows["account"]), case)})
             if figures and not case:
-                portfolios.append(figures)
-                check_zero_margins(own, statement.book, figures["initial_margin"], findings)
+                portfolios.append(figures | {"mtm_margin": statement.mark_to_market})
+                check_zero_margins(initial[name], figures["initial_margin"], findings)
     types = _MARGINS | dict.fromkeys(MEASURES, float) | {"case": int}
     columns = _PORTFOLIOS | {part.name: float for part in PARTS}
     return _by_account(margins, types), _by_account(portfolios, columns)

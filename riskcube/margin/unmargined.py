@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,10 @@ import pandas as pd
 from riskcube.columns import labels
 from riskcube.findings import Cause, Findings
 from riskcube.margin.totals import AMOUNTS
-from riskcube.market.view import Market
 from riskcube.portfolios.accounts import Accounts
 from riskcube.portfolios.holders import Holders, Reach
+from riskcube.products.listing import Listing
+from riskcube.sections.registry import EQUITY
 
 UNUSABLE = "{} is unusable, and any account that holds it was left out"
 
@@ -38,50 +40,40 @@ def with_unmargined(
     return tables
 
 
-def _empty(*columns: str) -> pd.DataFrame:
-    return pd.DataFrame({name: pd.array([], "str") for name in columns})
+_NO_CAUSES = partial(pd.DataFrame, columns=["member", "account", "subject", "cause"], dtype="str")
+_NO_SECTIONS = partial(
+    pd.DataFrame, columns=["member", "account", "section", "currency"], dtype="str"
+)
 
 
 @dataclass(frozen=True)
 class Unmargined:
-    """`table` has a row for each account and cause, and `sections` one for each account and
-    section."""
-
     causes: Mapping[Cause, str] = field(default_factory=dict)
-    table: pd.DataFrame = field(
-        default_factory=lambda: _empty("member", "account", "subject", "cause")
-    )
-    sections: pd.DataFrame = field(
-        default_factory=lambda: _empty("member", "account", "section", "currency")
-    )
+    table: pd.DataFrame = field(default_factory=_NO_CAUSES)  # a row for each account and cause
+    sections: pd.DataFrame = field(default_factory=_NO_SECTIONS)  # and for each account and section
 
-    @classmethod
-    def of(cls, causes: Mapping[Cause, str], holders: Holders, market: Market) -> "Unmargined":
-        reference, home, listed = market.reference, market.model.clearing_currency, sorted(causes)
-        cause, account = Reach(listed, reference, home).accounts(holders).nonzero()
+    def including(
+        self, causes: Mapping[Cause, str], holders: Holders, listing: Listing, home: str
+    ) -> "Unmargined":
+        """With the accounts of `holders` that these causes touch."""
+        reference, listed = listing.reference, sorted(causes)
+        cause, account = Reach(listed, listing, home).accounts(holders).nonzero()
         touched = {(holders.accounts[a], listed[c]) for c, a in zip(cause, account, strict=True)}
         # An account whose every row was refused holds nothing that is known.
         touched |= {(name, (scope, name)) for scope, name in listed if scope == "account"}
-        rows = [(name, own[1], causes[own]) for name, own in sorted(touched)]
+        rows = [(name, why[1], causes[why]) for name, why in sorted(touched)]
         table = pd.DataFrame(rows, columns=["account", "subject", "cause"], dtype="str")
-        sections = (
-            table[["account"]]
-            .drop_duplicates()
-            .merge(holders.sections(reference).astype("str"), how="left")
-        )
+        held = holders.sections(listing).astype("str")
+        sections = table[["account"]].drop_duplicates().merge(held, how="left")
 
         def with_owners(rows: pd.DataFrame) -> pd.DataFrame:
-            owners = Accounts.named(labels(rows["account"]), reference, home, Findings())
+            owners = Accounts.named(labels(rows["account"]), reference, home)
             return rows.assign(member=owners.member, currency=owners.currency).astype("str")
 
-        none = cls()
-        sections = with_owners(sections.fillna({"section": "equity"}))
-        return cls(causes, with_owners(table)[none.table.columns], sections[none.sections.columns])
-
-    def __or__(self, other: "Unmargined") -> "Unmargined":
-        table = pd.concat([self.table, other.table]).sort_values("account", kind="stable")
-        sections = pd.concat([self.sections, other.sections])
-        return Unmargined({**self.causes, **other.causes}, table.reset_index(drop=True), sections)
+        sections = with_owners(sections.fillna({"section": EQUITY.name}))[self.sections.columns]
+        table = pd.concat([self.table, with_owners(table)[self.table.columns]])
+        table = table.sort_values("account", kind="stable", ignore_index=True)
+        return Unmargined({**self.causes, **causes}, table, pd.concat([self.sections, sections]))
 
     @property
     def accounts(self) -> list[str]:

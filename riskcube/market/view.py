@@ -122,6 +122,11 @@ class Market:
             self._shared.append(self.close_panel(None, first))
         return self._shared[0]
 
+    @cached_property
+    def other_markets(self) -> frozenset[str]:
+        """Every market that has recent closes."""
+        return frozenset(self.recent_closes.details) - {""}
+
     @property
     def rates(self) -> Panel:
         return self.history.rates

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import days_of, labels, lookup
-from riskcube.cubes import PRICES, RETURNS
+from riskcube.cubes import RETURNS, numbered
 from riskcube.findings import Findings
+from riskcube.inputs.tables import KINDS
 from riskcube.margin.plan import SectionPlan
 from riskcube.mars.resolving import STEPS
 from riskcube.mars.tables import POINTS
@@ -29,17 +30,18 @@ def gains(
     moves = np.log(np.maximum(1 + change, 1e-300))
     moves[on_nearby] = (change * pricing.term("spot")[contracts, None])[on_nearby]
     # Each contract gets a factor of its own, and the others stay where they are.
-    still, own = pricing.factor_labels[pricing.factors_of(contracts)], "own " + pricing.names
-    returns = np.vstack([np.zeros((len(still), change.shape[1])), moves])
-    cube = RETURNS.dataset(
-        returns, {"date": plan.market.date, "factor": np.append(still, own[contracts])}
+    still, apart = (
+        pricing.factor_labels[pricing.factors_of(contracts)],
+        "own " + pricing.names.to_numpy(),
     )
+    returns = np.vstack([np.zeros((len(still), change.shape[1])), moves])
+    factors = np.append(still, apart[contracts])
+    cube = RETURNS.cube(returns, pricing.date, factors, numbered(change.shape[1]))
     terms = {
-        n: t.assign(factor=("instrument", own[t.contract.values])) for n, t in pricing.terms.items()
+        n: t.assign(factor=("instrument", apart[t.contract.values]))
+        for n, t in pricing.terms.items()
     }
-    prices = scenario_prices(replace(pricing, terms=terms), contracts, cube, findings)[
-        PRICES.name
-    ].values
+    [prices] = scenario_prices(replace(pricing, terms=terms), contracts, cube, findings).values
     return np.asarray(prices[:, 1:] - prices[:, :1])
 
 
@@ -99,11 +101,8 @@ def _series(
     catalogue, market = plan.catalogue, plan.market
     assert catalogue.marks is not None
     contracts = catalogue.contracts
-    names, currencies, spot = (
-        catalogue.ids,
-        labels(contracts["currency"]),
-        plan.pricing.term("spot"),
-    )
+    names, currencies = catalogue.ids, labels(contracts["currency"])
+    spot = plan.pricing.term("spot")
     treatment, kind = catalogue.trait("name"), labels(contracts["kind"])
     option, derivative = kind == "option", catalogue.trait("derivative")
     future, settling = derivative & ~option, treatment == "settling"
@@ -116,7 +115,9 @@ def _series(
         "MARS cannot margin {instrument}: the --classes file has no row for {needed!r}; add one",
     )
     message = "MARS cannot margin {instrument}: overrides gives it a margin_pct, and no risk array"
-    findings.reject(contracts[catalogue.charged], "instrument", message)
+    findings.reject(contracts[plan.pricing.charged], "instrument", message)
+    message = "MARS cannot represent {instrument}: it has no class for the kind {kind}"
+    findings.reject(contracts[~contracts["kind"].isin(KINDS)], "instrument", message)
     linkers = market.reference.bonds.dropna(subset="inflation_index")
     findings.reject(
         contracts[lookup(labels(linkers["instrument"]), names) >= 0],

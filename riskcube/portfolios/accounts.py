@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from riskcube.columns import labels, lookup, pick
-from riskcube.findings import Findings
+from riskcube.findings import UNHEARD, Findings
 from riskcube.inputs.folder import Reference
 
 BOOKS = ("standard", "fail")
@@ -19,7 +19,7 @@ class Accounts(NamedTuple):
 
     @classmethod
     def named(
-        cls, names: np.ndarray, reference: Reference, home: str, findings: Findings
+        cls, names: np.ndarray, reference: Reference, home: str, findings: Findings = UNHEARD
     ) -> "Accounts":
         """`home` is the model's clearing currency."""
         table = reference.accounts

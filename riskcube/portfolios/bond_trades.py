@@ -1,19 +1,16 @@
-"""Which bond trades are live on the margin date, of what category (ruling 23), and their risks."""
+"""The rows of the bond_trades table: which are live on the margin date, and what they hold."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import days_of, labels, lookup, pick, sums
+from riskcube.columns import days_of, labels, lookup, pick
 from riskcube.findings import Findings
 from riskcube.market.view import Market
-from riskcube.portfolios.accounts import Accounts
-from riskcube.portfolios.netting import Positions, number_positions
-from riskcube.products.catalogue import Catalogue, Pair
-from riskcube.products.contracts import repo_rate_names
-from riskcube.sections.registry import FIXED_INCOME
-
-CATEGORIES = ("cash", "repo", "forward_repo")
-CASH, REPO, FORWARD_REPO = range(3)
+from riskcube.portfolios.trades import Trades, check_trades
+from riskcube.products import repos
+from riskcube.products.listing import Listing
 
 
 def live_trades(
@@ -70,90 +67,60 @@ def live_trades(
     ):
         reject(live & rows, column, message)
 
-    if later.any():
-        findings.note(
-            "later_trades",
-            "bond_trades",
-            f"{{}}: {later.sum():,} dated after the margin date were left out",
-            scope="all",
-            listed=True,
-        )
-    if settled.any():
-        findings.note(
-            "settled_trades",
-            "bond_trades",
-            f"{{}}: {settled.sum():,} already settled were left out",
-            scope="all",
-            listed=True,
-        )
-    unstarted = (spot > date) | (fail & (term > date))
-    category = np.select([~is_repo, unstarted], [CASH, FORWARD_REPO], REPO)
-    trades = trades.assign(bond=bond, category=pd.Categorical.from_codes(category, CATEGORIES))
+    for check, rows, which in (
+        ("later_trades", later, "dated after the margin date"),
+        ("settled_trades", settled, "already settled"),
+    ):
+        text = f"{{}}: {rows.sum():,} {which} were left out"
+        findings.note(check, ["bond_trades"] * bool(rows.any()), text, scope="all", listed=True)
+    trades = trades.assign(bond=bond, category=repos.categories(trades, date))
     return trades if live.all() else trades[live]
 
 
-def repo_terms(trades: pd.DataFrame, market: Market) -> pd.DataFrame:
-    """Each trade's `currency`, and the `days` of the repo that would close it out: 0 for a cash
-    trade."""
-    spot, term = (
-        np.maximum(days_of(trades[c]), market.date) for c in ("settlement_date", "term_date")
-    )
-    days = np.where(np.isnat(term), 0, (term - spot).view(np.int64))
-    currency = market.reference.bonds["currency"].array[trades["bond"].to_numpy()]
-    return trades[["file", "row"]].assign(currency=currency, days=days)
+def check_bond_trades(
+    rows: pd.DataFrame, listing: Listing, findings: Findings, dates: np.ndarray | None = None
+) -> Trades:
+    """Those that are live on the listing's date, or each on its own of `dates`.
 
-
-def bond_pairs(trades: pd.DataFrame, market: Market) -> list[Pair]:
-    """The conversions that the trades need."""
-    held = trades[["account"]].assign(
-        currency=market.reference.bonds["currency"].array[trades["bond"].to_numpy()]
-    )
-    held = held.drop_duplicates()
-    owners = Accounts.named(
-        labels(held["account"]), market.reference, market.model.clearing_currency, Findings()
-    )
-    return sorted(set(zip(labels(held["currency"]), owners.currency, strict=True)))
-
-
-def bond_positions(
-    trades: pd.DataFrame,
-    account: np.ndarray,
-    market_amount: np.ndarray,
-    catalogue: Catalogue,
-    market: Market,
-) -> tuple[Positions, np.ndarray]:
-    """The trades netted into positions in bonds and in repo rates; and each trade's in its bond.
-
-    A forward repo has bond risk only if it starts within the holding period. A long repo gains
-    when rates rise, on the cash that it would take to close it out.
+    Their quantities depend on the market, and are left to `bond_positions`.
     """
-    side, fail = np.where(trades["side"] == "long", -1.0, 1.0), trades["fail"].to_numpy()
-    closed = FIXED_INCOME.closed(market.reference)
-    horizon = np.busday_offset(
-        market.date, market.model.ordinary.holding_period, "backward", holidays=closed
+    if rows.empty:
+        return Trades.blank()
+    date = listing.date if dates is None else dates
+    terms = rows.assign(closing_days=repos.closing_days(rows, date))
+    tickets = live_trades(terms, listing.reference.bonds, date, findings)
+    tickets = tickets[tickets["bond"] >= 0]
+    days, (bond, rate) = (
+        tickets.pop("closing_days").to_numpy(),
+        listing.bonds(tickets["bond"].to_numpy()),
     )
-    dormant = (trades["category"].array.codes == FORWARD_REPO) & (
-        days_of(trades["settlement_date"]) > horizon
+    repo = np.flatnonzero(days)
+    ticket = np.append(np.arange(len(tickets)), repo)
+    return Trades.blank(
+        len(ticket),
+        account=labels(tickets["account"])[ticket],
+        fail=tickets["fail"].to_numpy()[ticket],
+        listed=np.append(bond, rate[repo]).astype(np.int32),
+        term=np.append(0 * days, days[repo]).astype(np.int32),
+        ticket=ticket.astype(np.int32),
+        tickets=tickets if len(tickets) else None,
     )
-    bond = lookup(catalogue.ids, market.reference.bonds["instrument"])[trades["bond"].to_numpy()]
 
-    terms = repo_terms(trades, market)
-    repo = terms["days"].to_numpy() > 0
-    distinct = terms[repo].groupby(["currency", "days"], observed=True, sort=False)
-    each = distinct.head(1)
-    rate = lookup(
-        catalogue.ids, repo_rate_names(labels(each["currency"]) + "-OIS", each["days"].to_numpy())
-    )
-    position, owners = number_positions(
-        np.append(account, account[repo]),
-        np.append(fail, fail[repo]),
-        np.append(bond, rate[distinct.ngroup().to_numpy(int)]),
-    )
-    net = sums(
-        position,
-        np.append(side * trades["nominal"].to_numpy() * ~dormant, (side * market_amount)[repo]),
-    )
-    untraded = np.zeros(len(net))
-    return Positions(*owners, net, untraded, untraded, untraded.astype(np.int16)), position[
-        : len(trades)
-    ]
+
+def read_book(
+    positions: pd.DataFrame, bond_trades: pd.DataFrame, listing: Listing, findings: Findings
+) -> Trades:
+    """The rows of both tables, checked."""
+    listed = check_trades(positions, listing, findings)
+    return Trades.joined(listed, check_bond_trades(bond_trades, listing, findings))
+
+
+def bond_positions(trades: Trades, market_amount: np.ndarray, market: Market) -> Trades:
+    """With their quantities: the nominal in a bond, and in a repo rate the cash that it would take
+    to close the repo out, on which a long repo gains when rates rise. Amounts are by ticket."""
+    assert trades.tickets is not None
+    tickets, ticket = trades.tickets, trades.ticket
+    side = np.where(tickets["side"] == "long", -1.0, 1.0)
+    nominal = tickets["nominal"].to_numpy() * repos.has_bond_risk(tickets, market)
+    amount = np.where(trades.term > 0, market_amount[ticket], nominal[ticket])
+    return replace(trades, net=side[ticket] * amount)

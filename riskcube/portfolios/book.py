@@ -8,8 +8,8 @@ import pandas as pd
 
 from riskcube.columns import labels, take
 from riskcube.portfolios.accounts import BOOKS, Accounts
-from riskcube.portfolios.held import distinct_rows
 from riskcube.portfolios.netting import Positions
+from riskcube.portfolios.open_interest import distinct_rows
 from riskcube.products.catalogue import Catalogue
 from riskcube.sections.registry import SECTIONS
 
@@ -57,7 +57,7 @@ class Book:
             group=catalogue.group[contract],
             contract=contract.astype(np.int32),
             exposure=positions.net * catalogue.multiplier[contract],
-            pair=np.array([known.index(own) for own in pairs], np.int32)[pair],
+            pair=np.array([known.index(met) for met in pairs], np.int32)[pair],
             daily=catalogue.trait("daily", contract),
         )
         return cls(accounts, positions, portfolios, holdings)

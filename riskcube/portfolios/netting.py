@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from riskcube.columns import starts, sums
+from riskcube.columns import lookup, starts, sums
 from riskcube.portfolios.trades import Trades
 
 
@@ -33,9 +34,11 @@ def number_positions(
 
 
 def net_trades(
-    trades: Trades, account: np.ndarray, contract: np.ndarray, market: np.ndarray
+    trades: Trades, account: np.ndarray, contract: np.ndarray, markets: np.ndarray
 ) -> Positions:
-    """`account`, `contract` and `market` number each trade's."""
+    """`account` and `contract` number each trade's. `markets` are the others that have closes."""
+    venue, venues = pd.factorize(np.append(np.array([""], object), trades.market))
+    column = (lookup(markets, venues) + 1).astype(np.int16)
     position, owners = number_positions(account, trades.fail, contract)
     net = sums(position, trades.net)
     traded = trades.from_price
@@ -45,7 +48,7 @@ def net_trades(
         net=net,
         traded_net=sums(position[traded], weight, len(net)),
         traded_value=sums(position[traded], weight * trades.price[traded], len(net)),
-        market=_leading_markets(position, market, trades.net, net),
+        market=column[_leading_markets(position, venue[1:], trades.net, net)],
     )
 
 

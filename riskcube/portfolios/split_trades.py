@@ -1,5 +1,7 @@
 """Trades that were struck before a split, and are still in its old shares (ruling 29)."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -36,14 +38,14 @@ def in_todays_shares(trades: Trades, market: Market, findings: Findings) -> Trad
     pairs = pairs.assign(level=_closes_then(pairs, market) * later)
 
     net, price = trades.net.copy(), trades.price.copy()
-    for (day, name, ratio), own in pairs.groupby(["ex_date", "instrument", "ratio"]):
-        trade, dated = own["trade"].to_numpy(), own["date"].notna().to_numpy()
-        move = np.log(own["level"].to_numpy() / price[trade])
+    for (day, name, ratio), struck in pairs.groupby(["ex_date", "instrument", "ratio"]):
+        trade, dated = struck["trade"].to_numpy(), struck["date"].notna().to_numpy()
+        move = np.log(struck["level"].to_numpy() / price[trade])
         clear = is_clear(move, ratio)
         old = shows_jump(move, ratio) & (dated | clear)
         net[trade[old]] *= ratio
         price[trade[old]] /= ratio
-        sure = clear & dated & (own["instrument"] == own["share"]).to_numpy()
+        sure = clear & dated & (struck["instrument"] == struck["share"]).to_numpy()
         text = (
             f"trades in {{}} at prices from before its split of {str(day)[:10]} were"
             " converted to today's shares"
@@ -54,7 +56,7 @@ def in_todays_shares(trades: Trades, market: Market, findings: Findings) -> Trad
             flag(
                 "split_trade", [name] * len(accounts), said, day, scope="account", touches=accounts
             )
-    return trades._replace(net=net, price=price)
+    return replace(trades, net=net, price=price)
 
 
 def _closes_then(pairs: pd.DataFrame, market: Market) -> np.ndarray:

@@ -1,28 +1,30 @@
-"""The rows of the positions table, checked against the instruments and the margin date."""
+"""Trades, and the rows of the positions table checked against the listing."""
 
-from typing import NamedTuple
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from riskcube.columns import days_of, labels, lookup
 from riskcube.findings import Findings
-from riskcube.inputs.folder import Reference
-from riskcube.inputs.tables import SECTIONS
-from riskcube.pricing.linkers import Inflation
-from riskcube.products.contracts import NO_PRODUCT, Listing
-from riskcube.products.indexation import index_ratios
+from riskcube.inputs.reading import concatenate
+from riskcube.products.contracts import NO_PRODUCT
+from riskcube.products.indexation import traded_index_ratios
+from riskcube.products.instruments import refuse_unholdable
+from riskcube.products.listing import Listing, contract_keys
 from riskcube.products.product import Marking
 from riskcube.products.registry import trait
-from riskcube.sections.registry import EQUITY
-
-SETTLEMENT_DAYS = 2
 
 
-class Trades(NamedTuple):
+@dataclass(frozen=True)
+class Trades:
+    """Trades of every section. A repo has two rows: its bond, and its rate."""
+
     account: np.ndarray
     fail: np.ndarray
-    listed: np.ndarray  # its row in `instruments`
+    listed: np.ndarray  # its row in the listing
     exercised: np.ndarray
     net: np.ndarray  # short less long, so that debts come out positive
     price: np.ndarray
@@ -30,11 +32,62 @@ class Trades(NamedTuple):
     from_price: np.ndarray  # whether its margin runs from `price`, and not from a close
     market: np.ndarray  # "" for the instrument's own
     index_ratio: np.ndarray
+    term: np.ndarray  # a repo rate's days; else 0
+    ticket: np.ndarray  # its row in `tickets`; else -1
+    tickets: pd.DataFrame | None = None  # the terms of the bond trades among them
+
+    @classmethod
+    def blank(cls, count: int = 0, **columns: Any) -> "Trades":
+        """With the `columns` given, and nothing to say in the others."""
+        blanks = {name: np.full(count, cell, kind) for name, (cell, kind) in _BLANKS.items()}
+        return cls(**blanks | columns)
+
+    @classmethod
+    def joined(cls, *parts: "Trades") -> "Trades":
+        if len(parts := tuple(filter(len, parts))) < 2:
+            return parts[0] if parts else cls.blank()
+        columns: Any = {name: np.concatenate([vars(p)[name] for p in parts]) for name in _BLANKS}
+        counts = [0 if part.tickets is None else len(part.tickets) for part in parts]
+        if any(counts):
+            before = np.repeat(np.cumsum(counts) - counts, list(map(len, parts)))
+            columns["ticket"] += (before * (columns["ticket"] >= 0)).astype(np.int32)
+            columns["tickets"] = concatenate([p.tickets for p in parts if p.tickets is not None])
+        return cls(**columns)
+
+    def __len__(self) -> int:
+        return len(self.net)
+
+    def __getitem__(self, rows: np.ndarray) -> "Trades":
+        """Some of them, by their places or by a mask. The tickets come in their new order."""
+        if rows.dtype == bool and rows.all():
+            return self
+        columns: Any = {name: vars(self)[name][rows] for name in _BLANKS}
+        if self.tickets is not None and (ticketed := columns["ticket"] >= 0).any():
+            columns["ticket"][ticketed], kept = pd.factorize(columns["ticket"][ticketed])
+            columns["tickets"] = self.tickets.iloc[kept]
+        return Trades(**columns)
+
+    @property
+    def contract(self) -> np.ndarray:
+        return contract_keys(self.listed, self.exercised, self.term)
+
+    def within(self, sections: Iterable[str], listing: Listing) -> "Trades":
+        return self[listing.within(sections)[self.listed]]
+
+    def of(self, accounts: Collection[str]) -> np.ndarray:
+        """Which are these accounts'."""
+        return pd.Index(self.account, dtype=object).isin(list(accounts))
 
 
-def no_trades() -> Trades:
-    kinds = (object, bool, np.int32, bool, float, float, "datetime64[D]", bool, object, float)
-    return Trades(*(np.empty(0, kind) for kind in kinds))
+_BLANKS: dict[str, tuple[Any, Any]] = {
+    **dict.fromkeys(["account", "market"], ("", object)),
+    **dict.fromkeys(["fail", "exercised", "from_price"], (False, bool)),
+    **dict.fromkeys(["net", "price"], (np.nan, float)),
+    **dict.fromkeys(["listed", "ticket"], (-1, np.int32)),
+    "date": ("NaT", "datetime64[D]"),
+    "index_ratio": (1, float),
+    "term": (0, np.int32),
+}
 
 
 def live_positions(
@@ -66,7 +119,7 @@ def check_trades(
     product = listing.product[listed, exercised.astype(np.intp)]
     if (product == NO_PRODUCT).any():
         barred = product == NO_PRODUCT
-        _refuse_unholdable(positions[barred], listed[barred], listing, findings)
+        refuse_unholdable(positions[barred], reference, listed[barred], date, findings)
 
     price, traded = positions["trade_price"].to_numpy(), days_of(positions["trade_date"])
     cash = (product != NO_PRODUCT) & (trait("marking", product) == Marking.CASH)
@@ -82,18 +135,13 @@ def check_trades(
             if rows.any():
                 findings.reject(positions[rows], "trade_price", message)
 
-    ratio, kinds = np.ones(len(listed)), reference.instruments["kind"].array
-    if (
-        bond := np.append(kinds.categories.isin(["bond", "convertible"]), False)[
-            kinds.codes[listed]
-        ]
-    ).any():
-        ratio[bond] = _bond_ratios(positions[bond], reference, date, findings, marked)
+    ratio = traded_index_ratios(positions, listed, reference, date, findings, marked=marked)
     market = labels(positions["market"])
     if (named := market != "").any():
         own = labels(reference.instruments["market"].array[listed[named]])
         market[named] = np.where(market[named] == own, "", market[named])
-    return Trades(
+    return Trades.blank(
+        len(listed),
         account=labels(positions["account"]),
         fail=positions["fail"].to_numpy(),
         listed=listed.astype(np.int32),
@@ -105,42 +153,3 @@ def check_trades(
         market=market,
         index_ratio=ratio,
     )
-
-
-def _refuse_unholdable(
-    rows: pd.DataFrame, listed: np.ndarray, listing: Listing, findings: Findings
-) -> None:
-    """Say why no product takes these rows."""
-    instruments = listing.reference.instruments.iloc[listed].set_axis(rows.index)
-    rows, exercised = rows.assign(expiry=instruments["expiry"]), rows["status"] == "exercised"
-    kind, commodity = instruments["kind"], listing.section[listed] == SECTIONS.index("commodity")
-    misplaced = commodity & (exercised | ~kind.isin(["future", "option"]))
-    unexercisable = exercised & (kind != "option")
-    message = "{instrument} is not an option, so it cannot be exercised"
-    findings.reject(rows[unexercisable], "status", message)
-    message = "{instrument}: the commodity section margins futures and open options only"
-    findings.reject(rows[misplaced], "instrument", message)
-    message = "{instrument} expired on {expiry}; remove the row, or mark an option as exercised"
-    expired = days_of(instruments["expiry"]) < listing.date
-    findings.reject(rows[~misplaced & ~unexercisable & expired], "instrument", message)
-    message = "{instrument} cannot be margined until its row in instruments is corrected"
-    findings.reject(rows[~misplaced & ~unexercisable & ~expired], "instrument", message)
-
-
-def _bond_ratios(
-    rows: pd.DataFrame, reference: Reference, date: np.datetime64, findings: Findings, marked: bool
-) -> np.ndarray:
-    """A bond takes the fixed income formula for a cash trade, settling in two business days."""
-    bonds, ratio = reference.bonds, np.ones(len(rows))
-    bond = lookup(labels(bonds["instrument"]), rows["instrument"])
-    described, rows, bond = bond >= 0, rows[bond >= 0], bond[bond >= 0]
-    maturity = days_of(bonds["maturity"])[bond]
-    message = "{instrument} matured on {maturity}; remove the row"
-    findings.reject(rows.assign(maturity=maturity)[maturity <= date], "instrument", message)
-    if marked and bonds["inflation_index"].notna().to_numpy()[bond].any():
-        traded = days_of(rows["trade_date"].fillna(pd.Timestamp(date)))
-        closed = EQUITY.closed(reference)
-        settles = np.busday_offset(traded, SETTLEMENT_DAYS, "backward", holidays=closed)
-        inflation = Inflation(reference.inflation, date)
-        ratio[described] = index_ratios(bonds, bond, settles, inflation, rows, findings)
-    return ratio

@@ -1,38 +1,53 @@
-"""The fixed income section's two risks: a bond's price, and a repo's rate. The method is ours."""
+"""A bond in the fixed income section. The method of its Initial Margin is ours."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from riskcube.checks import bonds as checks
 from riskcube.columns import labels, lookup, ranges, take
 from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
 from riskcube.market.curves import interpolation_weights
 from riskcube.market.shocks import Shock, moves
 from riskcube.market.view import Market
+from riskcube.pricing.bonds import Bonds
 from riskcube.pricing.discounting import Flows, present_values
 from riskcube.products.bond_flows import BondFlows
 from riskcube.products.indexation import indexation
-from riskcube.products.moves import Moves, by_scenario, rates_at
-from riskcube.products.product import Product
-from riskcube.products.requirements import Requirements, Terms, closes_today
-from riskcube.sections.registry import FIXED_INCOME
+from riskcube.products.moves import Moves, by_scenario
+from riskcube.products.repos import OnCurve, RepoRate
+from riskcube.products.requirements import MarketData, Terms, closes_today
+
+__all__ = ["Bond", "RepoRate"]
 
 
-class Bond(Product):
+class Bond(OnCurve):
     """Its flows, discounted on its curve plus the spread that gives today's price, per 100."""
 
     name = "bond"
     kinds = ("bond",)
-    section = FIXED_INCOME
     derivative = False
-    daily = True
     cost = 4.0
+
+    def applies(self, contracts: pd.DataFrame) -> pd.Series:
+        return ~contracts["exercised"] & (contracts["days"] > 0)
+
+    def check(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> None:
+        names, table = labels(contracts["instrument"]), market.reference.bonds
+        rows = table.iloc[np.sort(lookup(labels(table["instrument"]), names))]
+        names, bonds, indexed = labels(rows["instrument"]), Bonds.of(rows), Findings()
+        accrued = bonds.accrued(np.full(len(rows), market.days_ahead(1)), market.closed)
+        checks.odd_accrued(names, market.quoted_accrued(names, findings), accrued, bonds, findings)
+        checks.odd_coupon(rows, findings)
+        checks.bond_price_unit(rows, market.latest_closes(names, findings), findings)
+        indexation(contracts, market, indexed)
+        findings.flags += indexed.flags  # a missing month is refused only where it is needed
 
     def worth(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
         return super().worth(contracts, market, findings) * indexation(contracts, market, findings)
 
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+    def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         market, findings, table = needs.market, needs.findings, needs.market.reference.bonds
         message = "is empty; Initial Margin on {instrument} needs the name of its curve in rates"
         findings.reject(contracts[contracts["curve"].isna()], "curve", message)
@@ -79,19 +94,3 @@ class Bond(Product):
         names = labels(contracts["instrument"])
         meant = np.isin(names, list(shock.prices_pct)) | (lookup(reference.ids, names) >= 0)
         return np.asarray(meant & (moves(shock.prices_pct, names) != 0))
-
-
-class RepoRate(Product):
-    """The interest on one unit of cash for `days`, at the currency's OIS rate for that term."""
-
-    name = "repo_rate"
-    kinds = ("repo_rate",)
-    section = FIXED_INCOME
-    daily = True
-    own_closes = False
-
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
-        return {"curve": needs.curve(contracts, "currency"), "days": contracts["days"].to_numpy()}
-
-    def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
-        return by_scenario(rates_at(moves.curve(terms), terms.days.values)) * terms.days / 360

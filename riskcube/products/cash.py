@@ -12,8 +12,8 @@ from riskcube.market.shocks import Shock
 from riskcube.market.view import Market
 from riskcube.products.indexation import indexation
 from riskcube.products.moves import Moves
-from riskcube.products.product import Dependencies, Marking, Product
-from riskcube.products.requirements import Requirements, Terms
+from riskcube.products.product import Marking, Product
+from riskcube.products.requirements import MarketData, Requirements, Terms
 from riskcube.products.shocked_closes import CashCloses
 
 
@@ -23,8 +23,8 @@ class Security(Product):
     derivative = False
     marking = Marking.CASH
 
-    def depends_on(self, contracts: pd.DataFrame, reference: Reference) -> Dependencies:
-        return {"instrument": [labels(contracts["underlying"])]}
+    def requirements(self, contracts: pd.DataFrame, reference: Reference) -> Requirements:
+        return Requirements(closes=[labels(contracts["underlying"])])
 
     def unvalued_close(
         self, contracts: pd.DataFrame, close: np.ndarray, shock: Shock, market: Market
@@ -45,7 +45,10 @@ class Cash(Security):
     def worth(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
         return super().worth(contracts, market, findings) * indexation(contracts, market, findings)
 
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+    def check(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> None:
+        """It is not priced from its underlying, whose currency is then no matter."""
+
+    def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         ratio = indexation(contracts, needs.market, needs.findings)
         return needs.spot(contracts, "instrument") | {"indexation": ratio}
 
@@ -63,7 +66,7 @@ class Right(Security):
     kinds = ("right",)
     columns = ("underlying", "strike", "exchange_ratio")
 
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+    def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         terms = needs.spot(contracts, "underlying")
         strike, ratio = (contracts[c].to_numpy() for c in ("strike", "exchange_ratio"))
         checks.far_strike(strike, terms["spot"], labels(contracts["instrument"]), needs.findings)

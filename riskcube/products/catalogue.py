@@ -1,4 +1,4 @@
-"""Everything that a section's positions need from the market, resolved once."""
+"""A section's contracts, with all that margining needs of them but their scenario prices."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -9,71 +9,54 @@ import pandas as pd
 
 from riskcube.checks import rates as rate_checks
 from riskcube.columns import labels
+from riskcube.cubes import axis
 from riskcube.findings import Findings
 from riskcube.market.view import Market
 from riskcube.products.contracts import by_product
-from riskcube.products.instruments import check_multipliers
 from riskcube.products.marks import Marks
 from riskcube.products.registry import trait
-from riskcube.products.revaluation import Pricing
+from riskcube.products.revaluation import Pricing, cube_names
 
 Pair = tuple[str, str]  # a contract's currency, and its account's
 
 
 @dataclass(frozen=True)
 class Catalogue:
-    """Arrays are by contract. A section without Initial Margin has no `pricing`."""
+    """Arrays are by contract."""
 
     section: str
     contracts: pd.DataFrame
     rates: dict[Pair, float]  # today's
     marks: Marks | None
-    markets: np.ndarray  # the columns of the marks' closes, after the first
-    pricing: Pricing | None
     label: np.ndarray  # a commodity's, from 0 for SUB1; -1 in the other sections
     charge: np.ndarray  # per unit, in place of the simulation; else 0
     floor: np.ndarray  # per unit, the least that a position margined on its own pays
-
-    @classmethod
-    def resolve(
-        cls,
-        contracts: pd.DataFrame,
-        pairs: Iterable[Pair],
-        marks: Marks | None,
-        markets: np.ndarray,
-        market: Market,
-        findings: Findings,
-    ) -> "Catalogue":
-        section, model = market.section.name, market.model
-        rates = {pair: _exchange_rate(*pair, market, findings) for pair in sorted(pairs)}
-        label = np.full(len(contracts), -1)
-        for product, rows in by_product(contracts):
-            label[rows] = product.label(contracts.iloc[rows], market, findings)
-        if section != "fixed_income":
-            check_multipliers(contracts, market.reference.instruments, findings)
-        pricing, (charge, floor) = None, np.zeros((2, len(contracts)))
-        if section in model.margined_sections:
-            share = market.override(labels(contracts["instrument"]), "margin_pct") / 100
-            floored = (label > 0) & (model.commodity.delivery_floor_pct > 0)
-            worth = _worth(contracts, ~np.isnan(share) | floored, market, findings)
-            charge = np.where(np.isnan(share), 0.0, share * np.abs(worth))
-            floor[floored] = (model.commodity.delivery_floor_pct / 100 * np.abs(worth))[floored]
-            fixed = np.where(np.isnan(share), np.nan, np.nan_to_num(worth))  # refused if missing
-            moving = {pair: rate for pair, rate in rates.items() if pair[0] != pair[1]}
-            pricing = Pricing.resolve(contracts, fixed, moving, market, findings)
-        return cls(section, contracts, rates, marks, markets, pricing, label, charge, floor)
+    at_risk: np.ndarray  # whether its price can still move in the simulation
 
     def trait(self, name: str, contracts: np.ndarray | slice = slice(None)) -> np.ndarray:
         """An attribute of each contract's product."""
-        return trait(name, self.product[contracts])
+        return trait(name, self._product[contracts])
 
     @cached_property
-    def product(self) -> np.ndarray:
+    def _product(self) -> np.ndarray:
         return self.contracts["product"].to_numpy()
 
     @cached_property
     def ids(self) -> np.ndarray:
         return labels(self.contracts["instrument"])
+
+    @cached_property
+    def names(self) -> pd.Index:
+        return cube_names(self.contracts)
+
+    @cached_property
+    def pairs(self) -> pd.Index:
+        """As the cubes label them."""
+        return axis([f"{base}/{quote}" for base, quote in self.rates])
+
+    @cached_property
+    def todays_rates(self) -> np.ndarray:
+        return np.array(list(self.rates.values()), float)
 
     @cached_property
     def multiplier(self) -> np.ndarray:
@@ -89,27 +72,41 @@ class Catalogue:
         return pd.Categorical(self.contracts["currency"])
 
     @cached_property
-    def charged(self) -> np.ndarray:
-        """Which contracts an override takes out of the simulation."""
-        return (
-            np.zeros(len(self.ids), bool) if self.pricing is None else ~np.isnan(self.pricing.fixed)
-        )
+    def _keys(self) -> pd.Index:
+        return pd.Index(self.contracts["key"])
 
-    @cached_property
-    def at_risk(self) -> np.ndarray:
-        """Which contracts' prices can still move."""
-        return ~self.charged & (self.pricing is not None and ~self.pricing.term("riskless", False))
+    def rows(self, keys: np.ndarray) -> np.ndarray:
+        """The contracts that have these keys; -1 for one that is not here."""
+        return self._keys.get_indexer(pd.Index(keys))
 
-    @cached_property
-    def _rows(self) -> np.ndarray:
-        listed, exercised = (self.contracts[c].to_numpy(int) for c in ("listed", "exercised"))
-        rows = np.full((listed.max(initial=0) + 1, 2), -1, np.int32)
-        rows[listed, exercised] = np.arange(len(listed))
-        return rows
 
-    def rows(self, listed: np.ndarray, exercised: np.ndarray) -> np.ndarray:
-        """The contracts of these rows of `instruments`."""
-        return np.asarray(self._rows[listed, exercised.astype(np.intp)])
+def resolve_contracts(
+    contracts: pd.DataFrame,
+    pairs: Iterable[Pair],
+    marks: Marks | None,
+    market: Market,
+    findings: Findings,
+    *,
+    simulated: bool,
+) -> tuple[Catalogue, Pricing | None]:
+    """Their catalogue; and if they are to be `simulated`, their terms and risk factors."""
+    rates = {pair: _exchange_rate(*pair, market, findings) for pair in sorted(pairs)}
+    label, (charge, floor) = np.full(len(contracts), -1), np.zeros((2, len(contracts)))
+    for product, rows in by_product(contracts):
+        label[rows] = product.label(contracts.iloc[rows], market, findings)
+    pricing, at_risk = None, np.zeros(len(contracts), bool)
+    if simulated:
+        share = market.override(labels(contracts["instrument"]), "margin_pct") / 100
+        least = market.model.commodity.delivery_floor_pct / 100 * (label > 0)
+        worth = _worth(contracts, ~np.isnan(share) | (least > 0), market, findings)
+        charge = np.where(np.isnan(share), 0.0, share * np.abs(worth))
+        floor = np.where(least > 0, least * np.abs(worth), 0.0)
+        fixed = np.where(np.isnan(share), np.nan, np.nan_to_num(worth))  # refused if missing
+        moving = {pair: rate for pair, rate in rates.items() if pair[0] != pair[1]}
+        pricing = Pricing.resolve(contracts, fixed, moving, market, findings)
+        at_risk = ~pricing.charged & ~pricing.term("riskless", False)
+    section = market.section.name
+    return Catalogue(section, contracts, rates, marks, label, charge, floor, at_risk), pricing
 
 
 def _exchange_rate(base: str, quote: str, market: Market, findings: Findings) -> float:

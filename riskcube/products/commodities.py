@@ -15,11 +15,22 @@ from riskcube.market.view import Market
 from riskcube.pricing.black_scholes import european
 from riskcube.pricing.carry import Carry
 from riskcube.pricing.tree import american
-from riskcube.products.futures import SettledDaily, awaits_delivery, delivery_prices
+from riskcube.products.futures import (
+    SettledDaily,
+    awaits_delivery,
+    delivery_prices,
+    refuse_unsettled,
+)
 from riskcube.products.moves import Moves, by_scenario, rates_at
 from riskcube.products.options import Option, payoff_terms
-from riskcube.products.product import Dependencies, Product
-from riskcube.products.requirements import Requirements, Terms, closes_today
+from riskcube.products.product import Product
+from riskcube.products.requirements import (
+    MarketData,
+    Requirements,
+    Terms,
+    closes_today,
+    risk_free_curves,
+)
 from riskcube.products.volatilities import AtVols, scenario_vols, volatility_terms
 from riskcube.sections.registry import COMMODITY
 
@@ -47,7 +58,7 @@ def _require(contracts: pd.DataFrame, columns: list[str], findings: Findings) ->
 
 
 def _nearby_terms(
-    products: np.ndarray, nearby: np.ndarray, spot: np.ndarray, needs: Requirements
+    products: np.ndarray, nearby: np.ndarray, spot: np.ndarray, needs: MarketData
 ) -> Terms:
     """A price that moves from `spot` with a nearby of its product."""
     market, strips = needs.market, Strips(COMMODITY, needs.market.reference)
@@ -75,6 +86,12 @@ class Commodity(Product):
     def label(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
         return commodity_labels(contracts, market, findings)
 
+    def group(self, contracts: pd.DataFrame, reference: Reference) -> list[np.ndarray]:
+        return [labels(contracts["instrument"]), labels(contracts["underlying"])]
+
+    def check(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> None:
+        refuse_unsettled(contracts, findings)
+
 
 class CommodityFuture(Commodity, SettledDaily):
     """It is its nearby on the margin date, and moves from its close."""
@@ -85,14 +102,11 @@ class CommodityFuture(Commodity, SettledDaily):
     def applies(self, contracts: pd.DataFrame) -> pd.Series:
         return ~contracts["exercised"] & (contracts["days"] >= 0) & ~awaits_delivery(contracts)
 
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+    def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         _require(contracts, ["underlying"], needs.findings)
         needs.findings.raise_problems()
-        strips, names = (
-            Strips(COMMODITY, needs.market.reference),
-            labels(contracts["instrument"]),
-        )
-        nearby = strips.numbers(names, needs.market.date)
+        strips = Strips(COMMODITY, needs.market.reference)
+        nearby = strips.numbers(labels(contracts["instrument"]), needs.market.date)
         spot = self.worth(contracts, needs.market, needs.findings)
         return _nearby_terms(labels(contracts["underlying"]), nearby, spot, needs)
 
@@ -113,7 +127,7 @@ class CommodityDelivery(CommodityFuture):
     def worth(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
         return delivery_prices(contracts, market, findings)
 
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+    def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         _require(contracts, ["underlying"], needs.findings)
         needs.findings.raise_problems()
         spot = self.worth(contracts, needs.market, needs.findings)
@@ -129,12 +143,20 @@ class OnFuture(Commodity, Option):
             strips.of_options(contracts["underlying"], days_of(contracts["expiry"]))
         )
 
-    def depends_on(self, contracts: pd.DataFrame, reference: Reference) -> Dependencies:
-        future = self.written_on(contracts, reference)
-        named = labels(contracts["underlying"])
-        product = np.where(future == "", named, reference.describe(future, "underlying"))
-        of_product: Dependencies = {"instrument": [product, future], "options": [product]}
-        return super().depends_on(contracts, reference) | of_product
+    def requirements(self, contracts: pd.DataFrame, reference: Reference) -> Requirements:
+        future, product = self._future_and_product(contracts, reference)
+        return Requirements([product, future], [product], [risk_free_curves(contracts)])
+
+    def group(self, contracts: pd.DataFrame, reference: Reference) -> list[np.ndarray]:
+        """It goes with its future."""
+        future, product = self._future_and_product(contracts, reference)
+        return [labels(contracts["instrument"]), product, reference.describe(future, "group")]
+
+    def _future_and_product(
+        self, contracts: pd.DataFrame, reference: Reference
+    ) -> tuple[np.ndarray, np.ndarray]:
+        future, named = self.written_on(contracts, reference), labels(contracts["underlying"])
+        return future, np.where(future == "", named, reference.describe(future, "underlying"))
 
 
 class EuropeanOnFuture(OnFuture):
@@ -148,7 +170,7 @@ class EuropeanOnFuture(OnFuture):
         own_style = american if self.name == "american" else ~american
         return ~contracts["exercised"] & (contracts["days"] > 0) & own_style
 
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+    def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         market, strips = needs.market, Strips(COMMODITY, needs.market.reference)
         terms, products = _on_future(contracts, strips, needs)
         quotes, future = product_quotes(
@@ -182,7 +204,7 @@ class EuropeanOnFuture(OnFuture):
 
 class AmericanOnFuture(EuropeanOnFuture):
     name = "american"
-    cost = 20.0
+    cost, on_tree = 20.0, True
 
     def _model(
         self, carry: Carry, strike: np.ndarray, sign: np.ndarray, vol: np.ndarray, steps: int
@@ -198,7 +220,7 @@ class ExpiringOnFuture(OnFuture):
     def applies(self, contracts: pd.DataFrame) -> pd.Series:
         return ~contracts["exercised"] & (contracts["days"] == 0)
 
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+    def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         return _on_future(contracts, Strips(COMMODITY, needs.market.reference), needs)[0]
 
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
@@ -206,7 +228,7 @@ class ExpiringOnFuture(OnFuture):
 
 
 def _on_future(
-    options: pd.DataFrame, strips: Strips, needs: Requirements
+    options: pd.DataFrame, strips: Strips, needs: MarketData
 ) -> tuple[Terms, np.ndarray]:
     """The terms of each option's payoff and future, and its product."""
     market, findings = needs.market, needs.findings

@@ -10,7 +10,7 @@ from riskcube.market.nearbys import Strips
 from riskcube.market.view import Market
 from riskcube.products.futures import SettledDaily
 from riskcube.products.moves import Moves
-from riskcube.products.requirements import Requirements, Terms, closes_today
+from riskcube.products.requirements import MarketData, Terms, closes_today
 from riskcube.sections.registry import EQUITY
 
 UNDECLARED = 1.1  # a close above so many times what has been paid shows a payment to come
@@ -20,7 +20,7 @@ class DividendFuture(SettledDaily):
     name = "dividend_future"
     kinds = ("dividend_future",)
 
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+    def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         market, findings = needs.market, needs.findings
         names, underlying = labels(contracts["instrument"]), labels(contracts["underlying"])
         close = closes_today(contracts, "instrument", market, findings)

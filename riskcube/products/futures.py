@@ -8,12 +8,17 @@ from riskcube.checks import terms as checks
 from riskcube.columns import days_of, labels
 from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
-from riskcube.market.currencies import majors
 from riskcube.market.shocks import Shock, moves
 from riskcube.market.view import Market
 from riskcube.products.moves import Moves, by_scenario
-from riskcube.products.product import Dependencies, Marking, OnSplit, Product
-from riskcube.products.requirements import Requirements, Terms, closes_today
+from riskcube.products.product import Marking, OnSplit, Product
+from riskcube.products.requirements import (
+    MarketData,
+    Requirements,
+    Terms,
+    closes_today,
+    risk_free_curves,
+)
 
 
 def awaits_delivery(contracts: pd.DataFrame) -> pd.Series:
@@ -21,6 +26,12 @@ def awaits_delivery(contracts: pd.DataFrame) -> pd.Series:
     days, settlement = contracts["days"], contracts["settlement"]
     physical = (settlement == "physical") | (settlement.isna() & (days < 0))
     return ~contracts["exercised"] & (contracts["kind"] == "future") & physical & (days <= 0)
+
+
+def refuse_unsettled(contracts: pd.DataFrame, findings: Findings) -> None:
+    ended = (contracts["kind"] == "future") & (contracts["days"] <= 0)
+    message = "is empty; {instrument} has reached expiry, so write cash or physical"
+    findings.reject(contracts[ended & contracts["settlement"].isna()], "settlement", message)
 
 
 def delivery_prices(futures: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
@@ -47,11 +58,15 @@ class SettledDaily(Product):
     def applies(self, contracts: pd.DataFrame) -> pd.Series:
         return ~contracts["exercised"] & (contracts["days"] > 0)
 
+    def check(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> None:
+        super().check(contracts, market, findings)
+        refuse_unsettled(contracts, findings)
+
     def pays_variation(self, contracts: pd.DataFrame) -> np.ndarray:
         return contracts["days"].to_numpy() >= 0
 
-    def depends_on(self, contracts: pd.DataFrame, reference: Reference) -> Dependencies:
-        return {"instrument": [labels(contracts["underlying"])]}
+    def requirements(self, contracts: pd.DataFrame, reference: Reference) -> Requirements:
+        return Requirements(closes=[labels(contracts["underlying"])])
 
     def next_close(
         self, terms: xr.Dataset, close: np.ndarray, today: np.ndarray, shocked: np.ndarray
@@ -72,11 +87,10 @@ class Future(SettledDaily):
     name = "future"
     kinds = ("future",)
 
-    def depends_on(self, contracts: pd.DataFrame, reference: Reference) -> Dependencies:
-        curve = majors(labels(contracts["currency"]))
-        return super().depends_on(contracts, reference) | {"curve": [curve]}
+    def requirements(self, contracts: pd.DataFrame, reference: Reference) -> Requirements:
+        return Requirements([labels(contracts["underlying"])], curves=[risk_free_curves(contracts)])
 
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+    def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         names, market = labels(contracts["instrument"]), needs.market
         return needs.carry(contracts) | {"own_close": market.latest_closes(names, needs.findings)}
 
@@ -100,7 +114,7 @@ class TotalReturnFuture(SettledDaily):
     name = "total_return_future"
     kinds = ("total_return_future",)
 
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+    def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         """The three are constant in every scenario (ruling 13), so an absent one changes no
         margin."""
         dividends, funding, spread = (
@@ -124,7 +138,7 @@ class Settling(SettledDaily):
     def applies(self, contracts: pd.DataFrame) -> pd.Series:
         return ~contracts["exercised"] & (contracts["days"] == 0) & ~awaits_delivery(contracts)
 
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+    def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         close = closes_today(contracts, "instrument", needs.market, needs.findings)
         return {"spot": close, "riskless": np.ones(len(close), bool)}
 
@@ -149,14 +163,12 @@ class Delivery(SettledDaily):
     def delivery_gain(
         self, contracts: pd.DataFrame, market: Market, findings: Findings
     ) -> np.ndarray:
-        spot, agreed = (
-            self.worth(contracts, market, findings),
-            delivery_prices(contracts, market, findings),
-        )
+        spot = self.worth(contracts, market, findings)
+        agreed = delivery_prices(contracts, market, findings)
         checks.far_delivery_price(agreed, spot, labels(contracts["instrument"]), findings)
         return spot - agreed
 
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+    def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         return needs.spot(contracts, "underlying")
 
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:

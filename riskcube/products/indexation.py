@@ -6,8 +6,13 @@ import pandas as pd
 from riskcube.checks import bonds as checks
 from riskcube.columns import DAY, days_of, labels, lookup
 from riskcube.findings import Findings
+from riskcube.inputs.folder import Reference
 from riskcube.market.view import Market
 from riskcube.pricing.linkers import Inflation, as_issuers_round, bases_in_force
+from riskcube.products.listed_bonds import KINDS as BOND_KINDS
+from riskcube.sections.registry import EQUITY
+
+SETTLEMENT_DAYS = 2
 
 
 def index_ratios(
@@ -57,14 +62,47 @@ def indexation(contracts: pd.DataFrame, market: Market, findings: Findings) -> n
     """Today's index ratio of each linker, and 1 for the rest (ruling 35)."""
     bonds, ratios = market.reference.bonds, np.ones(len(contracts))
     bond = lookup(labels(bonds["instrument"]), contracts["instrument"])
-    if (
-        described := (bond >= 0) & contracts["kind"].isin(["bond", "convertible"]).to_numpy()
-    ).any():
-        inflation, today = (
-            Inflation(market.reference.inflation, market.date),
-            np.full(described.sum(), market.date),
+    if (described := (bond >= 0) & contracts["kind"].isin(BOND_KINDS).to_numpy()).any():
+        inflation = Inflation(market.reference.inflation, market.date)
+        today, rows = np.full(described.sum(), market.date), contracts[described]
+        ratios[described] = index_ratios(bonds, bond[described], today, inflation, rows, findings)
+    return ratios
+
+
+def traded_index_ratios(
+    positions: pd.DataFrame,
+    listed: np.ndarray,
+    reference: Reference,
+    date: np.datetime64,
+    findings: Findings,
+    *,
+    marked: bool,
+) -> np.ndarray:
+    """A listed bond takes the fixed income formula for a cash trade, settling in two business days.
+
+    `listed` has each position's row in `instruments`. One in a bond that has matured is refused.
+    """
+    bonds, ratios, kinds = (
+        reference.bonds,
+        np.ones(len(listed)),
+        reference.instruments["kind"].array,
+    )
+    places = np.flatnonzero(
+        np.append(kinds.categories.isin(BOND_KINDS), False)[kinds.codes[listed]]
+    )
+    if not len(places):
+        return ratios
+    bond = lookup(labels(bonds["instrument"]), positions["instrument"].iloc[places])
+    places, bond = places[bond >= 0], bond[bond >= 0]
+    rows, maturity = positions.iloc[places], days_of(bonds["maturity"])[bond]
+    message = "{instrument} matured on {maturity}; remove the row"
+    findings.reject(rows.assign(maturity=maturity)[maturity <= date], "instrument", message)
+    if marked and bonds["inflation_index"].notna().to_numpy()[bond].any():
+        traded, closed = (
+            days_of(rows["trade_date"].fillna(pd.Timestamp(date))),
+            EQUITY.closed(reference),
         )
-        ratios[described] = index_ratios(
-            bonds, bond[described], today, inflation, contracts[described], findings
-        )
+        settles = np.busday_offset(traded, SETTLEMENT_DAYS, "backward", holidays=closed)
+        inflation = Inflation(reference.inflation, date)
+        ratios[places] = index_ratios(bonds, bond, settles, inflation, rows, findings)
     return ratios

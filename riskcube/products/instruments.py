@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.checks import terms as checks
-from riskcube.columns import labels, lookup
+from riskcube.columns import days_of, labels, lookup
 from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference, read_reference
 from riskcube.inputs.reading import Reader
@@ -83,3 +83,26 @@ def check_multipliers(contracts: pd.DataFrame, listed: pd.DataFrame, findings: F
     usual = _usual_multipliers(listed).fillna(family.transform("median")).to_numpy()
     derivative = contracts["kind"].isin(_DERIVATIVES).to_numpy()
     checks.odd_multiplier(contracts, np.asarray(usual[contracts["listed"]]), derivative, findings)
+
+
+def refuse_unholdable(
+    rows: pd.DataFrame,
+    reference: Reference,
+    listed: np.ndarray,
+    date: np.datetime64,
+    findings: Findings,
+) -> None:
+    """Say why no product takes these rows of positions, which are in the instruments `listed`."""
+    instruments = reference.instruments.iloc[listed].set_axis(rows.index)
+    rows, exercised = rows.assign(expiry=instruments["expiry"]), rows["status"] == "exercised"
+    kind, commodity = instruments["kind"], instruments["section"] == COMMODITY.name
+    misplaced = commodity & (exercised | ~kind.isin(["future", "option"]))
+    unexercisable, expired = exercised & (kind != "option"), days_of(rows["expiry"]) < date
+    message = "{instrument} is not an option, so it cannot be exercised"
+    findings.reject(rows[unexercisable], "status", message)
+    message = "{instrument}: the commodity section margins futures and open options only"
+    findings.reject(rows[misplaced], "instrument", message)
+    message = "{instrument} expired on {expiry}; remove the row, or mark an option as exercised"
+    findings.reject(rows[~misplaced & ~unexercisable & expired], "instrument", message)
+    message = "{instrument} cannot be margined until its row in instruments is corrected"
+    findings.reject(rows[~misplaced & ~unexercisable & ~expired], "instrument", message)

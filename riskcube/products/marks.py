@@ -24,6 +24,7 @@ class Marks(NamedTuple):
     close: np.ndarray
     previous_close: np.ndarray
     delivery_gain: np.ndarray
+    markets: np.ndarray  # the closes' columns, after the first
 
 
 def resolve_marks(
@@ -61,10 +62,12 @@ def resolve_marks(
     findings.reject(contracts[negative], "instrument", message)
     checks.overnight_jump(close[:, 0], previous[:, 0], names, market.date, findings)
     checks.markets_apart(close[quoted], names[quoted], market.date, findings)
-    drivers = pd.unique(
-        np.append(names[marking != Marking.PREMIUM], labels(contracts["underlying"]))
-    )
-    before, today = market.closes(drivers, days[-2:], panel=market.recent_closes)[[0, -1]]
-    if len(days) > 1:
+    drivers = np.append(names[marking != Marking.PREMIUM], labels(contracts["underlying"]))
+    check_repeated_day(drivers, market, findings)
+    return Marks(marking, pays, close, previous, gain, markets)
+
+
+def check_repeated_day(names: np.ndarray, market: Market, findings: Findings) -> None:
+    if len(days := market.closing_days[-2:]) > 1:
+        before, today = market.closes(pd.unique(names), days, panel=market.recent_closes)
         checks.repeated_day(today, before, market.date, findings)
-    return Marks(marking, pays, close, previous, gain)

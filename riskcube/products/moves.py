@@ -1,6 +1,6 @@
 """The market in each scenario: today's values under the returns (formulas 6, 11, 13 and 15)."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from riskcube.columns import ranges, take
-from riskcube.cubes import PRICES, RETURNS
+from riskcube.cubes import PRICES, RETURNS, numbered, places
 from riskcube.findings import Findings
 from riskcube.market.curves import Curve
 from riskcube.pricing.carry import Carry, Dividends
@@ -23,12 +23,9 @@ def by_scenario(values: np.ndarray) -> xr.DataArray:
 
 @dataclass(frozen=True)
 class Moves:
-    """`returns` are by factor and scenario.
+    """`returns` are one date's. What is derived from them is by instrument and scenario."""
 
-    What is derived from them is by instrument and scenario.
-    """
-
-    returns: xr.Dataset
+    returns: xr.DataArray
     curves: Mapping[str, CurveFactors]
     schedules: Mapping[str, Any]
     tree_steps: int
@@ -36,20 +33,21 @@ class Moves:
 
     @property
     def date(self) -> np.datetime64:
-        return np.datetime64(str(self.returns["date"].values)[:10])
+        return np.datetime64(self.returns.get_index("date")[0], "D")
 
     def unmoved(self, scenarios: int) -> "Moves":
         """Today's market, so many times over."""
-        zeros = np.zeros((self.returns.sizes["factor"], scenarios))
-        returns = self.returns[[RETURNS.name]].isel(scenario=np.zeros(scenarios, int))
-        return replace(self, returns=returns.copy(deep=False, data={RETURNS.name: zeros}))
+        zeros = np.zeros((len(self._factors), scenarios))
+        return replace(
+            self, returns=RETURNS.cube(zeros, self.date, self._factors, numbered(scenarios))
+        )
 
     @cached_property
-    def _rows(self) -> dict[str, int]:
-        return {factor: row for row, factor in enumerate(self.returns.variables["factor"].values)}
+    def _factors(self) -> pd.Index:
+        return self.returns.get_index("factor")
 
-    def _of(self, factors: Iterable[str]) -> np.ndarray:
-        return self.returns.variables[RETURNS.name].values[[self._rows[name] for name in factors]]
+    def _of(self, factors: np.ndarray) -> np.ndarray:
+        return np.asarray(self.returns.values[0, places(self._factors, factors, RETURNS)])
 
     def change(self, factors: xr.DataArray) -> xr.DataArray:
         return by_scenario(self._of(factors.values))
@@ -73,7 +71,7 @@ class Moves:
         return Curve(today.tenors, today.rates + self._of(factors))
 
     def carry(self, terms: xr.Dataset) -> Carry:
-        """From the terms that `Requirements.carry` gives."""
+        """From the terms that `MarketData.carry` gives."""
         curve, days, count = self.curve(terms), terms.days.values, terms.dividend_count.values
         due = take(self.schedules["dividends"], ranges(terms.first_dividend.values, count))
         start = np.append(0, np.cumsum(count))

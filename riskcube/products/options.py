@@ -14,7 +14,7 @@ from riskcube.pricing.black_scholes import european
 from riskcube.pricing.tree import american
 from riskcube.products.moves import Moves, by_scenario
 from riskcube.products.product import Marking, OnSplit, Product
-from riskcube.products.requirements import Requirements, Terms, closes_today
+from riskcube.products.requirements import MarketData, Terms, closes_today
 from riskcube.products.volatilities import AtVols, scenario_vols, volatility_terms
 
 
@@ -46,7 +46,7 @@ class European(Option):
         own_style = american if self.name == "american" else ~american
         return ~contracts["exercised"] & (contracts["days"] > 0) & own_style
 
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+    def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         market, underlying = needs.market, labels(contracts["underlying"])
         terms = needs.carry(contracts) | payoff_terms(contracts)
         quotes = market.history.quotes(underlying, np.array([market.date]))
@@ -68,7 +68,7 @@ class European(Option):
 
 class American(European):
     name = "american"
-    cost = 20.0  # at 100 steps
+    cost, on_tree = 20.0, True
 
     def at_vols(self, terms: xr.Dataset, moves: Moves) -> AtVols:
         """The tree, on formula 25's spot."""
@@ -86,7 +86,7 @@ class Expiring(Option):
     def applies(self, contracts: pd.DataFrame) -> pd.Series:
         return ~contracts["exercised"] & (contracts["days"] == 0)
 
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+    def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         return needs.spot(contracts, "underlying") | payoff_terms(contracts)
 
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
@@ -114,7 +114,7 @@ class Exercised(Product):
         checks.far_strike(terms["strike"], spot, labels(contracts["instrument"]), findings)
         return np.asarray(terms["sign"] * (spot - terms["strike"]))
 
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+    def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         return needs.spot(contracts, "underlying") | payoff_terms(contracts)
 
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:

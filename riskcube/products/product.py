@@ -6,18 +6,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from riskcube.checks import terms as checks
 from riskcube.columns import labels
-from riskcube.findings import Findings, Scope
+from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
-from riskcube.market.currencies import majors
 from riskcube.market.shocks import Shock
 from riskcube.market.view import Market
 from riskcube.products.moves import Moves
-from riskcube.products.requirements import Requirements, Terms, closes_today
+from riskcube.products.requirements import (
+    MarketData,
+    Requirements,
+    Terms,
+    closes_today,
+    risk_free_curves,
+)
 from riskcube.sections.registry import EQUITY
 from riskcube.sections.section import Section
-
-Dependencies = dict[Scope, list[np.ndarray]]  # columns of names, by contract
 
 
 class Marking(IntEnum):
@@ -55,6 +59,7 @@ class Product:
     own_closes = True  # its own closes, and not its underlying's, show what it really lost
     ends_today = False  # it has settled at today's close, whatever follows
     cost = 1.0  # of a revaluation, against a stock's
+    on_tree = False  # its cost is that of 100 steps, and grows with their square
 
     def applies(self, contracts: pd.DataFrame) -> pd.Series:
         """Which of these contracts, all of its kinds, take this treatment today."""
@@ -64,11 +69,25 @@ class Product:
         """The instrument whose close settles each."""
         return labels(contracts["underlying"])
 
-    def depends_on(self, contracts: pd.DataFrame, reference: Reference) -> Dependencies:
-        """The market data that `terms` asks for, beyond each one's own closes and exchange rate. A
-        warning on any of it flags the holders, so the default is all that `Requirements` offers."""
-        underlying, currency = labels(contracts["underlying"]), labels(contracts["currency"])
-        return {"instrument": [underlying], "options": [underlying], "curve": [majors(currency)]}
+    def requirements(self, contracts: pd.DataFrame, reference: Reference) -> Requirements:
+        """The market data that each depends on. `terms` can ask for no other, and a warning on any
+        of it flags the holders. The default is all that an option needs."""
+        underlying = labels(contracts["underlying"])
+        return Requirements([underlying], [underlying], [risk_free_curves(contracts)])
+
+    def group(self, contracts: pd.DataFrame, reference: Reference) -> list[np.ndarray]:
+        """Names for each one's decorrelation group (ruling 16). The last that is not empty counts,
+        unless the contract gives its own."""
+        underlying = labels(contracts["underlying"])
+        return [
+            labels(contracts["instrument"]),
+            underlying,
+            reference.describe(underlying, "group"),
+        ]
+
+    def check(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> None:
+        """Look over the terms of those that are held, with or without Initial Margin."""
+        checks.quanto(contracts, market.reference, findings)
 
     def label(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
         """A commodity's, from 0 for SUB1; else -1."""
@@ -87,7 +106,7 @@ class Product:
         """The price on which a charge or a floor in percent is taken."""
         return closes_today(contracts, "instrument", market, findings)
 
-    def terms(self, contracts: pd.DataFrame, needs: Requirements) -> Terms:
+    def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         """What `value` reads, by contract. A term named `factor` or `*_factor` is a risk factor's
         label, and `curve` is a curve's name; `needs` gives both."""
         raise NotImplementedError

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from riskcube.products import bonds, cash, commodities, dividend_futures, futures, options
+from riskcube.products import bonds, cash, commodities, dividend_futures, futures, options, repos
 from riskcube.products.product import Product
 from riskcube.sections.registry import FIXED_INCOME
 
@@ -25,7 +25,7 @@ PRODUCTS: list[Product] = [
     commodities.EuropeanOnFuture(),
     commodities.AmericanOnFuture(),
     bonds.Bond(),
-    bonds.RepoRate(),
+    repos.RepoRate(),
 ]
 
 

@@ -1,5 +1,6 @@
 """The market data that contracts need: their risk factors (section 1.4), curves and dividends."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from riskcube.checks import rates as rate_checks
 from riskcube.checks import terms as term_checks
 from riskcube.columns import days_of, labels, lookup
-from riskcube.findings import Findings
+from riskcube.findings import Findings, Scope
 from riskcube.market.currencies import majors
 from riskcube.market.curves import Curve
 from riskcube.market.view import Market
@@ -17,6 +18,22 @@ Terms = dict[str, Any]  # arrays by contract
 
 _FACTOR_KINDS = ("fx", "rate", "price", "nearby", "future", "vol")  # in the cubes' order
 _DAYS_APART = 2**20
+
+
+class Requirements(NamedTuple):
+    """Columns of names, by contract: what each needs besides its own closes and exchange rate."""
+
+    closes: Sequence[np.ndarray] = ()  # of instruments, or of the nearbys of a product
+    volatilities: Sequence[np.ndarray] = ()  # of the options on these
+    curves: Sequence[np.ndarray] = ()
+
+    def by_scope(self) -> list[tuple[Scope, Sequence[np.ndarray]]]:
+        return [("instrument", self.closes), ("options", self.volatilities), ("curve", self.curves)]
+
+
+def factor_scope(kind: str) -> Scope:
+    """What the name of a risk factor of this kind is the name of."""
+    return "curve" if kind == "rate" else "options" if kind == "vol" else "instrument"
 
 
 class Forecasts(NamedTuple):
@@ -53,14 +70,24 @@ def refuse_unpriced(
     findings.reject(rows.drop_duplicates(column).assign(instrument=rows[column]), column, message)
 
 
-class Requirements:
-    """Collects what products ask for, so that a job knows all of it before it starts."""
+def risk_free_curves(contracts: pd.DataFrame) -> np.ndarray:
+    return majors(labels(contracts["currency"]))
+
+
+class MarketData:
+    """Gives products what they require, and notes it, so that a job knows all before it starts."""
 
     def __init__(self, market: Market, findings: Findings) -> None:
         self.market, self.findings = market, findings
         self.curves: dict[str, CurveFactors] = {}
         self.schedules: dict[str, Any] = {}  # dated amounts, which terms point into
         self._factors: list[pd.DataFrame] = []
+        self._required: dict[Scope, set[str]] = {}
+
+    def allow(self, ids: np.ndarray, requirements: Requirements) -> None:
+        """From now on, serve these contracts."""
+        self._required = {scope: set().union(*names) for scope, names in requirements.by_scope()}
+        self._required["instrument"].update(ids)
 
     def factor(
         self,
@@ -71,6 +98,8 @@ class Requirements:
         **more: Any,
     ) -> np.ndarray:
         """Ask for these risk factors, with today's values. Returns each one's label."""
+        if kind != "fx" and (unknown := set(names) - self._required[factor_scope(kind)]):
+            raise TypeError(f"the {kind} of {min(unknown)} is not in its product's requirements")
         details = np.broadcast_to(np.asarray(details, object), names.shape)
         joint = "/" if kind == "fx" else " "
         label = kind + " " + names + np.where(details == "", "", joint + details)
@@ -106,26 +135,24 @@ class Requirements:
         }
         terms |= self._dividends(underlying, days)
         term_checks.borrow_level(terms["borrow"], underlying, self.findings)
-        first, paid = (
-            terms["first_dividend"],
-            np.append(0, self.schedules["dividends"].amount.cumsum()),
-        )
+        first = terms["first_dividend"]
+        paid = np.append(0, self.schedules["dividends"].amount.cumsum())
         due = paid[first + terms["dividend_count"]] - paid[first]
         term_checks.dividend_size(due, days, terms["spot"], underlying, self.findings)
         return terms
 
     def risk_free(self, contracts: pd.DataFrame) -> np.ndarray:
         """The name of each contract's risk-free curve."""
-        return self.curve(contracts.assign(curve=majors(labels(contracts["currency"]))), "currency")
+        return self.curve(contracts.assign(curve=risk_free_curves(contracts)), "currency")
 
     def curve(self, contracts: pd.DataFrame, column: str) -> np.ndarray:
         """Ask for each contract's `curve`, which it reads up to `days` ahead. `column` names it."""
         market, names = self.market, labels(contracts["curve"])
         for name in sorted(set(names)):
-            own = contracts[names == name]
+            on_curve = contracts[names == name]
             today = market.curve_now(name, self.findings)
             if np.isnan(today.rates).any():
-                first = own.iloc[0]
+                first = on_curve.iloc[0]
                 self.findings.error(
                     f"{first['instrument']} needs the {name} curve, and rates has none on"
                     f" {market.date}, {market.stale_advice}; add it",
@@ -134,7 +161,7 @@ class Requirements:
                     column,
                     cause=("curve", name),
                 )
-            rate_checks.tenor_unit(today.tenors, own["days"].max(), name, self.findings)
+            rate_checks.tenor_unit(today.tenors, on_curve["days"].max(), name, self.findings)
             rate_checks.rate_level(today, name, market.date, self.findings)
             details = np.array([f"{tenor:.10g}d" for tenor in today.tenors], object)
             factors = self.factor(
@@ -176,6 +203,6 @@ class Requirements:
         borrow = market.borrow_rates(names, ahead)
         self.schedules["dividends"] = Forecasts(ahead, table["amount"].to_numpy(), borrow)
         payer, payers = pd.factorize(names)
-        keys, own = payer * _DAYS_APART + ahead, lookup(payers, underlying) * _DAYS_APART
-        first, last = np.searchsorted(keys, own), np.searchsorted(keys, own + days, side="right")
+        keys, today = payer * _DAYS_APART + ahead, lookup(payers, underlying) * _DAYS_APART
+        first, last = np.searchsorted(keys, today), np.searchsorted(keys, today + days, "right")
         return {"first_dividend": first, "dividend_count": last - first}

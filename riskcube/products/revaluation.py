@@ -9,22 +9,29 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from riskcube.columns import labels
-from riskcube.cubes import PRICES
+from riskcube.columns import labels, lookup
+from riskcube.cubes import PRICES, RETURNS, axis, validate
 from riskcube.findings import Findings
 from riskcube.market.view import Market
 from riskcube.products.contracts import by_product
 from riskcube.products.moves import Moves
 from riskcube.products.product import Product
 from riskcube.products.registry import PRODUCTS
-from riskcube.products.requirements import CurveFactors, Requirements
+from riskcube.products.requirements import CurveFactors, MarketData
+
+
+def cube_names(contracts: pd.DataFrame) -> pd.Index:
+    ids, exercised = labels(contracts["instrument"]), contracts["exercised"].to_numpy(bool)
+    ids[exercised] += " (exercised)"
+    return axis(ids)
 
 
 @dataclass(frozen=True)
 class Pricing:
     """A section's contracts, resolved against the margin date. A contract is a row of the cube."""
 
-    names: np.ndarray  # as the cubes label them
+    date: np.datetime64
+    names: pd.Index  # as the cubes label them
     terms: Mapping[int, xr.Dataset]  # by product; `contract` gives each one's row
     fixed: np.ndarray  # the price of a contract that is charged, and not simulated; else NaN
     factors: pd.DataFrame
@@ -42,27 +49,42 @@ class Pricing:
         findings: Findings,
     ) -> "Pricing":
         """`fx` has today's rate of each currency pair that moves."""
-        needs, ids, terms = Requirements(market, findings), labels(contracts["instrument"]), {}
+        needs, ids, terms = MarketData(market, findings), labels(contracts["instrument"]), {}
         bases, quotes = np.array(list(fx), object).reshape(-1, 2).T
         needs.factor("fx", bases, quotes, np.array(list(fx.values())))
         for product, rows in by_product(contracts):
             if len(rows := rows[np.isnan(fixed[rows])]):
-                own = {"contract": rows, "id": ids[rows]} | product.terms(
-                    contracts.iloc[rows], needs
-                )
-                variables = {name: ("instrument", values) for name, values in own.items()}
+                simulated = contracts.iloc[rows]
+                needs.allow(ids[rows], product.requirements(simulated, market.reference))
+                columns = {"contract": rows, "id": ids[rows]} | product.terms(simulated, needs)
+                variables = {name: ("instrument", values) for name, values in columns.items()}
                 terms[PRODUCTS.index(product)] = xr.Dataset(variables)
-        names = np.where(contracts["exercised"], ids + " (exercised)", ids)
-        steps = market.model.tree_steps
-        return cls(names, terms, fixed, needs.factors(), needs.curves, needs.schedules, steps)
+        needed = needs.factors(), needs.curves, needs.schedules, market.model.tree_steps
+        return cls(market.date, cube_names(contracts), terms, fixed, *needed)
 
     @cached_property
-    def factor_labels(self) -> np.ndarray:
-        return labels(self.factors["factor"])
+    def charged(self) -> np.ndarray:
+        """Which contracts an override takes out of the simulation."""
+        return ~np.isnan(self.fixed)
 
     @cached_property
-    def _factor_rows(self) -> dict[str, int]:
-        return {factor: row for row, factor in enumerate(self.factor_labels)}
+    def factor_labels(self) -> pd.Index:
+        return axis(labels(self.factors["factor"]))
+
+    @cached_property
+    def factor_kinds(self) -> np.ndarray:
+        return labels(self.factors["kind"])
+
+    @cached_property
+    def factor_terms(self) -> list[np.ndarray]:
+        """Columns by contract, of the rows of `factors` that its terms name; -1 is none."""
+        names = {str(name) for terms in self.terms.values() for name in terms.variables}
+        named = sorted(name for name in names if name.rpartition("_")[2] == "factor")
+        return [lookup(self.factor_labels, self.term(name, "")) for name in named]
+
+    @cached_property
+    def curve_names(self) -> np.ndarray:
+        return self.term("curve", "")
 
     def term(self, name: str, absent: Any = np.nan) -> np.ndarray:
         """One term of every contract."""
@@ -72,41 +94,34 @@ class Pricing:
                 values[terms.contract.values] = terms[name].values
         return values
 
-    def _places(self, contracts: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Each product among some contracts (in order), and their places in its terms."""
+    def select(self, contracts: np.ndarray) -> Iterator[tuple[Product, xr.Dataset]]:
+        """The terms of some contracts (in order), product by product and curve by curve."""
         for number, terms in self.terms.items():
             rows = terms.variables["contract"].values
             places = np.minimum(np.searchsorted(rows, contracts), len(rows) - 1)
-            if len(places := places[rows[places] == contracts]):
-                yield number, places
-
-    def select(self, contracts: np.ndarray) -> Iterator[tuple[Product, xr.Dataset]]:
-        """The terms of some contracts (in order), product by product and curve by curve."""
-        for number, places in self._places(contracts):
-            terms = self.terms[number]
+            places = places[rows[places] == contracts]
             curves = terms.variables["curve"].values[places] if "curve" in terms else places * 0
             for curve in sorted(set(curves)):
                 yield PRODUCTS[number], terms.isel(instrument=places[curves == curve])
 
     def factors_of(self, contracts: np.ndarray) -> np.ndarray:
         """The rows of `factors` that these contracts need, in order."""
-        wanted: set[str] = set()
-        for number, places in self._places(contracts):
-            for name, variable in self.terms[number].variables.items():
-                if str(name).rpartition("_")[2] == "factor":
-                    wanted.update(variable.values[places])
-                elif name == "curve":
-                    wanted.update(*(self.curves[c].factors for c in set(variable.values[places])))
-        return np.array(sorted(map(self._factor_rows.__getitem__, wanted)), int)
+        curves = set(self.curve_names[contracts]) - {""}
+        rows = [lookup(self.factor_labels, self.curves[name].factors) for name in curves]
+        rows += [column[contracts] for column in self.factor_terms]
+        return np.setdiff1d(np.concatenate([[-1], *rows]), -1)
 
 
 def scenario_prices(
-    pricing: Pricing, contracts: np.ndarray, returns: xr.Dataset, findings: Findings
-) -> xr.Dataset:
+    pricing: Pricing, contracts: np.ndarray, returns: xr.DataArray, findings: Findings
+) -> xr.DataArray:
     """`scenario_price` of some contracts. One that cannot be computed is an error, never a zero."""
+    returns = validate(returns, RETURNS, date=pricing.date)
     moves = Moves(returns, pricing.curves, pricing.schedules, pricing.tree_steps, findings)
-    prices = np.empty((len(contracts), returns.sizes["scenario"]))
-    charged = ~np.isnan(pricing.fixed[contracts])
+    prices, charged = (
+        np.empty((len(contracts), returns.sizes["scenario"])),
+        pricing.charged[contracts],
+    )
     prices[charged] = pricing.fixed[contracts[charged], None]
     with np.errstate(over="ignore", invalid="ignore"):
         for product, terms in pricing.select(contracts):
@@ -119,4 +134,6 @@ def scenario_prices(
                         " volatility, rates and history for a wrong unit",
                         cause=("instrument", name),
                     )
-    return PRICES.dataset(prices, {"date": returns["date"], "instrument": pricing.names[contracts]})
+    return PRICES.cube(
+        prices, pricing.date, pricing.names[contracts], returns.get_index("scenario")
+    )

@@ -13,7 +13,7 @@ from riskcube.findings import NEAREST_QUOTE
 from riskcube.market.pivots import Chains, nearest, pivots
 from riskcube.pricing.implied import TRIALS, implied_vol
 from riskcube.products.moves import Moves
-from riskcube.products.requirements import Requirements, Terms
+from riskcube.products.requirements import MarketData, Terms
 
 # Some options' values, at volatilities that are by option and scenario.
 AtVols = Callable[[np.ndarray], np.ndarray]
@@ -25,7 +25,7 @@ def volatility_terms(
     underlying: np.ndarray,
     spot: np.ndarray,
     quotes: pd.DataFrame,
-    needs: Requirements,
+    needs: MarketData,
 ) -> Terms:
     """`quotes` are today's as they came, each with the `spot` of what it is written on."""
     market, findings, names = needs.market, needs.findings, labels(options["instrument"])

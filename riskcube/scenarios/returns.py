@@ -9,7 +9,7 @@ import xarray as xr
 from riskcube.checks import rates as rate_checks
 from riskcube.checks import volatilities as vol_checks
 from riskcube.columns import labels
-from riskcube.cubes import FACTOR_VALUE, RETURNS, dataset
+from riskcube.cubes import RETURNS
 from riskcube.findings import Findings, some_of
 from riskcube.market.futures_options import product_pivot_returns
 from riskcube.market.pivot_returns import pivot_returns
@@ -113,22 +113,19 @@ BY_KIND: dict[str, Returns] = {
 
 def scenario_returns(
     market: Market, factors: pd.DataFrame, scenarios: Scenarios, findings: Findings
-) -> xr.Dataset:
-    """`returns` and `factor_value` of some factors. They mean nothing if `findings` gained a
-    problem.
+) -> xr.DataArray:
+    """`returns` of some factors. They mean nothing if `findings` gained a problem.
 
     The first scenario is the current market, in which every return is 0.
     """
     returns = np.zeros((len(factors), len(scenarios)))
     for kind in BY_KIND:
         if (rows := labels(factors["kind"]) == kind).any():
-            own = factors[rows]
-            under = ShockReturns(kind, own, market)
+            under = ShockReturns(kind, factors[rows], market)
             shocked = [under.of(shock, findings) for shock in scenarios.shocks]
-            historical = _historical(kind, own, scenarios.windows, market, findings)
-            returns[rows, 1:] = np.vstack([np.empty((0, len(own))), *historical, *shocked]).T
-    values = {RETURNS: returns, FACTOR_VALUE: factors["value"].to_numpy(float)}
-    return dataset(values, {"date": market.date, "factor": labels(factors["factor"])})
+            historical = _historical(kind, factors[rows], scenarios.windows, market, findings)
+            returns[rows, 1:] = np.vstack([np.empty((0, rows.sum())), *historical, *shocked]).T
+    return RETURNS.cube(returns, market.date, labels(factors["factor"]), scenarios.labels)
 
 
 def _historical(

@@ -2,13 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import chain
 
 import numpy as np
+import pandas as pd
 
+from riskcube.cubes import CURRENT, axis
 from riskcube.inputs.model import Ordinary
 from riskcube.market.shocks import Shock
 
-CURRENT = "current"
 STRESS = "stress"  # a stress test's own, beside those of the Stressed measure
 
 
@@ -16,10 +19,13 @@ STRESS = "stress"  # a stress test's own, beside those of the Stressed measure
 class Window:
     """Historical scenarios: the returns that end on business days `ends`, scaled or not."""
 
-    name: str
+    name: str  # differs from that of any other window on its axis
     holding_period: int
     ends: np.ndarray
     scaling: Ordinary | None = None
+
+    def labels(self, days: np.ndarray) -> np.ndarray:
+        return np.asarray(f"{self.name} " + days[self.ends].astype(str).astype(object))
 
     @property
     def reach(self) -> np.ndarray:
@@ -29,7 +35,11 @@ class Window:
         return np.arange(self.ends[0] - self.scaling.scaling_window, self.ends[-1] + 1)
 
 
-@dataclass
+def shock_label(shock: Shock) -> str:
+    return f"shock {shock.name}"
+
+
+@dataclass(frozen=True)
 class Scenarios:
     """The scenario axis: the current market, then each window, then each shock."""
 
@@ -40,23 +50,27 @@ class Scenarios:
     def __len__(self) -> int:
         return 1 + sum(len(window.ends) for window in self.windows) + len(self.shocks)
 
+    @cached_property
+    def labels(self) -> pd.Index:
+        historical = (window.labels(self.days) for window in self.windows)
+        return axis([CURRENT, *chain(*historical), *map(shock_label, self.shocks)])
+
     def including(
         self, ends: np.ndarray, holding_period: int, shocks: Sequence[Shock]
     ) -> tuple["Scenarios", np.ndarray]:
-        """With the unscaled returns that end on `ends`, and `shocks`; and the column of each.
+        """With the unscaled returns that end on `ends`, and `shocks`; and the label of each.
 
-        A return that is here already is not added again, and the windows keep their columns.
+        A return that is here already is not added again.
         """
-        column, first = np.full(len(self.days), -1), 1
+        label = np.full(len(self.days), "", object)
         for window in self.windows:
             if window.scaling is None and window.holding_period == holding_period:
-                column[window.ends] = first + np.arange(len(window.ends))
-            first += len(window.ends)
-        new = np.unique(ends[column[ends] < 0])
-        column[new] = first + np.arange(len(new))
-        added = [Window(STRESS, holding_period, new)] if len(new) else []
-        more = Scenarios(self.days, [*self.windows, *added], [*self.shocks, *shocks])
-        return more, np.append(column[ends], np.arange(len(more) - len(shocks), len(more)))
+                label[window.ends] = window.labels(self.days)
+        added = Window(STRESS, holding_period, np.unique(ends[label[ends] == ""]))
+        label[added.ends] = added.labels(self.days)
+        windows = [*self.windows, added] if len(added.ends) else self.windows
+        more = Scenarios(self.days, windows, [*self.shocks, *shocks])
+        return more, np.array([*label[ends], *map(shock_label, shocks)], object)
 
     @property
     def sets(self) -> np.ndarray:

@@ -13,6 +13,7 @@ from riskcube.findings import Findings
 from riskcube.inputs import limits
 from riskcube.inputs.model import Days, Model, Period, Settings, validate
 from riskcube.market.shocks import Shock
+from riskcube.sections.registry import SECTIONS
 
 BASE = "base"
 # The total stops at 0, and Initial Margin at the Ordinary figure, so each has many ties to break.
@@ -39,7 +40,7 @@ class SweptShock(Shock):
     margin_after: Annotated[bool, Field(strict=True)] = False
 
 
-class Spec(Settings):
+class SweepSpec(Settings):
     stress: tuple[NamedPeriods, ...] = ()
     rolling: Rolling | None = None
     grid: dict[str, Any] = Field(default_factory=dict)
@@ -61,7 +62,7 @@ class Variant:
 
 
 def variants(
-    spec: Spec, model: Model, days: np.ndarray, file: str, findings: Findings
+    spec: SweepSpec, model: Model, days: np.ndarray, file: str, findings: Findings
 ) -> list[Variant]:
     """`days` are the business days that a rolling window may hold."""
     found = [Variant(BASE, BASE, model)]
@@ -69,7 +70,7 @@ def variants(
     found += _rolling(spec.rolling, model, days, file, findings) if spec.rolling else []
     found += _grid(spec.grid, model, file, findings) if spec.grid else []
     found += [Variant(shock.name, "shock", model, shock) for shock in spec.shock]
-    if spec == Spec():
+    if spec == SweepSpec():
         findings.error("lists no variants; add [[stress]], [rolling], [grid] or [[shock]]", file)
     if len(found) > limits.VARIANTS:
         findings.error(f"{len(found):,} variants are past the limit of {limits.VARIANTS:,}", file)
@@ -77,6 +78,21 @@ def variants(
     for name in names[counts > 1]:
         findings.error(f"two variants are named {str(name)!r}; rename one", file)
     return found
+
+
+def families(every: list[Variant]) -> list[list[Variant]]:
+    """Variants that price a given scenario alike, and so can share it. The base's come first."""
+    found: dict[str, list[Variant]] = {}
+    for variant in every:
+        model, measures = variant.model, {"ordinary", "stressed", "total"}
+        left_out = dict.fromkeys(measures, True) | dict.fromkeys(list(SECTIONS)[1:], measures)
+        # Outside equities, the holding period also decides labels and which repos count.
+        periods = [
+            model.for_section(name).ordinary.holding_period for name in model.margined_sections[1:]
+        ]
+        pricing = f"{model.model_dump_json(exclude=left_out)} {periods}"
+        found.setdefault(pricing, []).append(variant)
+    return list(found.values())
 
 
 def _rolling(

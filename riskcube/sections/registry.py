@@ -68,7 +68,7 @@ class Commodity(Section):
 class FixedIncome(Section):
     name = "fixed_income"
     table = "rates"
-    priced_on_curves = True
+    marks_by_trade = priced_on_curves = True
 
     def business_days(self, history: History, reference: Reference) -> BusinessDays:
         """The days on which a curve that `bonds` names has a point."""

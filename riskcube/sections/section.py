@@ -30,6 +30,7 @@ class Section:
     table = "prices"  # the input table that its business days come from
     nearby_kind = ""  # the kind of instrument whose expiries form its nearbys
     options_on_futures = False  # so a product's quotes are each at their own future's moneyness
+    marks_by_trade = False  # each trade is marked on its own terms, and not its net position
     priced_on_curves = False  # a curve is its whole risk, and not a small part of it
 
     def __reduce__(self) -> str:

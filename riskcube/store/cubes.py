@@ -3,15 +3,27 @@
 The equity section's are at its root, and each other section's in a group of that name.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from riskcube.cubes import FACTOR_VALUE, PNL, PRICES, RETURNS, STORED, Variable
-from riskcube.store.arrays import Array, Fresh, write_array, write_group
-from riskcube.store.folder import Checksums, Folder, prefixed
+from riskcube.cubes import (
+    FACTOR_VALUE,
+    PNL,
+    PRICES,
+    RETURNS,
+    STORED,
+    Variable,
+    axis,
+    places,
+    validate,
+)
+from riskcube.inputs.tables import SECTIONS
+from riskcube.store.arrays import Array, Fresh, read_array, write_array, write_group
+from riskcube.store.folder import Checksums, Folder, Sealed, prefixed
 
 CUBES = "cubes.zarr"
 CHUNK_ROWS = {RETURNS: 32, PRICES: 64, PNL: 64}  # a chunk holds every scenario of so many rows
@@ -20,7 +32,46 @@ Labels = Mapping[str, Mapping[str, np.ndarray]]  # for each dimension, its coord
 
 
 def cubes_path(section: str) -> str:
-    return CUBES if section == "equity" else f"{CUBES}/{section}"
+    return CUBES if section == SECTIONS[0] else f"{CUBES}/{section}"
+
+
+@dataclass(frozen=True)
+class StoredCube:
+    """One date's cube, wherever it lies. `read` gives some of its rows, which are in order."""
+
+    labels: pd.Index
+    scenarios: pd.Index
+    read: Callable[[np.ndarray], np.ndarray]
+
+    @classmethod
+    def of(cls, cube: xr.DataArray, variable: Variable) -> "StoredCube":
+        """One that is in memory."""
+        cube = validate(cube, variable)
+        [values], (_, rows, scenarios) = cube.values, map(cube.get_index, cube.dims)
+        return cls(rows, scenarios, values.__getitem__)
+
+    @classmethod
+    def open(cls, files: Sealed, variable: Variable) -> "StoredCube":
+        """One of a finished run."""
+        array, (rows, scenarios) = (
+            Array.open(files, variable.name),
+            (axis(read_array(files, dim)) for dim in variable.dims),
+        )
+        return cls(rows, scenarios, lambda some: array.read(files, some)[0])
+
+    def select(
+        self, labels: pd.Index, rows: np.ndarray, scenarios: pd.Index
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """By label, `labels[rows]` in the `scenarios`; and which rows it lacks, and leaves NaN."""
+        found = rows if labels is self.labels else self.labels.get_indexer(labels[rows])
+        order = np.argsort(found)[np.count_nonzero(found < 0) :]
+        values = self.read(found[order])
+        if not scenarios.equals(self.scenarios):
+            values = values[:, places(self.scenarios, scenarios, RETURNS)]
+        if len(order) < len(rows) or (np.diff(order) < 0).any():
+            values, stored = np.full((len(rows), len(scenarios)), np.nan), values
+            values[order] = stored
+        return values, found < 0
 
 
 @dataclass(frozen=True)
@@ -37,7 +88,7 @@ class Cubes:
         return Array(name, dims, (1, rows, self.scenarios), "float64", 1, CHUNK_ROWS[variable])
 
     def write(self, variable: Variable, first: int, values: np.ndarray) -> Checksums:
-        """Whole chunks, from row `first` on; the last may be short."""
+        """Whole chunks, from row `first` on; the last may be short. `values` are one date's."""
         return self._array(variable, first + len(values)).write(self.folder, first, values[None])
 
     def write_inner(
@@ -65,10 +116,10 @@ class Cubes:
             checksums |= self.write(variable, first, np.array(own))
         return checksums
 
-    def read(self, variable: Variable, rows: np.ndarray, labels: np.ndarray) -> xr.Dataset:
-        """Some rows (in order) that this job wrote. `labels` are those of the whole dimension."""
-        values = self._array(variable, len(labels)).read(Fresh(self.folder), rows)[0]
-        return variable.dataset(values, {"date": self.date, variable.dims[0]: labels[rows]})
+    def written(self, variable: Variable, labels: pd.Index, scenarios: pd.Index) -> StoredCube:
+        """One that this job has written whole."""
+        array = self._array(variable, len(labels))
+        return StoredCube(labels, scenarios, lambda rows: array.read(Fresh(self.folder), rows)[0])
 
     def describe(self, labels: Labels, factor_values: np.ndarray) -> Checksums:
         """Write the metadata, each dimension's labels, and the factors' current values."""
@@ -129,9 +180,7 @@ class DailyCubes:
         day = day.reindex({dim: own[dim] for dim, own in self.labels.items() if dim != "date"})
         files: Checksums = {}
         for variable in STORED:
-            files |= self._array(variable).write(
-                self.folder, place, day[variable.name].values[None]
-            )
+            files |= self._array(variable).write(self.folder, place, day[variable.name].values)
         return files
 
 

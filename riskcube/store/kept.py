@@ -21,7 +21,6 @@ from riskcube.store.publishing import Published
 INPUTS = "inputs"
 RUN_FORMAT = 2
 FLAGS = f"{INPUTS}/flags.json"
-MEMBERS_WARNINGS = "members_warnings.json"  # of an output that keeps no input to check again
 
 
 def _keep(run: Folder, name: str, frame: pd.DataFrame) -> Checksums:
@@ -45,15 +44,15 @@ def keep_positions(run: Folder, piece: pd.DataFrame, number: int) -> Checksums:
     return _keep(run, f"positions/{number:05d}", piece)
 
 
-def keep_flags(run: Folder, flags: Iterable[Flag], name: str = FLAGS) -> Checksums:
+def keep_flags(run: Folder, flags: Iterable[Flag]) -> Checksums:
     """So that the checks can be drawn up again for some accounts alone."""
-    return run.write(name, json.dumps(Findings(flags=sorted(flags)).noted()).encode())
+    return run.write(FLAGS, json.dumps(Findings(flags=sorted(flags)).noted()).encode())
 
 
-def kept_flags(output: Published, name: str = FLAGS) -> list[Flag]:
-    if name not in output.files.checksums:
+def kept_flags(output: Published) -> list[Flag]:
+    if FLAGS not in output.files.checksums:
         return []
-    noted = json.loads(output.files.read(name))
+    noted = json.loads(output.files.read(FLAGS))
     if "origins" not in noted:
         noted["origins"] = [
             upgrading.origin_of(flag, output.manifest.get("inputs", ())) for flag in noted["flags"]
@@ -61,15 +60,13 @@ def kept_flags(output: Published, name: str = FLAGS) -> list[Flag]:
     return Findings.from_noted(noted).flags
 
 
-def kept_positions(files: Sealed) -> pd.DataFrame:
+def kept_positions(files: Sealed, table: Table = tables.POSITIONS) -> pd.DataFrame:
     """Format 1 has them in one file, and later ones in pieces."""
     pieces = [
         f"positions/{name.removesuffix('.parquet')}"
         for name in files.below(f"{INPUTS}/positions").checksums
     ]
-    return concatenate(
-        [kept_table(files, tables.POSITIONS, name) for name in sorted(pieces) or ["positions"]]
-    )
+    return concatenate([kept_table(files, table, name) for name in sorted(pieces) or ["positions"]])
 
 
 def kept_table(files: Sealed, table: Table, name: str | None = None) -> pd.DataFrame:

@@ -45,7 +45,7 @@ def returns_blocks(plan: SectionPlan, scenarios: int | None = None) -> list[rang
 
 
 def revaluation_blocks(plan: SectionPlan, scenarios: int | None = None) -> list[range]:
-    on_tree = plan.catalogue.trait("name") == "american"
+    on_tree = plan.catalogue.trait("on_tree")
     costs = plan.catalogue.trait("cost") * np.where(
         on_tree, max(plan.pricing.tree_steps / 100, 0.5) ** 2, 1
     )

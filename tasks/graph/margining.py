@@ -6,29 +6,23 @@ returns, by factor ------------------> any problem? +-> prices -> P&L, measures,
                                                       by contract    by block of accounts
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from dask.task_spec import TaskRef
 
-from riskcube.analysis.members.disclosure import warnings_of_holders
-from riskcube.checks.substitutions import fallbacks
-from riskcube.cubes import PNL, PRICES, RETURNS
-from riskcube.findings import Findings, Flag, Substitution
+from riskcube.cubes import PNL, PRICES, RETURNS, Variable, numbered
+from riskcube.findings import Findings, Substitution
 from riskcube.margin import totals
-from riskcube.margin.measures import Tails, risk_measures
-from riskcube.margin.plan import Plan, SectionPlan
-from riskcube.margin.pnl import fx_factors, portfolio_pnl, scenario_fx
+from riskcube.margin.initial import InitialMargin
+from riskcube.margin.plan import Plan, SectionPlan, concluded
 from riskcube.margin.ranking import checks_tables
 from riskcube.margin.statements import Statement, statements
-from riskcube.portfolios.book import Book
+from riskcube.margin.valuation import Valuation
 from riskcube.portfolios.holders import Holders
-from riskcube.products.revaluation import scenario_prices
-from riskcube.scenarios.returns import scenario_returns
 from riskcube.store.cubes import Cubes
 from riskcube.store.folder import Folder
 from tasks.graph import blocks
@@ -44,36 +38,44 @@ class Workspace:
     plan: Parcel[Plan]
     cubes: Mapping[str, Cubes]
     work: Folder
+    numbered: bool = False  # the cubes' scenarios are not the plan's, and go by number
 
     @classmethod
     def of(cls, plan: Plan, out: Folder, work: Folder) -> "Workspace":
         """`work` must be this plan's alone: its receipts are trusted."""
         cubes = {
-            name: Cubes(out, name, plan.market.date, len(own.scenarios))
-            for name, own in plan.margined.items()
+            name: Cubes(out, name, plan.market.date, len(section.scenarios))
+            for name, section in plan.revalued.items()
         }
         return cls(Parcel.pack(work, plan), cubes, work)
 
     def section(self, name: str) -> SectionPlan:
         return self.plan.open().sections[name]
 
-    def returns(self, section: str, factors: np.ndarray) -> xr.Dataset:
-        return self.cubes[section].read(
-            RETURNS, factors, self.section(section).pricing.factor_labels
-        )
-
-    def pnl(self, section: str, statement: Statement) -> xr.Dataset:
-        """`portfolio_pnl` and `group_risk` of one block of accounts, from the price cube."""
-        return self.book_pnl(section, statement.book, self.section(section).packed_tails)
-
-    def book_pnl(self, section: str, book: Book, tails: Tails) -> xr.Dataset:
+    def valuation(
+        self, section: str, findings: Findings, written: Iterable[Variable] = (RETURNS, PRICES)
+    ) -> Valuation:
+        """`written` are the cubes that earlier tasks have finished."""
         plan, cubes = self.section(section), self.cubes[section]
+        scenarios = numbered(cubes.scenarios) if self.numbered else plan.scenarios.labels
+        rows = {RETURNS: plan.pricing.factor_labels, PRICES: plan.pricing.names}
+        return Valuation(plan, findings, {v: cubes.written(v, rows[v], scenarios) for v in written})
 
-        def prices(contracts: np.ndarray) -> xr.Dataset:
-            return cubes.read(PRICES, contracts, plan.pricing.names)
+    def write(
+        self,
+        section: str,
+        variable: Variable,
+        rows: range,
+        compute: Callable[[Findings], np.ndarray],
+    ) -> Receipt:
+        """Write these rows of a cube, unless an earlier attempt did."""
+        cubes, findings = self.cubes[section], Findings()
 
-        fx = scenario_fx(plan.catalogue, self.returns(section, fx_factors(plan.catalogue)))
-        return portfolio_pnl(book.holdings, book.portfolio_ids(), prices, fx, tails)
+        def write() -> Receipt:
+            return Receipt(cubes.write(variable, rows.start, compute(findings)), findings)
+
+        name = f"{section}-{variable.name}-{rows.start}-{rows.stop}"
+        return resumable(cubes.folder, self.work, name, write)
 
 
 @dataclass(frozen=True)
@@ -97,11 +99,10 @@ class Margins:
 
 
 class Checked(NamedTuple):
-    """The checks' tables, all that the job found, and which warnings each member may see."""
+    """The checks' tables, and all that the job found."""
 
     tables: dict[str, pd.DataFrame]
     findings: Findings
-    for_members: list[Flag]
 
 
 def receipt_of(result: Block | Margins) -> Receipt:
@@ -110,13 +111,10 @@ def receipt_of(result: Block | Margins) -> Receipt:
 
 def add_blocks(graph: Graph, plan: Plan, space: Workspace, membership: Membership) -> list[TaskRef]:
     """Tasks that yield each `Block`."""
-    scenarios = max(len(own.scenarios) for own in plan.sections.values())
-    dealt, bond_trades = membership.deal(graph, blocks.account_blocks(membership.sizes, scenarios))
-    everything = graph.add(gathered, *dealt)
-    return [
-        graph.add(net_block, space, number, own, everything)
-        for number, own in enumerate(bond_trades)
-    ]
+    scenarios = max(len(section.scenarios) for section in plan.sections.values())
+    firsts = blocks.account_blocks(membership.sizes, scenarios)
+    dealt = graph.add(gathered, *membership.deal(graph, firsts))
+    return [graph.add(net_block, space, number, dealt) for number in range(len(firsts))]
 
 
 def add_returns(graph: Graph, plan: Plan, space: Workspace, netted: Sequence[TaskRef]) -> TaskRef:
@@ -127,8 +125,8 @@ def add_returns(graph: Graph, plan: Plan, space: Workspace, netted: Sequence[Tas
     marks = [graph.report(receipt_of, block) for block in netted]
     returns = [
         graph.report(build_returns, space, name, rows)
-        for name, own in plan.margined.items()
-        for rows in blocks.returns_blocks(own)
+        for name, section in plan.revalued.items()
+        for rows in blocks.returns_blocks(section)
     ]
     return graph.add(refuse_problems, *returns, *marks)
 
@@ -137,8 +135,8 @@ def add_prices(graph: Graph, plan: Plan, space: Workspace, sound: TaskRef) -> Ta
     """Tasks that write every section's scenario prices, and the one that ends when they have."""
     prices = [
         graph.report(revalue_block, space, name, rows, sound)
-        for name, own in plan.margined.items()
-        for rows in blocks.revaluation_blocks(own)
+        for name, section in plan.revalued.items()
+        for rows in blocks.revaluation_blocks(section)
     ]
     return graph.add(refuse_problems, *prices) if prices else sound
 
@@ -182,42 +180,29 @@ def add_checks(
     found: Findings,
     netted: Sequence[TaskRef],
     margins: TaskRef,
-    *,
-    for_members: bool = True,
     homes: Sequence[str] = (),
 ) -> TaskRef:
-    """The task that yields `Checked`, for `found` and every receipt reported so far.
-
-    A run needs nothing `for_members`, since it keeps its input and they can be checked afresh.
-    `homes` are as for `checks_tables`.
-    """
+    """The task that yields `Checked`, for `found` and every receipt reported so far."""
     holders = [graph.add(getattr, block, "holders") for block in netted]
     findings = graph.add(joined_findings, Parcel.pack(space.work, found), *graph.reported)
-    return graph.add(tabulate_checks, space, findings, margins, for_members, tuple(homes), *holders)
+    return graph.add(tabulate_checks, space, findings, margins, tuple(homes), *holders)
 
 
 def gathered(*results: object) -> tuple[object, ...]:
     return results
 
 
-def net_block(
-    space: Workspace, number: int, bond_trades: Parcel[pd.DataFrame], dealt: Sequence[Dealt]
-) -> Block:
-    plan, findings = space.plan.open(), Findings()
-    trades, bonds = gather(number, dealt), bond_trades.read()
-    found = statements(plan, trades, bonds, findings)
-    return Block(found, Holders.of(trades, bonds, plan.market.reference), Receipt({}, findings))
+def net_block(space: Workspace, number: int, dealt: Sequence[Dealt]) -> Block:
+    plan, trades, findings = space.plan.open(), gather(number, dealt), Findings()
+    found = statements(plan, trades, findings)
+    return Block(found, Holders.of(trades, plan.listing), Receipt({}, findings))
 
 
 def build_returns(space: Workspace, section: str, rows: range) -> Receipt:
-    def compute() -> Receipt:
-        plan, findings = space.section(section), Findings()
-        factors = plan.pricing.factors.iloc[rows.start : rows.stop]
-        returns = scenario_returns(plan.market, factors, plan.scenarios, findings)[RETURNS.name]
-        return Receipt(space.cubes[section].write(RETURNS, rows.start, returns.values), findings)
+    def compute(findings: Findings) -> np.ndarray:
+        return space.valuation(section, findings, []).returns(np.asarray(rows)).values[0]
 
-    name = f"{section}-returns-{rows.start}-{rows.stop}"
-    return resumable(space.cubes[section].folder, space.work, name, compute)
+    return space.write(section, RETURNS, rows, compute)
 
 
 def refuse_problems(*receipts: Receipt) -> None:
@@ -227,18 +212,22 @@ def refuse_problems(*receipts: Receipt) -> None:
 
 
 def revalue_block(space: Workspace, section: str, rows: range, _after: None) -> Receipt:
-    def compute() -> Receipt:
-        pricing, contracts, findings = space.section(section).pricing, np.asarray(rows), Findings()
-        returns = space.returns(section, pricing.factors_of(contracts))
-        prices = scenario_prices(pricing, contracts, returns, findings)[PRICES.name]
-        return Receipt(space.cubes[section].write(PRICES, rows.start, prices.values), findings)
+    def compute(findings: Findings) -> np.ndarray:
+        return space.valuation(section, findings, [RETURNS]).prices(np.asarray(rows)).values[0]
 
-    name = f"{section}-prices-{rows.start}-{rows.stop}"
-    return resumable(space.cubes[section].folder, space.work, name, compute)
+    return space.write(section, PRICES, rows, compute)
 
 
 def count_portfolios(block: Block) -> dict[str, int]:
-    return {name: len(own.book.portfolios.account) for name, own in block.statements.items()}
+    return {name: len(held.book.portfolios.account) for name, held in block.statements.items()}
+
+
+def initial_margins(space: Workspace, block: Block, findings: Findings) -> dict[str, InitialMargin]:
+    """By section that is revalued."""
+    held = {
+        name: statement.book for name, statement in block.statements.items() if name in space.cubes
+    }
+    return {name: space.valuation(name, findings).margin(book) for name, book in held.items()}
 
 
 def margin_block(
@@ -249,19 +238,14 @@ def margin_block(
     _after: None,
 ) -> Margins:
     """With `counts`, each block's portfolios by section, it writes its rows of the P&L cubes."""
-    receipt, risks, edges = Receipt(), {}, {}
-    for name in block.statements.keys() & space.cubes.keys():
-        pnl = space.pnl(name, block.statements[name])
-        risks[name] = risk_measures(pnl, space.section(name).packed_tails)
-        if counts is not None:
+    receipt, edges = Receipt(), {}
+    initial = initial_margins(space, block, receipt.findings)
+    if counts:
+        for name, margin in initial.items():
             first = sum(earlier.get(name, 0) for earlier in counts[:number])
-            written, edges[name] = space.cubes[name].write_inner(PNL, first, pnl[PNL.name].values)
+            written, edges[name] = space.cubes[name].write_inner(PNL, first, margin.pnl.values[0])
             receipt.checksums |= written
-    return Margins(
-        *totals.tabulate(space.plan.open(), block.statements, risks, receipt.findings),
-        receipt,
-        edges,
-    )
+    return Margins(*totals.tabulate(block.statements, initial, receipt.findings), receipt, edges)
 
 
 def join_margins(*parts: Margins) -> pd.DataFrame:
@@ -276,16 +260,10 @@ def joined_findings(found: Parcel[Findings], *receipts: Receipt) -> Findings:
 
 
 def tabulate_checks(
-    space: Workspace,
-    found: Findings,
-    margins: pd.DataFrame,
-    for_members: bool,
-    homes: Sequence[str],
-    *parts: Holders,
+    space: Workspace, found: Findings, margins: pd.DataFrame, homes: Sequence[str], *parts: Holders
 ) -> Checked:
-    plan, findings, holders = space.plan.open(), Findings(), Holders.joined(parts)
-    findings.extend(found)
-    fallbacks(findings.substitutions, plan.scenario_days(), findings)
-    tables = checks_tables(findings, holders, margins[margins["case"] == 0], plan.market, homes)
-    shown = warnings_of_holders(findings.flags, holders, plan.market) if for_members else []
-    return Checked(tables, findings, shown)
+    plan, holders, base = space.plan.open(), Holders.joined(parts), margins[margins["case"] == 0]
+    findings = concluded(found, plan)
+    return Checked(
+        checks_tables(findings, holders, base, plan.market, plan.listing, homes), findings
+    )

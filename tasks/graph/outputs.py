@@ -3,6 +3,7 @@ keeps."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pandas as pd
 import pyarrow as pa
@@ -15,6 +16,7 @@ from riskcube.margin.labels import cube_labels
 from riskcube.margin.statements import bond_trades_table, positions_table
 from riskcube.report.tables import parquet_chunks, to_arrow, to_csv, write_tables
 from riskcube.store.folder import Checksums, Folder, Sealed, prefixed
+from riskcube.store.history import History
 from riskcube.store.kept import keep_tables
 from riskcube.store.publishing import HISTORY
 from riskcube.store.segments import Segment, open_segment
@@ -80,6 +82,28 @@ def write_totals(
         names = cube_labels(plan, portfolios[portfolios["section"] == name])
         files |= cubes.describe(names, plan.pricing.factors["value"].to_numpy(float))
     return Receipt(files)
+
+
+class Kept(NamedTuple):
+    """What an output keeps of its input, besides the reference tables."""
+
+    history: History
+    positions: Checksums  # their files, which wait in the scratch folder
+    bond_trades: pd.DataFrame
+
+
+def add_kept(
+    graph: Graph,
+    kept: Kept,
+    reference: Reference,
+    scratch: Folder,
+    out: Folder,
+    after: TaskRef | None,
+) -> None:
+    tables = Parcel.pack(scratch, (reference, kept.bond_trades))
+    graph.report(keep_inputs, out, tables, scratch, kept.positions, after)
+    for segment in kept.history.segments:
+        graph.report(keep_history, out, kept.history.folder, segment, after)
 
 
 def keep_inputs(

@@ -18,19 +18,16 @@ from riskcube.analysis.stress.losses import Cover, account_losses, position_loss
 from riskcube.analysis.stress.reverse import multiplied_returns
 from riskcube.analysis.stress.scenarios import StressScenarios
 from riskcube.columns import labels, lookup, stack
-from riskcube.cubes import PNL, PRICES, RETURNS, SCENARIO_FX
+from riskcube.cubes import RETURNS
 from riskcube.findings import Findings
 from riskcube.margin import totals
-from riskcube.margin.measures import Tails, risk_measures
 from riskcube.margin.plan import Plan
-from riskcube.margin.pnl import PRICES_AT_ONCE, fx_factors, scenario_fx
 from riskcube.portfolios.book import Book
 from riskcube.store.folder import Folder
 from tasks.graph import blocks, margining
 from tasks.graph.core import Graph, Parcel, Receipt
 from tasks.graph.margining import Block, Workspace
 from tasks.graph.membership import Membership
-from tasks.graph.resuming import resumable
 
 Books = Parcel[tuple[Cover, dict[str, Book]]]  # a block's accounts, and their book in each section
 
@@ -96,23 +93,24 @@ def add_round(
     base = question.scenarios
     scenarios = base.times(multiples)
     width, asked = 1 + len(scenarios), Parcel.pack(work, replace(question, scenarios=scenarios))
-    cubes = {
-        name: replace(space.cubes[name], folder=work, scenarios=width) for name in base.columns
-    }
-    own, wanted = Workspace(space.plan, cubes, work), Parcel.pack(work, (base, multiples))
+    cubes = {name: replace(space.cubes[name], folder=work, scenarios=width) for name in base.labels}
+    multiplied, wanted = (
+        Workspace(space.plan, cubes, work, numbered=True),
+        Parcel.pack(work, (base, multiples)),
+    )
     returns = [
-        graph.add(multiply_returns, space, own, name, rows, wanted)
+        graph.add(multiply_returns, space, multiplied, name, rows, wanted)
         for name in cubes
         for rows in blocks.returns_blocks(plan.sections[name], width)
     ]
     sound = graph.add(margining.refuse_problems, *returns)
     prices = [
-        graph.add(margining.revalue_block, own, name, rows, sound)
+        graph.add(margining.revalue_block, multiplied, name, rows, sound)
         for name in cubes
         for rows in blocks.revaluation_blocks(plan.sections[name], width)
     ]
     priced = graph.add(margining.refuse_problems, *prices)
-    losses = [graph.add(restress_block, own, asked, block, priced) for block in books]
+    losses = [graph.add(restress_block, multiplied, asked, block, priced) for block in books]
     return graph.add(getattr, graph.add(join_losses, asked, *losses), "cover_2")
 
 
@@ -122,16 +120,14 @@ def stress_block(
     """Initial Margin and the stress losses come from one pass over the prices."""
     plan, question, findings = space.plan.open(), asked.read(), Findings()
     books = {name: statement.book for name, statement in block.statements.items()}
-    risks, losses = {}, {}
-    for name, book in books.items():
-        own = plan.sections[name]
-        pnl = space.book_pnl(name, book, own.packed_tails)
-        losses[name] = account_losses(book, own.catalogue, pnl[PNL.name].values, question.scenarios)
-        if name in plan.market.model.margined_sections:
-            risks[name] = risk_measures(pnl, own.packed_tails)
-        else:
-            _flag_no_margin(name, book.accounts.name, findings)
-    margins, portfolios = totals.tabulate(plan, block.statements, risks, findings)
+    initial, losses = margining.initial_margins(space, block, findings), {}
+    for name, margin in initial.items():
+        losses[name] = account_losses(
+            margin.book, plan.sections[name], margin.pnl, question.scenarios
+        )
+        if not margin.parameters.blends:
+            _flag_no_margin(name, margin.book.accounts.name, findings)
+    margins, portfolios = totals.tabulate(block.statements, initial, findings)
     cover = Cover.of(margins, portfolios, question.to_home)
     return StressedBlock(
         cover,
@@ -144,8 +140,8 @@ def stress_block(
 def restress_block(space: Workspace, asked: Parcel[Question], kept: Books, _after: None) -> Losses:
     (cover, books), scenarios, losses = kept.read(), asked.read().scenarios, {}
     for name, book in books.items():
-        pnl = space.book_pnl(name, book, Tails.of([]))[PNL.name].values
-        losses[name] = account_losses(book, space.section(name).catalogue, pnl, scenarios)
+        valuation = space.valuation(name, Findings())
+        losses[name] = account_losses(book, valuation.plan, valuation.profits(book), scenarios)
     return Losses(cover, _over_sections(cover, books, losses))
 
 
@@ -180,13 +176,11 @@ def multiply_returns(
     rows: range,
     wanted: Parcel[tuple[StressScenarios, Mapping[int, np.ndarray]]],
 ) -> Receipt:
-    def compute() -> Receipt:
-        known = base.returns(section, np.asarray(rows))[RETURNS.name].values
-        returns = multiplied_returns(space.section(section), rows, known, *wanted.read())
-        return Receipt(space.cubes[section].write(RETURNS, rows.start, returns))
+    def compute(findings: Findings) -> np.ndarray:
+        known = base.valuation(section, findings, [RETURNS]).returns(np.asarray(rows))
+        return multiplied_returns(space.section(section), rows, known, *wanted.read())
 
-    name = f"{section}-returns-{rows.start}-{rows.stop}"
-    return resumable(space.cubes[section].folder, space.work, name, compute)
+    return space.write(section, RETURNS, rows, compute)
 
 
 def largest_holdings(space: Workspace, whole: Stressed, kept: Sequence[Books]) -> pd.DataFrame:
@@ -194,41 +188,13 @@ def largest_holdings(space: Workspace, whole: Stressed, kept: Sequence[Books]) -
     owners, scenario = whole.owners, whole.scenarios.only(whole.worst)
     parents = whole.cover_2.iloc[whole.worst][["first", "second"]]
     accounts = labels(owners["account"][owners["parent"].isin(parents)])
-    markets = {name: _market_in(space, name, scenario) for name in scenario.columns}
     parts = []
     for block in kept:
         for name, book in block.read()[1].items():
             rows = (lookup(accounts, book.accounts.name) >= 0)[book.positions.account]
-            (prices, fx), catalogue = markets[name], space.section(name).catalogue
-            _read_prices(space, name, book.positions.contract[rows], scenario, prices)
-            parts.append(position_losses(book, rows, catalogue, prices, fx, scenario))
+            parts.append(position_losses(book, rows, space.valuation(name, Findings()), scenario))
     table = pd.concat(parts, ignore_index=True)
     table["loss"] *= whole.cover.rate[lookup(whole.cover.account, table["account"])]
     holders = owners.iloc[lookup(labels(owners["account"]), table["account"])]
     table = holders[["parent", "member"]].reset_index(drop=True).join(table)
     return table.sort_values("loss", ascending=False, kind="stable")
-
-
-def _market_in(
-    space: Workspace, section: str, scenario: StressScenarios
-) -> tuple[np.ndarray, np.ndarray]:
-    """Room for the contracts' prices today and in one scenario; and the exchange rates."""
-    catalogue = space.section(section).catalogue
-    fx = scenario_fx(catalogue, space.returns(section, fx_factors(catalogue)))[SCENARIO_FX.name]
-    return np.full((len(catalogue.ids), 2), np.nan), fx.values[:, [0, *scenario.columns[section]]]
-
-
-def _read_prices(
-    space: Workspace,
-    section: str,
-    contracts: np.ndarray,
-    scenario: StressScenarios,
-    prices: np.ndarray,
-) -> None:
-    """Fill in those of `contracts` that `prices` still lacks."""
-    cubes, names = space.cubes[section], space.section(section).pricing.names
-    lacking = np.unique(contracts[np.isnan(prices[contracts, 0])])
-    at_once = max(PRICES_AT_ONCE // cubes.scenarios, 1)
-    for some in (lacking[first : first + at_once] for first in range(0, len(lacking), at_once)):
-        values = cubes.read(PRICES, some, names)[PRICES.name].values
-        prices[some] = values[:, [0, *scenario.columns[section]]]

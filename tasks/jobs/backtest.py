@@ -1,8 +1,8 @@
 """Margining each day of a range as it would have been, and comparing with what followed."""
 
 import pickle
-from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,9 @@ from distributed import Client
 
 from riskcube.analysis.backtest.bond_closes import with_modelled_closes
 from riskcube.analysis.backtest.judging import summarise
-from riskcube.analysis.backtest.replay import PastBook, margin_past_day, past_books
-from riskcube.analysis.members.disclosure import warnings_of_holders
+from riskcube.analysis.backtest.replay import Books, margin_past_day, past_books
 from riskcube.columns import DAY
-from riskcube.findings import Findings, InputError
+from riskcube.findings import Findings, InputError, in_context
 from riskcube.inputs.folder import read_table as read_input
 from riskcube.inputs.model import Model
 from riskcube.inputs.reading import ReadOptions
@@ -23,20 +22,26 @@ from riskcube.margin.cases import ordinary_days
 from riskcube.margin.plan import require_stress_periods
 from riskcube.margin.ranking import checks_tables
 from riskcube.margin.unmargined import Unmargined
+from riskcube.margin.unusable import leave_out
 from riskcube.market.view import Market
 from riskcube.portfolios.holders import Holders
+from riskcube.portfolios.trades import Trades
+from riskcube.products.listing import Listing
 from riskcube.report.tables import read_table, write_table
 from riskcube.sections.registry import SECTIONS
 from riskcube.store.cubes import DailyCubes
 from riskcube.store.folder import Checksums, Folder, Location, Sealed
+from riskcube.store.kept import keep_positions
 from riskcube.store.publishing import Stage
 from tasks.graph.core import Graph, Parcel, Receipt
+from tasks.graph.outputs import Kept
 from tasks.graph.resuming import resumable
-from tasks.inputs import Date, FilePath, Source, as_day
+from tasks.inputs import Date, FilePath, Inputs, Source, as_day
 from tasks.lifecycle import Job, note_left_out, open_job
 from tasks.results import Output
 
 _DAYS_AFTER = 400 * DAY  # read beyond the range: more than any holding period
+_AXES = ("factor", "instrument", "portfolio", "scenario")
 _FOREVER = np.datetime64("2199-12-31")
 
 
@@ -79,7 +84,8 @@ def backtest(
         partial=partial,
     ) as job:
         findings = job.inputs.findings
-        market, books, sections, refused = _read(job, positions, first, last)
+        rows = _read_positions(job.inputs, positions)
+        market, books, sections, refused = _read(job, rows, first, last)
         days = _days(market, sections, first, last, findings)
         if min(books) > days[0]:
             raise InputError(f"{positions} has no positions dated {days[0]} or before; start later")
@@ -99,64 +105,66 @@ def backtest(
             for name in ("days", "unmargined")
         )
         tables = _tables(table, market, findings)
-        holders = Holders.joined([books[date].holders(market) for date in parcels])
+        listing = Listing.of(market.reference, last)
+        holders = Holders.joined([Holders.of(books[date], listing) for date in parcels])
         latest = table.dropna(subset="initial_margin").drop_duplicates(
             ["account", "section"], keep="last"
         )
-        tables |= checks_tables(findings, holders, latest, market)
+        tables |= checks_tables(findings, holders, latest, market, listing)
         files = _join_cubes(job.client, saved, stage) if cubes else {}
-        files |= job.keep_members_warnings(warnings_of_holders(findings.flags, holders, market))
-        return job.publish(
-            {"from": str(days[0]), "to": str(days[-1])}, findings, tables, files, unmargined
-        )
+        record: dict[str, Any] = {"from": str(days[0]), "to": str(days[-1])}
+        if job.has_members:
+            pieces = keep_positions(job.scratch, rows, 0)
+            files |= job.keep(
+                Kept(market.history, pieces, job.inputs.bond_trades), findings, record
+            )
+        return job.publish(record, findings, tables, files, unmargined)
+
+
+def _read_positions(inputs: Inputs, dated: FilePath | None) -> pd.DataFrame:
+    if dated:
+        return inputs.reader.read_file(Path(dated), DATED_POSITIONS)
+    return read_input(inputs.reader, POSITIONS, required=not len(inputs.bond_trades))
 
 
 def _read(
-    job: Job, dated: FilePath | None, first: np.datetime64, last: np.datetime64
-) -> tuple[Market, dict[np.datetime64, PastBook], list[str], Unmargined]:
-    """The market in the shares of `last`, each book by its first day, and the sections held.
+    job: Job, positions: pd.DataFrame, first: np.datetime64, last: np.datetime64
+) -> tuple[Market, Books, list[str], Unmargined]:
+    """The market in the shares of `last`, the books, and the sections held.
 
     In a partial job, an account that a bad row touches is left out of every day.
     """
-    inputs, reader, findings = job.inputs, job.inputs.reader, job.inputs.findings
-    if dated:
-        positions = reader.read_file(Path(dated), DATED_POSITIONS)
-    else:
-        positions = read_input(reader, POSITIONS, required=not len(inputs.bond_trades))
-    if len(inputs.bond_trades) and inputs.model.fixed_income.initial_margin:
+    inputs, findings, model = job.inputs, job.inputs.findings, job.inputs.model
+    if len(inputs.bond_trades) and model.fixed_income.initial_margin:
         inputs.until = _FOREVER  # a bond's only close may be much later
-    history = inputs.history(job.place.scratch, job.client)
+    history = inputs.history(job.scratch, job.client)
     if not (job.partial and inputs.sound):
         findings.raise_problems()
-    market = inputs.market(last, history)
-    books = past_books(positions, inputs.bond_trades, market, first, findings)
-    refused = Unmargined()
-    try:
-        findings.raise_problems()
-    except InputError as error:
-        if not job.partial or error.unusable is None:
-            raise
-        holders = Holders.joined([book.holders(market) for book in books.values()])
-        refused = Unmargined.of(error.unusable, holders, market)
-        books = {date: book.without(refused.accounts) for date, book in books.items()}
-        if not any(book.sections(market) for book in books.values()):
-            raise
-        findings.excuse()
-    held = {name for book in books.values() for name in book.sections(market)}
-    sections = [name for name in inputs.model.margined_sections if name in held]
+    market, listing = inputs.market(last, history), Listing.of(inputs.reference, last)
+    books, refused = (
+        past_books(positions, inputs.bond_trades, market, first, findings),
+        Unmargined(),
+    )
+    if job.partial and findings.is_excusable:
+        holders = Holders.joined([Holders.of(book, listing) for book in books.values()])
+        refused = refused.including(findings.unusable, holders, listing, model.clearing_currency)
+        books = {date: book[~book.of(refused.accounts)] for date, book in books.items()}
+        if any(map(len, books.values())):
+            findings.excuse()
+    findings.raise_problems()
+    held = {name for book in books.values() for name in listing.sections_of(book.listed)}
+    sections = [name for name in model.margined_sections if name in held]
     if not sections:
         message = (
             "holds nothing in a section with Initial Margin, which is all that this job margins"
         )
         findings.error(message, "positions")
     if held - set(sections):
-        note_left_out(inputs.model.margined_sections, findings)
+        note_left_out(model.margined_sections, findings)
     for name in sections:
-        require_stress_periods(inputs.model.for_section(name), SECTIONS[name], findings)
+        require_stress_periods(model.for_section(name), SECTIONS[name], findings)
     findings.raise_problems()
-    if "fixed_income" in sections:
-        rows = np.unique(next(iter(books.values())).bond_trades["bond"])
-        market = with_modelled_closes(market, rows, first, findings)
+    market = with_modelled_closes(market, next(iter(books.values())), first, findings)
     return market, books, sections, refused
 
 
@@ -184,7 +192,7 @@ def _days(
 
 def margin_day(
     market: Parcel[Market],
-    book: Parcel[PastBook],
+    book: Parcel[Trades],
     day: np.datetime64,
     work: Folder,
     left_out: Parcel[Unmargined] | None,
@@ -193,25 +201,23 @@ def margin_day(
     """A partial job gives those that are `left_out` already, and the day may add to them."""
 
     def compute() -> Receipt:
-        whole = market.open()
-        held = book.open().on(day, whole)
-        unmargined = left_out.open() if left_out else Unmargined()
-        while True:
-            findings = Findings()
-            unmargined.flag(findings)
-            try:
-                table, cubes = margin_past_day(
-                    whole, held.without(unmargined.accounts), day, findings, keep_cubes
-                )
-                break
-            except InputError as error:
-                more = Unmargined.of(error.unusable or {}, held.holders(whole), whole)
-                if not left_out or not set(more.accounts) - set(unmargined.accounts):
-                    dated = [
-                        replace(p, message=f"margining {day}: {p.message}") for p in error.problems
-                    ]
-                    raise InputError(dated, error.count) from None
-                unmargined |= more
+        whole, held, findings = market.open(), book.open(), Findings()
+
+        def margin(known: Unmargined) -> tuple[pd.DataFrame, dict[str, xr.Dataset]]:
+            nonlocal findings
+            known.flag(findings := Findings())
+            return margin_past_day(whole, held[~held.of(known.accounts)], day, findings, keep_cubes)
+
+        def without(known: Unmargined, error: InputError) -> Unmargined | None:
+            listing, home = Listing.of(whole.reference, day), whole.model.clearing_currency
+            more = known.including(error.unusable or {}, Holders.of(held, listing), listing, home)
+            return more if left_out and len(more.accounts) > len(known.accounts) else None
+
+        with in_context(f"margining {day}"):
+            unmargined, result = leave_out(
+                margin, left_out.open() if left_out else Unmargined(), without
+            )
+        table, cubes = result
         empty = unmargined.sections[
             unmargined.sections["section"].isin(whole.model.margined_sections)
         ]
@@ -222,7 +228,7 @@ def margin_day(
         files |= write_table(work, f"unmargined/{day}", causes, ("parquet",))
         for section, dataset in cubes.items():
             files |= work.write(f"cubes/{section}/{day}", pickle.dumps(dataset))
-            labels = {dim: dataset.indexes[dim].to_numpy(object) for dim in dataset.indexes}
+            labels = {dim: dataset.indexes[dim].to_numpy(object) for dim in _AXES}
             files |= work.write(f"labels/{section}/{day}", pickle.dumps(labels))
         return Receipt(files, findings)
 
@@ -252,9 +258,9 @@ def _join_cubes(client: Client | None, saved: Sealed, stage: Stage) -> Checksums
     graph = Graph()
     files: Checksums = {}
     for section in SECTIONS:
-        own = saved.below(f"labels/{section}")
-        if days := sorted(own.checksums):
-            every = [pickle.loads(own.read(day)) for day in days]
+        by_day = saved.below(f"labels/{section}")
+        if days := sorted(by_day.checksums):
+            every = [pickle.loads(by_day.read(day)) for day in days]
             labels = {
                 dim: {dim: np.unique(np.concatenate([day[dim] for day in every]))}
                 for dim in every[0]

@@ -9,7 +9,7 @@ import pandas as pd
 from distributed import Client
 
 from riskcube.columns import labels, lookup
-from riskcube.findings import Findings, InputError, StorageError
+from riskcube.findings import UNHEARD, Findings, InputError, StorageError
 from riskcube.inputs.model import Model
 from riskcube.inputs.reading import Reader, ReadOptions, drop_duplicates
 from riskcube.margin.plan import Plan
@@ -18,6 +18,7 @@ from riskcube.mars.building import Translation, gains
 from riskcube.mars.resolving import read_folder
 from riskcube.mars.tables import PARAMETERS
 from riskcube.report.tables import to_parquet
+from riskcube.sections.registry import EQUITY
 from riskcube.store.folder import Checksums, Folder, Location, prefixed
 from riskcube.store.publishing import Stage
 from tasks.graph import margining
@@ -62,33 +63,26 @@ def compare(
     ) as job:
         rows = job.inputs.reader.read_file(Path(classes), PARAMETERS)
         parameters = drop_duplicates(rows, PARAMETERS, job.inputs.findings)
-        whole = job.day().only(["equity"])
+        whole = job.day().only([EQUITY.name])
 
         def margin(day: Day, found: Findings) -> tuple[Checksums, margining.Checked]:
             stage = job.stage(day.market, day.unmargined.accounts)
             return _both_ways(day, parameters, stage, Path(classes).name, found)
 
-        day, (files, (tables, findings, for_members)) = whole.attempt(margin, partial=partial)
-        files |= job.keep_members_warnings(for_members)
+        day, (files, (tables, findings)) = whole.attempt(margin, partial=partial)
         if day.unmargined.accounts:
             empty = day.unmargined.sections[["member", "account", "currency"]].drop_duplicates()
             tables["comparison"] = pd.concat([tables["comparison"], empty]).sort_values("account")
-        return job.publish(
-            {"date": str(day.market.date)}, findings, tables, files, day.unmargined.table
-        )
+        return job.publish_day(day, {}, findings, tables, files)
 
 
 def _both_ways(
     day: Day, parameters: pd.DataFrame, stage: Stage, origin: str, found: Findings
 ) -> tuple[Checksums, margining.Checked]:
     """The comparison is among the tables."""
-    plan, work, membership = (
-        day.plan([(day.market.model, None)], found),
-        stage.work,
-        day.membership,
-    )
-    book = statements(plan, membership.trades(), membership.bond_trades, Findings())["equity"].book
-    translation = Translation.of(book, plan.sections["equity"], parameters, found)
+    plan, work, membership = day.plan(found), stage.work, day.membership
+    book = statements(plan, membership.trades(), UNHEARD)[EQUITY.name].book
+    translation = Translation.of(book, plan.sections[EQUITY.name], parameters, found)
     space = margining.Workspace.of(plan, work, work)
     built = translation.tables(_gains(space, translation, day.client, found))
     files, by_mars = _margin_by_mars(built, stage, day.client, origin, found)
@@ -106,7 +100,7 @@ def price_arrays(
     plan: Parcel[Plan], contracts: np.ndarray, interval: np.ndarray
 ) -> tuple[np.ndarray, Findings]:
     findings = Findings()
-    return gains(plan.open().sections["equity"], contracts, interval, findings), findings
+    return gains(plan.open().sections[EQUITY.name], contracts, interval, findings), findings
 
 
 def _gains(

@@ -1,31 +1,26 @@
 """The main job: margin every account on one date."""
 
-from dataclasses import replace
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from dask.task_spec import TaskRef
 from distributed import Client
 
-from riskcube.checks.substitutions import fallbacks
 from riskcube.checks.table import as_records, refuse_warnings
-from riskcube.findings import Findings, Substitution
+from riskcube.findings import Findings
 from riskcube.inputs.model import Model
 from riskcube.inputs.reading import ReadOptions
-from riskcube.margin.plan import Plan
+from riskcube.margin.plan import concluded
 from riskcube.margin.ranking import checks_tables
 from riskcube.margin.statements import statements
+from riskcube.margin.valuation import check_scenarios
 from riskcube.portfolios.holders import Holders
-from riskcube.products.revaluation import scenario_prices
-from riskcube.scenarios.returns import scenario_returns
-from riskcube.scenarios.sets import Scenarios
 from riskcube.store.folder import Checksums, Folder, Location
 from riskcube.store.kept import RUN_FORMAT, keep_flags
 from riskcube.store.publishing import Stage
-from tasks.graph import blocks, margining, outputs
-from tasks.graph.core import Graph, Parcel
+from tasks.graph import margining, outputs
+from tasks.graph.core import Graph
 from tasks.inputs import Date, FilePath, Source, as_day, read_inputs
 from tasks.lifecycle import Day, open_job
 from tasks.results import Output
@@ -70,10 +65,10 @@ def run(
             day: Day, found: Findings
         ) -> tuple[Checksums, dict[str, pd.DataFrame], Findings]:
             graph, checked = build(day, job.stage(day.market, day.unmargined.accounts), found)
-            receipt, [(tables, findings, _)] = graph.run(job.client, "Margining", checked)
+            receipt, [(tables, findings)] = graph.run(job.client, "Margining", checked)
             return receipt.checksums, tables, findings
 
-        day, (files, tables, findings) = job.day(keep=True).attempt(margin, partial=partial)
+        day, (files, tables, findings) = job.day().attempt(margin, partial=partial)
         record = {"date": str(until), "history": day.market.history.listing}
         files |= keep_flags(job.out, findings.flags)
         return job.publish(record, findings, tables, files, day.unmargined.table, RUN_FORMAT)
@@ -81,23 +76,18 @@ def run(
 
 def build(day: Day, stage: Stage, found: Findings) -> tuple[Graph, TaskRef]:
     """The run's graph, and the task in it that yields the checks."""
-    plan, graph, out = day.plan([(day.market.model, None)], found), Graph(), stage.out
+    plan, graph, out = day.plan(found), Graph(), stage.out
     space = margining.Workspace.of(plan, out, stage.work)
     netted = margining.add_blocks(graph, plan, space, day.membership)
     sound = margining.add_returns(graph, plan, space, netted)
     priced = margining.add_prices(graph, plan, space, sound)
     margins = margining.add_margins(graph, space, netted, priced, keep_pnl=True)
     joined = graph.add(margining.join_margins, *margins)
-    checked = margining.add_checks(graph, space, found, netted, joined, for_members=False)
+    checked = margining.add_checks(graph, space, found, netted, joined)
 
     outputs.add_long_tables(graph, space, netted, out, sound)
     graph.report(outputs.write_totals, space, out, day.unmargined.empty_rows, *margins)
-    membership, history = day.membership, day.market.history
-    tables = Parcel.pack(space.work, (day.inputs.reference, membership.bond_trades))
-    positions = {name: sha for piece in membership.pieces for name, sha in piece.kept.items()}
-    graph.report(outputs.keep_inputs, out, tables, membership.scratch, positions, sound)
-    for segment in history.segments:
-        graph.report(outputs.keep_history, out, history.folder, segment, sound)
+    outputs.add_kept(graph, day.kept, day.inputs.reference, day.membership.scratch, out, sound)
     return graph, checked
 
 
@@ -129,35 +119,18 @@ def check(
 
 
 def _check_day(day: Day, findings: Findings) -> tuple[dict[str, Any], pd.DataFrame]:
-    plan = day.plan([(day.market.model, None)], findings)
-    trades, bond_trades = day.membership.trades(), day.membership.bond_trades
-    found = statements(plan, trades, bond_trades, findings)
-    _check_scenarios(plan, findings)
+    plan, trades = day.plan(findings), day.membership.trades()
+    found = statements(plan, trades, findings)
+    check_scenarios(plan, findings)
     findings.raise_problems()
-    findings.substitutions = Substitution.merged(findings.substitutions)
-    fallbacks(findings.substitutions, plan.scenario_days(), findings)
-    holders, margined = Holders.of(trades, bond_trades, day.market.reference), plan.margined
+    findings, holders = concluded(findings, plan), Holders.of(trades, plan.listing)
     counts = {
         "accounts": len(holders.accounts),
-        "positions": sum(len(own.book.positions.net) for own in found.values() if own.marked),
-        "bond_trades": len(bond_trades),
-        "risk_factors": sum(len(own.pricing.factors) for own in margined.values()),
-        "scenarios": max(len(own.scenarios) - 1 for own in margined.values()),
+        "positions": sum(len(held.book.positions.net) for held in found.values() if held.marked),
+        "bond_trades": 0 if trades.tickets is None else len(trades.tickets),
+        "risk_factors": sum(len(section.pricing.factors) for section in plan.revalued.values()),
+        "scenarios": max(len(section.scenarios) - 1 for section in plan.revalued.values()),
     }
-    parameters = {
-        name: own.market.model.in_force(name) for name, own in margined.items() if name in found
-    }
-    checks = checks_tables(findings, holders, None, day.market)["checks"]
+    parameters = {name: day.market.model.in_force(name) for name in plan.revalued if name in found}
+    checks = checks_tables(findings, holders, None, day.market, plan.listing)["checks"]
     return counts | findings.summary() | {"parameters": parameters}, checks
-
-
-def _check_scenarios(plan: Plan, findings: Findings) -> None:
-    """Find every return, and price each contract in today's market."""
-    for own in plan.margined.values():
-        factors = own.pricing.factors
-        windows = [replace(w, ends=w.reach, scaling=None) for w in own.scenarios.windows]
-        for rows in blocks.returns_blocks(own):
-            some = factors.iloc[rows.start : rows.stop]
-            scenario_returns(own.market, some, replace(own.scenarios, windows=windows), findings)
-        today = scenario_returns(own.market, factors, Scenarios(own.scenarios.days), findings)
-        scenario_prices(own.pricing, np.arange(len(own.pricing.names)), today, findings)

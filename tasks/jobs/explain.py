@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.analysis.explanation.changes import Standing, shared_sections, split_change
+from riskcube.analysis.explanation.contributions import contributions
 from riskcube.findings import Findings, InputError
 from riskcube.margin.measures import MEASURES
 from riskcube.margin.parts import binding
@@ -56,7 +57,9 @@ def initial_margin_tables(run: OpenedRun, account: str) -> Tables:
     parts = [_section(run, name, book) for name, book in run.books_of(accounts).items()]
     tail = pd.DataFrame([row for rows, _ in parts for row in rows], columns=_TAIL)
     shares = (
-        pd.concat([own for _, own in parts]) if parts else pd.DataFrame(columns=[*_SHARES, *_ALONE])
+        pd.concat([rows for _, rows in parts])
+        if parts
+        else pd.DataFrame(columns=[*_SHARES, *_ALONE])
     )
     groups = shares.groupby(["section", "book", "portfolio", "group"], as_index=False)[
         [*MEASURES, *_ALONE]
@@ -82,23 +85,15 @@ def _section(
     run: OpenedRun, section: str, book: Book
 ) -> tuple[list[tuple[object, ...]], pd.DataFrame]:
     """The tail scenarios, and each position's contribution."""
-    names, losses, dates = book.portfolio_labels(), run.losses(section, book), run.dates(section)
+    valuation, names = run.valuation(section), book.portfolio_labels()
+    losses, dates, tails = run.losses(section, book), valuation.plan.dates, valuation.plan.tails
     scenarios: list[tuple[object, ...]] = [
-        (
-            names["book"][p],
-            names["portfolio"][p],
-            name,
-            rank,
-            dates[column],
-            loss[column],
-            weight,
-            section,
-        )
-        for p, loss in enumerate(losses)
-        for name, tail in zip(MEASURES, run.tails(section), strict=True)
+        (*portfolio, name, rank, dates[column], loss[column], weight, section)
+        for *portfolio, loss in zip(names["book"], names["portfolio"], losses, strict=True)
+        for name, tail in zip(MEASURES, tails, strict=True)
         for rank, (column, weight) in enumerate(zip(*tail.worst(loss), strict=True), 1)
     ]
-    shares = run.contributions(section, book, losses, alone=True)
+    shares = contributions(book, losses, valuation, alone=True)
     owner = shares["portfolio"]
     return scenarios, shares.assign(
         book=names["book"][owner], portfolio=names["portfolio"][owner], section=section
@@ -106,10 +101,9 @@ def _section(
 
 
 def standing(run: OpenedRun, accounts: np.ndarray) -> Standing:
-    positions, margins = (
-        rows[rows["account"].isin(accounts)] for rows in (run.positions, run.margins)
-    )
-    return Standing(run.market, positions, run.trades_of(accounts)[1], margins)
+    run.require_margined(accounts)
+    tables = run.positions, run.bond_trades, run.margins
+    return Standing(run.market, *(rows[rows["account"].isin(accounts)] for rows in tables))
 
 
 def _change(old: OpenedRun, new: OpenedRun, account: str) -> pd.DataFrame:

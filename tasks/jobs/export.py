@@ -65,9 +65,9 @@ def _scenario_tables(
     run: OpenedRun, universe: Universe
 ) -> Iterator[tuple[str, Iterator[pa.Table]]]:
     """Each must be written before the next is asked for."""
-    for section, plan in universe.plan.margined.items():
-        returns = universe.returns(section, run.stored_rows)
-        blocks = universe.prices(section, returns, run.stored_rows, risk_files.wanted(plan))
+    for section, plan in universe.plan.revalued.items():
+        returns = universe.returns(section, run.stored[section])
+        blocks = universe.prices(section, returns, run.stored[section], risk_files.wanted(plan))
         nothing = np.empty(0, int), np.empty((0, len(plan.scenarios)))
         pieces = (
             risk_files.by_scenario(plan, risk_files.keys(plan, contracts), values)
@@ -75,7 +75,7 @@ def _scenario_tables(
         )
         yield f"{section}/scenario_prices", pieces
         yield f"{section}/scenario_fx", iter([risk_files.scenario_exchange_rates(plan, returns)])
-        if section == "fixed_income":
+        if plan.market.section.priced_on_curves:
             rates = risk_files.scenario_repo_rates(plan, returns)
             yield f"{section}/scenario_repo_rates", iter([rates])
 

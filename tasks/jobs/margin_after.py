@@ -8,18 +8,16 @@ import pandas as pd
 
 from riskcube.analysis.day_after import call
 from riskcube.analysis.day_after.market import shocked_tables
-from riskcube.findings import Findings, InputError
+from riskcube.findings import Findings, in_context
 from riskcube.margin.plan import Plan
 from riskcube.market.shocks import Shock
-from riskcube.portfolios.bond_trades import live_trades
-from riskcube.portfolios.held import Held
-from riskcube.products.contracts import Listing
+from riskcube.products.listing import Listing
 from riskcube.report.tables import write_table
 from riskcube.store.folder import Checksums, Folder
 from riskcube.store.publishing import Stage
 from tasks.graph import margining
-from tasks.graph.core import Graph, Parcel
-from tasks.graph.membership import Membership, Piece
+from tasks.graph.core import Graph
+from tasks.graph.membership import Membership
 from tasks.lifecycle import Day
 
 SHOCKED_DAYS = "shocked_days"
@@ -34,7 +32,7 @@ def flag_limits(day: Day, whole: Membership, findings: Findings) -> None:
     """`whole` has the sections too that the sweep leaves out."""
     call.flag_overnight(day.market, day.membership.held, next_listing(day), findings)
     if left_out := set(whole.sections) - set(day.market.model.margined_sections):
-        held = whole.holders(day.client).sections(day.market.reference)
+        held = whole.holders(day.client).sections(whole.listing)
         held = held[held["section"].isin(left_out)].sort_values(["section", "account"])
         text = "the call after a shock leaves out the {} section, whose Initial Margin is off"
         findings.warn(
@@ -51,7 +49,9 @@ def margins_after(
     """
     listing, parts = next_listing(day), []
     files: Checksums = {}
-    membership = _carried(day, listing)
+    membership = day.membership.changed(
+        day.client, "Carrying positions", call.carried_trades, listing
+    )
     for number, shock in enumerate(shocks, 1):
         tables = shocked_tables(plan, shock, listing.date)
         for name, table in tables.items():
@@ -67,33 +67,10 @@ def margins_after(
     return table.assign(date=np.full(len(table), listing.date)), files
 
 
-def _carried(day: Day, listing: Listing) -> Membership:
-    """The margin date's trades, as far as they are still live on the date of `listing`."""
-    graph, today, findings = Graph(), day.membership, Findings()
-    shared = Parcel.pack(today.scratch, listing), today.scratch
-    carried = [graph.add(_carry_piece, piece, *shared) for piece in today.pieces]
-    bond_trades = live_trades(today.bond_trades, listing.reference.bonds, listing.date, findings)
-    findings.raise_problems()
-    pieces = graph.run(day.client, "Carrying positions", *carried)[1]
-    return replace(today, pieces=pieces, bond_trades=bond_trades, listing=listing)
-
-
-def _carry_piece(piece: Piece, listing: Parcel[Listing], scratch: Folder) -> Piece:
-    trades = call.carried_trades(piece.trades.read(), listing.open())
-    held = Held.of(trades, listing.open())
-    return replace(piece, trades=Parcel.pack(scratch, trades), held=held)
-
-
 def _margins(day: Day, shock: Shock, work: Folder) -> pd.DataFrame:
     """Its flags are dropped: the real history's are known, and the shock is meant to look odd."""
-    try:
-        graph, plan = Graph(), day.plan([(day.market.model, None)], Findings())
+    with in_context(f"on {day.market.date}, the day after shock {shock.name!r}"):
+        graph, plan = Graph(), day.plan(Findings())
         space = margining.Workspace.of(plan, work, work)
         margins = margining.add_margining(graph, plan, space, day.membership)[1]
         return graph.run(day.client, "Margining the day after", margins)[1][0]
-    except InputError as error:
-        when = f"on {day.market.date}, the day after shock {shock.name!r}"
-        problems = [replace(p, message=f"{when}: {p.message}") for p in error.problems]
-        explained = InputError(problems, error.count)
-        explained.unusable = error.unusable
-        raise explained from error

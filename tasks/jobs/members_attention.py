@@ -3,90 +3,101 @@
 import numpy as np
 import pandas as pd
 
-from riskcube.analysis.members import disclosure
-from riskcube.checks.table import COLUMNS, CheckRows
-from riskcube.columns import labels, lookup
-from riskcube.findings import Findings, Flag, Vetted
+from riskcube.analysis.members import disclosure, own_checks
+from riskcube.checks.table import CheckRows
+from riskcube.columns import labels, lookup, one_hot
+from riskcube.findings import Findings, Substitution, Vetted
 from riskcube.margin.ranking import checks_tables
-from riskcube.margin.statements import statements
 from riskcube.margin.unmargined import UNUSABLE, with_unmargined
-from riskcube.portfolios.holders import Holders, one_hot
+from riskcube.market.view import Market
+from riskcube.portfolios.accounts import Accounts
+from riskcube.portfolios.bond_trades import read_book
+from riskcube.portfolios.holders import Holders
 from riskcube.report.attention import Attention
 from riskcube.report.pages import Tables
 from riskcube.store import upgrading
-from riskcube.store.kept import MEMBERS_WARNINGS, kept_flags
-from tasks.opened import OpenedRun
+from tasks.kept import KeptInput
 from tasks.results import Output, opened_run
 
 
-def members_attention(output: Output, whole: Attention, tables: Tables, member: str) -> Attention:
+def members_attention(
+    output: Output, whole: Attention, tables: Tables, member: str
+) -> tuple[Attention, list[Substitution]]:
     """`whole` is the clearing house's, and `tables` are the member's rows of the output."""
-    accounts = pd.unique(labels(next(iter(tables.values()))["account"]))
-    unmargined, unusable = None, Findings()
+    accounts, kind = (
+        pd.unique(labels(next(iter(tables.values()))["account"])),
+        output.manifest["kind"],
+    )
+    unmargined, findings, margins = None, Vetted(), _margins(kind, tables)
     if whole.unmargined is not None:
         unmargined = disclosure.members_unmargined(whole.unmargined, accounts)
         subjects, touches = unmargined[["subject", "account"]].drop_duplicates().to_numpy().T
-        unusable.warn("unusable", subjects, UNUSABLE, scope="account", touches=touches)
-    if output.manifest["kind"] == "run":
-        found = _of_a_run(opened_run(output), tables["margins"], member, unusable)
-        if unmargined is not None:
-            found = with_unmargined(found["checks"], found["flagged_accounts"], unmargined)
-        found["checks"] = found["checks"].query("accounts > 0")
+        findings.warn("unusable", subjects, UNUSABLE, scope="account", touches=touches)
+    if "history" in output.manifest:
+        kept = opened_run(output) if kind == "run" else KeptInput(output._published)
+        market, holders = _check_afresh(output, kept, member, accounts, findings)
+        found = checks_tables(
+            findings, holders, margins, market, kept.listing, _homes(tables, kept)
+        )
     else:
-        own = _kept_warnings(output, whole)
-        flags = [flag for account in accounts for flag in own.get(account, ())]
-        found = _recounted([*flags, *unusable.flags], _margins(output.manifest["kind"], tables))
-    checks, flagged = found["checks"], found["flagged_accounts"]
-    return Attention(checks, flagged, unmargined, [], [], disclosure.WITHHELD)
+        found = _of_own_trades(whole, accounts, findings)
+    if unmargined is not None:
+        found = with_unmargined(found["checks"], found["flagged_accounts"], unmargined)
+    checks, flagged = found["checks"].query("accounts > 0"), found["flagged_accounts"]
+    attention = Attention(checks, flagged, unmargined, [], [], disclosure.WITHHELD)
+    return attention, Substitution.merged(findings.substitutions)
 
 
-def _of_a_run(
-    run: OpenedRun, margins: pd.DataFrame, member: str, more: Findings
+def _check_afresh(
+    output: Output, kept: KeptInput, member: str, accounts: np.ndarray, findings: Findings
+) -> tuple[Market, Holders]:
+    """The job's checks on the member's trades alone, and those of its flags that may pass."""
+    market, manifest = kept.public_market, output.manifest
+    findings.flags += kept.public_flags
+    findings.flags += [flag for name in accounts for flag in kept.flags_by_account.get(name, ())]
+    owners = market.reference.accounts
+    listed = labels(owners["account"][owners["member"] == member])
+    findings.flags += disclosure.flags_on_own_files(kept.flags, kept.files_of_accounts, listed)
+    positions, bonds = [
+        table[table["account"].isin(accounts)] for table in (kept.positions, kept.bond_trades)
+    ]
+    if manifest["kind"] == "backtest":
+        first = np.datetime64(manifest["from"])
+        trades = own_checks.of_backtest(market, positions, bonds, first, findings)
+    else:
+        trades = read_book(positions, bonds, kept.listing, findings)
+        swept = output.table("variants") if manifest["kind"] == "sweep" else None
+        trades = own_checks.of_day(manifest, swept, market, kept.listing, trades, findings)
+    return market, Holders.of(trades, kept.listing)
+
+
+def _homes(tables: Tables, kept: KeptInput) -> list[str]:
+    """A sweep may vary the clearing currency, which is that of an account with none of its own."""
+    if "sweep" not in tables:
+        return []
+    rows = tables["sweep"]
+    following = Accounts.named(labels(rows["account"]), kept.market.reference, "").currency == ""
+    return sorted({kept.home, *rows["currency"][following]})
+
+
+def _of_own_trades(
+    whole: Attention, accounts: np.ndarray, findings: Findings
 ) -> dict[str, pd.DataFrame]:
-    """Those of all that is listed, of the member's trades, and of its own files."""
-    reference = run.market.reference
-    accounts = np.array(sorted(set(margins["account"]) - run.unmargined), object)
-    trades, own = run.trades_of(accounts), Vetted()
-    statements(run.plan, *trades, own)
-    own.flags += [flag for name in accounts for flag in run.flags_by_account.get(name, ())]
-    listed = reference.accounts["account"][reference.accounts["member"] == member]
-    own.flags += disclosure.flags_on_own_files(run.flags, run.files_of_accounts, labels(listed))
-    findings = run.checked_universe.conclude(own, more)
-    return checks_tables(findings, Holders.of(*trades, reference), margins, run.market)
-
-
-def _kept_warnings(output: Output, whole: Attention) -> dict[str, list[Flag]]:
-    """By account. Of an earlier release's, only those on its own trades can be told apart."""
-    if MEMBERS_WARNINGS in output.manifest["outputs"]:
-        return disclosure.by_account(kept_flags(output._published, MEMBERS_WARNINGS))
-    if whole.checks is None or whole.flagged is None:
-        return {}
-    return disclosure.flags_by_account(upgrading.warnings(whole.checks, whole.flagged))
-
-
-def _margins(kind: str, tables: Tables) -> pd.DataFrame:
-    """Each check counts the margin that it does in the output's own table."""
-    match kind:
-        case "sweep":
-            return tables["sweep"].query("kind == 'base'")
-        case "stress":
-            return tables["accounts"]
-        case "backtest":
-            days = tables["backtest"].sort_values("initial_margin", key=pd.notna, kind="stable")
-            keys = days.columns.intersection(["account", "section"])
-            return days.drop_duplicates(keys, keep="last")
-    return tables["comparison"].assign(initial_margin=np.nan)  # which has none by account
-
-
-def _recounted(flags: list[Flag], margins: pd.DataFrame) -> dict[str, pd.DataFrame]:
-    """Warnings on accounts, with their count and margin in each of the accounts' currencies."""
-    own = margins.groupby(["account", "currency"])["initial_margin"].sum(min_count=1).reset_index()
-    rows, accounts = CheckRows.of(Findings(flags=flags)), pd.unique(labels(own["account"]))
+    """An earlier release's output keeps no input, so only these warnings can be told apart."""
+    if whole.checks is not None and whole.flagged is not None:
+        by_account = disclosure.flags_by_account(upgrading.warnings(whole.checks, whole.flagged))
+        findings.flags += [flag for account in accounts for flag in by_account.get(account, ())]
+    rows = CheckRows.of(findings)
     touched = one_hot(lookup(accounts, [name for _, name in rows.causes]), len(accounts))
-    flagged = rows.flagged(touched, accounts).astype("str")
-    groups = flagged.merge(own).groupby(["check", "subject", "currency"])["initial_margin"]
-    totals = pd.DataFrame({"accounts": groups.size(), "initial_margin": groups.sum(min_count=1)})
-    checks = pd.DataFrame(rows.columns).astype({"check": "str", "subject": "str"})
-    checks = checks.merge(totals.reset_index())[COLUMNS]
-    checks = checks.sort_values("initial_margin", ascending=False, kind="stable")
-    return {"checks": checks, "flagged_accounts": flagged}
+    checks = rows.table(touched, np.full(len(accounts), np.nan), "")
+    return {"checks": checks, "flagged_accounts": rows.flagged(touched, accounts)}
+
+
+def _margins(kind: str, tables: Tables) -> pd.DataFrame | None:
+    """Each check counts the margin that it does in the output's own table."""
+    if kind == "backtest":
+        days = tables["backtest"].dropna(subset="initial_margin")
+        return days.drop_duplicates(days.columns.intersection(["account", "section"]), keep="last")
+    if kind == "sweep":
+        return tables["sweep"].query("kind == 'base'")
+    return tables.get("margins", tables.get("accounts"))

@@ -17,11 +17,11 @@ from riskcube.inputs.schema import Table
 from riskcube.margin import totals
 from riskcube.margin.ranking import checks_tables
 from riskcube.margin.statements import bond_trades_table, positions_table, statements
-from riskcube.portfolios.bond_trades import live_trades
+from riskcube.portfolios.bond_trades import read_book
 from riskcube.portfolios.holders import Holders
-from riskcube.portfolios.trades import check_trades, live_positions
+from riskcube.portfolios.trades import live_positions
 from riskcube.products import registry
-from riskcube.products.contracts import Listing
+from riskcube.products.listing import Listing
 from riskcube.report.tables import write_tables
 from riskcube.store import upgrading
 from riskcube.store.folder import Location
@@ -72,23 +72,26 @@ def replicate(
         reference = replace(kept_reference(published.files, registry.kinds()), accounts=owners)
         market, listing = files.market(reference), Listing.of(reference, date)
         rows = live_positions(rows, date, findings)
-        trades = check_trades(rows, listing, findings)
-        bonds = live_trades(bonds, reference.bonds, date, findings)
-        files.refuse_unpriced(rows, bonds, listing, findings)
+        trades = read_book(rows, bonds, listing, findings)
+        files.refuse_unpriced(rows, trades, listing, findings)
         findings.raise_problems()
-        if rows.empty and bonds.empty:
+        if not len(trades):
             raise InputError(f"no trade is live on {date}; give --positions or --bond-trades some")
 
-        plan = files.plan(market, listing, trades, bonds, findings)
-        found = statements(plan, trades, bonds, findings)
+        plan = files.plan(market, listing, trades, findings)
+        found = statements(plan, trades, findings)
         findings.raise_problems()
-        risks = {s: files.risk(own, found[s].book, findings) for s, own in plan.margined.items()}
-        margins, portfolios = totals.tabulate(plan, found, risks, findings)
+        initial = {
+            name: files.margin(section, found[name].book, findings)
+            for name, section in plan.sections.items()
+            if section.parameters.blends
+        }
+        margins, portfolios = totals.tabulate(found, initial, findings)
 
         every = Findings(flags=kept_flags(published))
         every.substitutions = Substitution.from_records(manifest["substitutions"])
         every.extend(findings)
-        checked = checks_tables(every, Holders.of(trades, bonds, reference), margins, market)
+        checked = checks_tables(every, Holders.of(trades, listing), margins, market, listing)
         checked["checks"] = checked["checks"].query("accounts > 0").reset_index(drop=True)
         if strict:
             refuse_warnings(checked["checks"])

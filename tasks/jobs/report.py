@@ -7,7 +7,7 @@ from urllib.parse import quote
 import pandas as pd
 
 from riskcube.analysis.members import disclosure
-from riskcube.findings import InputError, some_of
+from riskcube.findings import InputError, Substitution, some_of
 from riskcube.report.attention import Attention
 from riskcube.report.backtest import backtest_content
 from riskcube.report.blocks import render, table
@@ -92,11 +92,14 @@ def _files(output: Output, against: Output | None, member: str | None) -> dict[s
         for name in _TABLES[kind]
         if name not in _ONLY_IF_ASKED_FOR or f"{name}.parquet" in output.manifest["outputs"]
     }
-    attention = _attention(output)
+    attention, substitutions = (
+        _attention(output),
+        Substitution.from_records(output.manifest["substitutions"]),
+    )
     if member is not None:
         _require_member(next(iter(tables.values())), member)
         tables = disclosure.members_tables(kind, tables, member)
-        attention = members_attention(output, attention, tables, member)
+        attention, substitutions = members_attention(output, attention, tables, member)
         files[".member"] = member.encode()
         checks = {} if attention.checks is None else {"checks": attention.checks}
         for name, frame in (tables | checks).items():
@@ -104,7 +107,7 @@ def _files(output: Output, against: Output | None, member: str | None) -> dict[s
 
     if kind == "run":
         other = None if against is None else opened_run(against)
-        content = run_page(opened_run(output), tables["margins"], other, member)
+        content = run_page(opened_run(output), tables["margins"], substitutions, other, member)
     else:
         content = _CONTENT[kind](tables)
     return files | {PAGE: render(_page(attention.added_to(content), output.manifest, member))}

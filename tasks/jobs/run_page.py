@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.analysis.explanation.changes import CAUSES, split_change
+from riskcube.analysis.explanation.contributions import contributions
 from riskcube.analysis.explanation.substituted import substituted_margin, substituted_shares
 from riskcube.findings import InputError, Substitution
 from riskcube.report.blocks import Block
@@ -16,14 +17,13 @@ from tasks.opened import OpenedRun
 
 
 def run_page(
-    run: OpenedRun, margins: pd.DataFrame, against: OpenedRun | None, member: str | None
+    run: OpenedRun,
+    margins: pd.DataFrame,
+    substitutions: list[Substitution],
+    against: OpenedRun | None,
+    member: str | None,
 ) -> Content:
     """On the accounts of `margins`, which are the `member`'s if there is one."""
-    substitutions = (
-        Substitution.from_records(run.manifest["substitutions"])
-        if member is None
-        else run.checked_universe.conclude().substitutions
-    )
     portfolios = run.portfolios[run.portfolios["account"].isin(margins["account"])]
     rows = calls(margins)
     changes = None if against is None else _changes(against, run, rows, member)
@@ -56,17 +56,17 @@ def _risk(
     charts: dict[str, list[Block]] = {}
     substituted, keys = pd.Series(0.0, portfolios.index), ["account", "book", "portfolio"]
     for section, book in run.books_of(np.asarray(portfolios["account"].unique(), object)).items():
-        plan, tails = run.plan.sections[section], run.tails(section)
+        plan, tails = run.plan.sections[section], run.plan.sections[section].tails
         names, losses = book.portfolio_labels(), run.losses(section, book)
-        contributions = run.contributions(section, book, losses)
-        blocks = portfolio_blocks(section, names, losses, tails, run.dates(section), contributions)
-        for account, own in blocks.items():
-            charts.setdefault(account, []).extend(own)
-        shares = substituted_shares(plan, book, losses, tails, contributions, substitutions)
+        by_position = contributions(book, losses, run.valuation(section))
+        blocks = portfolio_blocks(section, names, losses, tails, plan.dates, by_position)
+        for account, drawn in blocks.items():
+            charts.setdefault(account, []).extend(drawn)
+        shares = substituted_shares(plan, book, losses, tails, by_position, substitutions)
         rows = portfolios[portfolios["section"] == section]
         in_book = pd.MultiIndex.from_arrays([names[key] for key in keys])
         place = in_book.get_indexer(pd.MultiIndex.from_frame(rows[keys]))
-        substituted[rows.index] = substituted_margin(rows, shares[place], plan.models[0].total)
+        substituted[rows.index] = substituted_margin(rows, shares[place], plan.market.model.total)
     totals = portfolios.assign(substituted=substituted).groupby("account")
     return charts, totals["substituted"].sum() / totals["initial_margin"].sum()
 
@@ -89,4 +89,6 @@ def _causes(
             failure = f"The change of {accounts[0]} could not be split{why}."
             return pd.DataFrame(np.nan, accounts, CAUSES), [failure]
     parts = [_causes(old, new, one, private=private) for one in accounts[:, None]]
-    return pd.concat([causes for causes, _ in parts]), [line for _, own in parts for line in own]
+    return pd.concat([causes for causes, _ in parts]), [
+        line for _, lines in parts for line in lines
+    ]

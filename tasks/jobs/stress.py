@@ -12,8 +12,8 @@ from distributed import Client
 from riskcube.analysis.stress import reverse
 from riskcube.analysis.stress.fund import Stressed, fund_tables
 from riskcube.analysis.stress.parents import ownership
-from riskcube.analysis.stress.scenarios import add_stress
-from riskcube.analysis.stress.spec import Spec
+from riskcube.analysis.stress.scenarios import plan_stress
+from riskcube.analysis.stress.spec import StressSpec
 from riskcube.columns import labels
 from riskcube.findings import Findings, InputError, Problem
 from riskcube.inputs.model import Model, read_toml, validate
@@ -68,7 +68,7 @@ def stress(
     ) as job:
         inputs, found = job.inputs, job.inputs.findings
         values = read_toml(Path(spec), found, inputs.reader.checksums)
-        wanted = None if values is None else validate(Spec, values, file, found)
+        wanted = None if values is None else validate(StressSpec, values, file, found)
         days = [_earlier_day(output, inputs) for output in others]
         day = job.day()
         assert wanted is not None
@@ -81,10 +81,9 @@ def stress(
 
         tables = fund_tables(today, inputs.until, days, wanted, inputs.model.clearing_currency)
         record = {
-            "date": str(inputs.until),
             "spec": wanted.model_dump(mode="json"),
             "earlier": [{"location": o.location, "date": o.manifest["date"]} for o in others],
-            "scenarios_revalued": sum(len(own.scenarios) - 1 for own in plan.margined.values()),
+            "scenarios_revalued": plan.scenarios_revalued,
         }
         if wanted.fund is not None:
             tables["reverse"], record["reverse"] = _reverse_test(
@@ -92,9 +91,8 @@ def stress(
             )
         axes = {"account": today.cover.account, "scenario": today.scenarios.names}
         files = write_grid(job.out, axes, {"loss": today.loss, "uncovered_loss": today.uncovered})
-        files |= job.keep_members_warnings(checked.for_members)
         tables |= {"holdings": holdings} | checked.tables
-        return job.publish(record, checked.findings, tables, files, day.unmargined.table)
+        return job.publish_day(day, record, checked.findings, tables, files)
 
 
 def _earlier_day(output: Output, inputs: Inputs) -> pd.DataFrame:
@@ -112,16 +110,18 @@ def _earlier_day(output: Output, inputs: Inputs) -> pd.DataFrame:
     return output.table("scenarios").head(1).assign(date=date)
 
 
-def _prepare(day: Day, spec: Spec, file: str, findings: Findings) -> tuple[Plan, Question]:
+def _prepare(day: Day, spec: StressSpec, file: str, findings: Findings) -> tuple[Plan, Question]:
     market, holders = day.market, labels(day.membership.sizes.index)
     owners = ownership(market.reference.accounts, holders, findings)
-    accounts = Accounts.named(holders, market.reference, market.model.clearing_currency, Findings())
+    accounts = Accounts.named(holders, market.reference, market.model.clearing_currency)
     currencies = np.unique(accounts.currency)
     to_home = dict(zip(currencies, market.rates_to_home(currencies, findings), strict=True))
     foreign = holders[accounts.currency != market.model.clearing_currency]
     text = "{} is converted at today's rate, so its uncovered loss does not grow with its currency"
     findings.note("converted_today", foreign, text, scope="account")
-    plan, scenarios = add_stress(day.plan([(market.model, None)], findings), spec, file, findings)
+    plan, scenarios = plan_stress(
+        market, day.membership.listing, day.membership.held, spec, file, findings
+    )
     return plan, Question(scenarios, owners, to_home)
 
 
@@ -136,7 +136,7 @@ def _reverse_test(
 ) -> tuple[pd.DataFrame, dict[str, object]]:
     """Its table, and what the manifest says of the search."""
     places, numbers, sizes = reverse.tested(today), itertools.count(1), []
-    cost = sum(own.catalogue.trait("cost").sum() for own in plan.margined.values())
+    cost = sum(section.catalogue.trait("cost").sum() for section in plan.revalued.values())
     steps = reverse.scan_steps(len(places), cost + day.membership.sizes.sum())
 
     def revalue(multiples: Mapping[int, np.ndarray]) -> pd.DataFrame:

@@ -14,9 +14,9 @@ from riskcube.findings import Findings, MissingReturnsError, some_of
 from riskcube.inputs.model import Model, read_toml, validate
 from riskcube.inputs.reading import ReadOptions
 from riskcube.margin.plan import Plan
-from riskcube.margin.shock_checks import check_shocks, flag_charged
+from riskcube.margin.shock_checks import plan_sweep
 from riskcube.market.view import Market
-from riskcube.scenarios.sweeps import WORST_BY, Spec, Variant, variants
+from riskcube.scenarios.sweeps import WORST_BY, SweepSpec, Variant, families, variants
 from riskcube.sections.registry import SECTIONS
 from riskcube.store.cubes import write_grid
 from riskcube.store.folder import Checksums, Folder, Location
@@ -65,7 +65,7 @@ def sweep(
     ) as job:
         inputs = job.inputs
         values = read_toml(Path(spec), inputs.findings, inputs.reader.checksums)
-        wanted = None if values is None else validate(Spec, values, file, inputs.findings)
+        wanted = None if values is None else validate(SweepSpec, values, file, inputs.findings)
         unabridged = job.day()
         whole = unabridged.only(inputs.model.margined_sections)
         assert wanted is not None
@@ -89,17 +89,16 @@ def sweep(
             return swept, *margins_after(day, swept.plan, base, followed, stage)
 
         day, (swept, calls, files) = whole.attempt(margin, partial=partial)
-        checks, findings, for_members = swept.checked
+        checks, findings = swept.checked
         tables = _tables(swept.variants, swept.margins, day.market, findings)
         findings.raise_problems()
-        files |= job.keep_members_warnings(for_members)
         files |= _write_grid(job.out, tables["sweep"], swept.variants)
         left_out = day.unmargined.sections
         tables["sweep"] = _with_empty_rows(tables["sweep"], left_out, "kind", "start", "end")
         if calls is not None:
             tables["margin_after"] = _with_empty_rows(calls, left_out, "date")
-        record = {"date": str(inputs.until), "scenarios_revalued": swept.revalued}
-        return job.publish(record, findings, tables | checks, files, day.unmargined.table)
+        record = {"spec": wanted.model_dump(mode="json"), "scenarios_revalued": swept.revalued}
+        return job.publish_day(day, record, findings, tables | checks, files)
 
 
 class _Swept(NamedTuple):
@@ -124,11 +123,11 @@ def _rolling_days(day: Day) -> np.ndarray:
 
 def _sweep(day: Day, every: list[Variant], stage: Stage, file: str, found: Findings) -> _Swept:
     """One graph for all variants."""
-    families, graph, findings = _families(every), Graph(), Findings()
+    graph, findings = Graph(), Findings()
     findings.extend(found)
-    plans = [day.plan([(v.model, v.shock) for v in own], findings) for own in families]
-    check_shocks(plans[0], file, findings)
-    flag_charged(plans[0], findings)
+    plans = plan_sweep(
+        day.market, day.membership.listing, day.membership.held, every, file, findings
+    )
     findings.raise_problems()
     added = []
     for number, plan in enumerate(plans):
@@ -137,13 +136,15 @@ def _sweep(day: Day, every: list[Variant], stage: Stage, file: str, found: Findi
         added.append((space, *margining.add_margining(graph, plan, space, day.membership)))
     homes = sorted({variant.model.clearing_currency for variant in every})
     checks = margining.add_checks(graph, added[0][0], findings, *added[0][1:], homes=homes)
-    checked, *tables = graph.run(day.client, "Sweeping", checks, *(own[2] for own in added))[1]
+    checked, *tables = graph.run(
+        day.client, "Sweeping", checks, *(margins for *_, margins in added)
+    )[1]
 
     place = {variant.name: number for number, variant in enumerate(every)}
-    for own, table in zip(families, tables, strict=True):
-        table["case"] = np.array([place[variant.name] for variant in own])[table["case"]]
+    for family, table in zip(families(every), tables, strict=True):
+        table["case"] = np.array([place[variant.name] for variant in family])[table["case"]]
     rows = pd.concat(tables).sort_values("case", kind="stable", ignore_index=True)
-    revalued = sum(len(own.scenarios) - 1 for plan in plans for own in plan.margined.values())
+    revalued = sum(plan.scenarios_revalued for plan in plans)
     return _Swept(every, rows, checked, revalued, plans[0])
 
 
@@ -191,21 +192,6 @@ def _without_gaps(
         scope="all",
     )
     return kept
-
-
-def _families(every: list[Variant]) -> list[list[Variant]]:
-    """Variants that price a given scenario alike, and so can share it. The base's come first."""
-    families: dict[str, list[Variant]] = {}
-    for variant in every:
-        model, measures = variant.model, {"ordinary", "stressed", "total"}
-        left_out = dict.fromkeys(measures, True) | dict.fromkeys(list(SECTIONS)[1:], measures)
-        # Outside equities, the holding period also decides labels and which repos count.
-        periods = [
-            model.for_section(name).ordinary.holding_period for name in model.margined_sections[1:]
-        ]
-        pricing = f"{model.model_dump_json(exclude=left_out)} {periods}"
-        families.setdefault(pricing, []).append(variant)
-    return list(families.values())
 
 
 def _tables(

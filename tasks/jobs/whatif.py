@@ -9,19 +9,20 @@ import numpy as np
 import pandas as pd
 
 from riskcube.checks.table import as_records, refuse_warnings
-from riskcube.columns import labels, lookup, stack, take
-from riskcube.findings import Findings, InputError, Vetted
-from riskcube.inputs.reading import Reader, ReadOptions, concatenate, read_frame
+from riskcube.columns import labels, lookup
+from riskcube.findings import UNHEARD, Findings, InputError
+from riskcube.inputs.reading import Reader, ReadOptions, read_frame
 from riskcube.inputs.schema import Table
 from riskcube.inputs.tables import BOND_TRADES, POSITIONS
 from riskcube.margin import totals
+from riskcube.margin.initial import InitialMargin
 from riskcube.margin.plan import Plan
 from riskcube.margin.statements import Statement, bond_trades_table, positions_table, statements
 from riskcube.margin.totals import AMOUNTS
-from riskcube.margin.with_trades import Change, risk_with_trades
-from riskcube.portfolios.bond_trades import live_trades
+from riskcube.portfolios.bond_trades import check_bond_trades
+from riskcube.portfolios.book import Book
 from riskcube.portfolios.holders import Holders
-from riskcube.portfolios.trades import Trades, check_trades, no_trades
+from riskcube.portfolios.trades import Trades, check_trades
 from riskcube.report.tables import write_tables
 from riskcube.sections.registry import SECTIONS
 from riskcube.store.folder import Location
@@ -52,7 +53,8 @@ class Trial:
     margins: pd.DataFrame
     portfolios: pd.DataFrame
     holders: Holders
-    changes: dict[str, Change]
+    initial: dict[str, InitialMargin]
+    added: dict[str, Book]  # the trades alone
 
 
 def whatif(
@@ -74,19 +76,14 @@ def whatif(
     opened, findings = opened_run(run), Findings()
     checksums: dict[str, str] = {}
     extra = read_trades(trades, bond_trades, options, opened, findings, checksums)
-    trial = try_trades(opened, *extra, findings, whole=out is not None)
-    answer, checks = (
-        _before_and_after(opened, trial.margins),
-        opened.checks(trial.holders, trial.margins, findings),
-    )
+    trial = try_trades(opened, extra, findings, whole=out is not None)
+    answer = _before_and_after(opened, trial.margins)
+    checks = opened.checks(trial.holders, trial.margins, findings)
     if strict:
         refuse_warnings(checks)
     if out is not None:
-        reads = [
-            run,
-            *(given for given in (trades, bond_trades) if not isinstance(given, pd.DataFrame)),
-        ]
-        with destination(out, overwrite, reads) as place:
+        reads = [given for given in (trades, bond_trades) if not isinstance(given, pd.DataFrame)]
+        with destination(out, overwrite, [run, *reads]) as place:
             tables = {
                 "whatif": answer,
                 "margins": totals.margins_table([trial.margins]),
@@ -111,7 +108,7 @@ def read_trades(
     findings: Findings,
     checksums: dict[str, str],
     admit: Callable[[pd.DataFrame], pd.DataFrame] | None = None,
-) -> tuple[Trades, pd.DataFrame | None]:
+) -> Trades:
     """Checked, and today's unless they are dated (ruling 31). `trades` may hold bond trades too.
 
     `admit` sees each table before the run is asked about any account, and fills in the accounts.
@@ -131,16 +128,12 @@ def read_trades(
             found.reject(rows[later], "trade_date", message)
         return admit(rows) if admit else rows
 
-    extra, bonds, count = no_trades(), None, 0
+    extra, count = Trades.blank(), 0
     if trades is not None:
         found = Findings()
         rows = read(trades, POSITIONS, "trades", found)
-        if (
-            rows.empty
-            and found.count
-            and bond_trades is None
-            and len(read(trades, TRIED_BOND_TRADES, "trades", Findings()))
-        ):
+        unread = rows.empty and found.count and bond_trades is None
+        if unread and len(read(trades, TRIED_BOND_TRADES, "trades", Findings())):
             bond_trades = trades
         else:
             findings.extend(found)
@@ -155,16 +148,14 @@ def read_trades(
             trade_date=rows["trade_date"].fillna(pd.Timestamp(date)),
         )
         _refuse_repeated_ids(rows, run, findings)
-        bonds, count = (
-            live_trades(rows, run.market.reference.bonds, date, findings),
-            count + len(rows),
-        )
+        extra = Trades.joined(extra, check_bond_trades(rows, run.listing, findings))
+        count += len(rows)
     findings.raise_problems()
     if not count:
         raise InputError("the trades table holds no rows; give --trades or --bond-trades some")
-    if not len(extra.net) and (bonds is None or bonds.empty):
+    if not len(extra):
         raise InputError(f"every trade settles by {date}, and so changes no margin")
-    return extra, bonds
+    return extra
 
 
 def _as_todays(rows: pd.DataFrame, run: OpenedRun) -> pd.DataFrame:
@@ -178,14 +169,17 @@ def _as_todays(rows: pd.DataFrame, run: OpenedRun) -> pd.DataFrame:
         listed = lookup(market.reference.ids, names)
         futures = unpriced & (listed >= 0) & run.listing.pays_variation[listed]
         for section in set(market.reference.describe(names[futures], "section")):
-            own = futures & (market.reference.describe(names, "section") == section)
-            price[own] = market.for_section(SECTIONS[section]).latest_closes(names[own])
+            in_section = futures & (market.reference.describe(names, "section") == section)
+            price[in_section] = market.for_section(SECTIONS[section]).latest_closes(
+                names[in_section]
+            )
         rows = rows.assign(trade_price=price)
     return rows
 
 
 def _refuse_repeated_ids(rows: pd.DataFrame, run: OpenedRun, findings: Findings) -> None:
-    held = run.trades_of(pd.unique(labels(rows["account"])))[1]
+    held = run.trades_of(pd.unique(labels(rows["account"]))).tickets
+    held = rows[:0] if held is None else held
     keys = pd.concat(
         [held[["trade", "account"]].astype("str"), rows[["trade", "account"]].astype("str")]
     )
@@ -197,35 +191,18 @@ def _refuse_repeated_ids(rows: pd.DataFrame, run: OpenedRun, findings: Findings)
     )
 
 
-def accounts_of(extra: Trades, extra_bonds: pd.DataFrame | None) -> np.ndarray:
-    added = () if extra_bonds is None else labels(extra_bonds["account"])
-    return pd.unique(np.append(extra.account, added).astype(object))
-
-
-def with_trades(
-    run: OpenedRun, accounts: np.ndarray, extra: Trades, extra_bonds: pd.DataFrame | None
-) -> tuple[Trades, pd.DataFrame]:
-    """All that the accounts would hold."""
-    trades, bonds = run.trades_of(accounts)
-    return stack(trades, extra), bonds if extra_bonds is None else concatenate([bonds, extra_bonds])
-
-
-def in_traded_sections(
-    run: OpenedRun,
-    held: tuple[Trades, pd.DataFrame],
-    extra: Trades,
-    extra_bonds: pd.DataFrame | None,
-) -> tuple[Trades, pd.DataFrame]:
-    """Sections never offset one another, so the rest of what is `held` need not be margined."""
-    (trades, bonds), section = held, run.listing.section
-    trades = take(trades, np.isin(section[trades.listed], section[extra.listed]))
-    return trades, run.no_bond_trades if extra_bonds is None else bonds
+def to_margin(
+    run: OpenedRun, accounts: np.ndarray, extra: Trades, *, whole: bool
+) -> tuple[Trades, Trades]:
+    """All that the accounts would hold; and what of it must be margined again. Sections never
+    offset one another, so unless the `whole` is wanted that is the sections traded in."""
+    held = Trades.joined(run.trades_of(accounts), extra)
+    return held, held if whole else held.within(run.listing.sections_of(extra.listed), run.listing)
 
 
 def try_trades(
     run: OpenedRun,
     extra: Trades,
-    extra_bonds: pd.DataFrame | None,
     findings: Findings,
     accounts: np.ndarray | None = None,
     *,
@@ -236,25 +213,24 @@ def try_trades(
     Unless the trial is to be `whole`, a section with no new trade has only the run's `margins`.
     """
     findings.flags += run.notices
-    accounts = accounts_of(extra, extra_bonds) if accounts is None else accounts
-    held = with_trades(run, accounts, extra, extra_bonds)
-    trades, bonds = held if whole else in_traded_sections(run, held, extra, extra_bonds)
-    plan = run.plan_for(trades, bonds, findings)
-    found = statements(plan, trades, bonds, findings)
+    accounts = pd.unique(extra.account) if accounts is None else accounts
+    held, trades = to_margin(run, accounts, extra, whole=whole)
+    plan = run.plan_for(trades, findings)
+    found = statements(plan, trades, findings)
     findings.raise_problems()
-    extra_bonds = run.no_bond_trades if extra_bonds is None else extra_bonds
-    added = statements(replace(plan, sections=plan.margined), extra, extra_bonds, Vetted())
-    risks, changes = {}, dict[str, Change]()
-    for name in (name for name in plan.margined if name in found):
-        risks[name], change = risk_with_trades(
-            run.stored[name], plan.sections[name], found[name].book, added.get(name), findings
+    alone = statements(replace(plan, sections=plan.revalued), extra, UNHEARD)
+    added = {name: statement.book for name, statement in alone.items()}
+    initial = {
+        name: run.margin_with(
+            added.get(name), found[name].book, run.valuation(name, plan, findings)
         )
-        changes |= {name: change} if change else {}
-    margins, portfolios = totals.tabulate(plan, found, risks, findings)
+        for name in plan.revalued
+        if name in found
+    }
+    margins, portfolios = totals.tabulate(found, initial, findings)
     if not whole:
         margins = run.with_other_sections(margins, accounts)
-    holders = Holders.of(*held, run.market.reference)
-    return Trial(plan, found, margins, portfolios, holders, changes)
+    return Trial(plan, found, margins, portfolios, Holders.of(held, run.listing), initial, added)
 
 
 def _before_and_after(run: OpenedRun, margins: pd.DataFrame) -> pd.DataFrame:

@@ -5,61 +5,48 @@ another member's holding raised, and does not mind the run's folder being replac
 """
 
 import copy
-import os
 import shutil
 import tempfile
 import uuid
 import weakref
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from riskcube.analysis.members.coverage import Coverage
 from riskcube.analysis.members.disclosure import without_reasons
 from riskcube.analysis.members.search import Directory
 from riskcube.analysis.members.universe import Universe, clearing_currencies
-from riskcube.columns import labels, starts
-from riskcube.cubes import PNL, PRICES, RETURNS, Variable
+from riskcube.columns import labels
+from riskcube.cubes import PNL, PRICES, RETURNS, Variable, axis
 from riskcube.findings import Findings
 from riskcube.inputs.reading import concatenate, read_frame
 from riskcube.inputs.tables import ACCOUNTS
 from riskcube.margin.plan import Plan
-from riskcube.margin.stored import Rows, StoredSection
-from riskcube.report.tables import read_table
-from riskcube.store.folder import Folder, StorageError
+from riskcube.portfolios.trades import Trades
+from riskcube.store.cubes import StoredCube
+from riskcube.store.folder import Folder
 from riskcube.store.publishing import HISTORY, Published
 from tasks.opened import OpenedRun
 
 _ROWS_AT_ONCE = 1024
 
 
-class SpilledRows:
-    """A cube in a temporary file that has no name, and so cannot outlive the process."""
-
-    def __init__(self, blocks: Iterable[tuple[np.ndarray, np.ndarray]], scenarios: int) -> None:
-        """`blocks` are labels, and their rows."""
-        descriptor, path = tempfile.mkstemp(prefix="riskcube-")
-        os.unlink(path)
-        weakref.finalize(self, os.close, descriptor)
-        self._descriptor, self._scenarios, names = descriptor, scenarios, [np.empty(0, object)]
-        with open(descriptor, "wb", closefd=False) as file:
-            for own, values in blocks:
-                names.append(own)
-                file.write(values.tobytes())
-        self.labels = pd.Index(np.concatenate(names), dtype=object)
-        assert self.labels.is_unique  # which also builds its table, before threads share it
-
-    def read(self, rows: np.ndarray) -> np.ndarray:
-        values = np.empty((len(rows), self._scenarios))
-        edges = starts(rows - np.arange(len(rows))).tolist()
-        for first, last in pairwise(edges):
-            own = values[first:last]
-            if os.preadv(self._descriptor, [own.data], rows[first] * own[0].nbytes) < own.nbytes:
-                raise StorageError("a temporary file was cut short")
-        return values
+def _spilled(blocks: Iterable[tuple[Any, np.ndarray]], scenarios: pd.Index) -> StoredCube:
+    """Labels and their rows, in a file that has no name and so cannot outlive the process."""
+    names = [np.empty(0, object)]
+    with tempfile.TemporaryFile(prefix="riskcube-") as file:
+        for some, values in blocks:
+            names.append(some)
+            file.write(values.tobytes())
+        file.write(bytes(8))  # an empty file cannot be mapped
+        file.flush()
+        rows = axis(np.concatenate(names))
+        mapped = np.asarray(np.memmap(file, float, "r")[:-1]).reshape(len(rows), len(scenarios))
+    assert rows.is_unique  # which also builds its table, before threads share it
+    return StoredCube(rows, scenarios, mapped.__getitem__)
 
 
 class ServedRun(OpenedRun):
@@ -75,21 +62,22 @@ class ServedRun(OpenedRun):
         super().__init__(published, kept)
 
         self.members = self._members()
-        self.left_out = read_table(files, "unmargined") if self.unmargined else None
         self._add_blank_accounts()
         universe = self.universe()
-        self.stored = {name: self._spilled(name, universe) for name in self.stored}
-        self.coverage = Coverage.of_universe(universe, self.coverage.held.markets)
-        self.plan = self.coverage.plan
+        self.stored = {name: self._all_priced(name, universe) for name in self.stored}
+        self.plan, self._unpriced = universe.plan, frozenset(universe.unpriced)
         self.directory = Directory(self.market, self.listing)
 
         self._public = universe.conclude()
         self._substitutions = self._public.summary()["substitutions"]
         # Now, and not in a request.
-        _ = self._checks, self._substituted, self._usual_causes, self.flags_by_account
+        _ = self._checks, self._substituted, self.flags_by_account
 
     def _findings(self) -> Findings:
         return self._public
+
+    def covers(self, trades: Trades) -> bool:
+        return self._unpriced.isdisjoint(trades.contract.tolist()) and super().covers(trades)
 
     def _members(self) -> dict[str, str]:
         """By account; "" where it has none."""
@@ -114,20 +102,19 @@ class ServedRun(OpenedRun):
         self.market = replace(self.market, reference=reference)
         self.listing = replace(self.listing, reference=reference)
 
-    def _spilled(self, section: str, universe: Universe) -> StoredSection:
+    def _all_priced(self, section: str, universe: Universe) -> dict[Variable, StoredCube]:
         """Exercised options and repo rates are many and cheap, so each request prices its own."""
-        stored, cubes = self.stored[section], dict[Variable, Rows]()
+        stored, cubes = self.stored[section], {}
         if plan := universe.plan.sections.get(section):
-            returns, width = universe.returns(section, self.stored_rows), len(plan.scenarios)
+            returns, scenarios = universe.returns(section, stored), plan.scenarios.labels
             contracts = plan.catalogue.contracts
-            cheap = (contracts["exercised"] | (contracts["kind"] == "repo_rate")).to_numpy()
-            blocks = universe.prices(section, returns, self.stored_rows, ~cheap)
-            factors = returns["factor"].values.astype(object)
-            cubes[RETURNS] = SpilledRows([(factors, returns[RETURNS.name].values)], width)
-            cubes[PRICES] = SpilledRows(((plan.pricing.names[c], v) for c, v in blocks), width)
-        if pnl := stored.cubes.get(PNL):
-            cubes[PNL] = SpilledRows(_blocks(pnl), len(self.plan.sections[section].scenarios))
-        return StoredSection(cubes, stored.portfolios)
+            cheap = (contracts["exercised"] | (contracts["term"] > 0)).to_numpy()
+            blocks = universe.prices(section, returns, stored, ~cheap)
+            cubes[RETURNS] = _spilled([(returns["factor"].values, returns.values)], scenarios)
+            cubes[PRICES] = _spilled(((plan.pricing.names[c], v) for c, v in blocks), scenarios)
+        if pnl := stored.get(PNL):
+            cubes[PNL] = _spilled(_blocks(pnl), pnl.scenarios)
+        return cubes
 
     def under(self, plan: Plan) -> "ServedRun":
         """The same run, for accounts that needed a `plan` of their own."""
@@ -141,7 +128,7 @@ class ServedRun(OpenedRun):
         self._remove_history()
 
 
-def _blocks(cube: Rows) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _blocks(cube: StoredCube) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     for first in range(0, len(cube.labels), _ROWS_AT_ONCE):
         rows = np.arange(first, min(first + _ROWS_AT_ONCE, len(cube.labels)))
         yield cube.labels.to_numpy()[rows], cube.read(rows)

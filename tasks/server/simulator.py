@@ -16,22 +16,15 @@ import pandas as pd
 from riskcube.analysis.explanation.outcomes import outcomes
 from riskcube.analysis.members import disclosure
 from riskcube.checks.table import as_records
-from riskcube.columns import labels
+from riskcube.columns import labels, lookup
 from riskcube.findings import Findings, InputError, some_of
 from riskcube.inputs.reading import ReadOptions
 from riskcube.margin.parts import PARTS, binding
 from riskcube.margin.totals import AMOUNTS
 from riskcube.portfolios.accounts import Accounts
-from riskcube.portfolios.trades import Trades, no_trades
+from riskcube.portfolios.trades import Trades
 from tasks.jobs.explain import initial_margin_tables
-from tasks.jobs.whatif import (
-    Trial,
-    accounts_of,
-    in_traded_sections,
-    read_trades,
-    try_trades,
-    with_trades,
-)
+from tasks.jobs.whatif import Trial, read_trades, to_margin, try_trades
 from tasks.server.bodies import TABLES, check_rows, tables_of
 from tasks.server.limits import Member, RefusalError
 from tasks.server.served import ServedRun
@@ -51,7 +44,6 @@ class Question:
 
     accounts: np.ndarray
     trades: Trades
-    bond_trades: pd.DataFrame | None
     findings: Findings
     rows: list[pd.DataFrame]  # as they were sent
     detail: bool
@@ -81,8 +73,10 @@ class Simulator:
 
     def accounts(self) -> Answer:
         run, names = self.run, np.array(sorted(filter(self.owns, self.run.members)), object)
-        own = Accounts.named(names, run.market.reference, run.home, Findings())
-        listed = pd.DataFrame({"account": names, "member": own.member, "currency": own.currency})
+        owners = Accounts.named(names, run.market.reference, run.home)
+        listed = pd.DataFrame(
+            {"account": names, "member": owners.member, "currency": owners.currency}
+        )
         listed["margined"] = [name not in run.unmargined for name in names]
         return self._dated(margins=self._before(names), accounts=records(listed))
 
@@ -116,30 +110,28 @@ class Simulator:
             return sent[-1]
 
         given = tables_of(content, media_type)
-        trades, bonds = read_trades(*given, options, self.run, findings, {}, admit)
-        return self._question(accounts_of(trades, bonds), trades, bonds, findings, sent, detail)
+        trades = read_trades(*given, options, self.run, findings, {}, admit)
+        return self._question(pd.unique(trades.account), trades, findings, sent, detail)
 
     def as_it_stands(self, account: str) -> Question:
         self._require(account)
-        return self._question(np.array([account], object), no_trades(), None, Findings(), [], True)
+        return self._question(np.array([account], object), Trades.blank(), Findings(), [], True)
 
     def _question(
         self,
         accounts: np.ndarray,
         trades: Trades,
-        bonds: pd.DataFrame | None,
         findings: Findings,
         sent: list[pd.DataFrame],
         detail: bool,
     ) -> Question:
-        held = with_trades(self.run, accounts, trades, bonds)
-        held = in_traded_sections(self.run, held, trades, bonds) if sent else held
+        held = to_margin(self.run, accounts, trades, whole=not sent)[1]
         large = (
             sum(map(len, sent)) > LARGE_ROWS
-            or len(held[0].net) + 10 * len(held[1]) > (LARGE_PRICED if detail else LARGE_HELD)
-            or not self.run.coverage.covers(*held)
+            or len(held) + 6 * (held.ticket >= 0).sum() > (LARGE_PRICED if detail else LARGE_HELD)
+            or not self.run.covers(held)
         )
-        return Question(accounts, trades, bonds, findings, sent, detail, large)
+        return Question(accounts, trades, findings, sent, detail, large)
 
     def _require(self, account: str) -> None:
         if not self.owns(account):
@@ -164,9 +156,10 @@ class Simulator:
 
     def _try(self, question: Question) -> tuple[Trial, Answer]:
         run, findings = self.run, question.findings
-        extra = question.trades, question.bond_trades
         try:
-            trial = try_trades(run, *extra, findings, question.accounts, whole=not question.rows)
+            trial = try_trades(
+                run, question.trades, findings, question.accounts, whole=not question.rows
+            )
         except InputError as error:
             raise _at_its_rows(error, question.rows) from None
         if np.isinf(trial.margins[list(AMOUNTS)].to_numpy()).any():
@@ -210,15 +203,15 @@ class Simulator:
                 trial.portfolios,
             )
         )
-        for section in (name for name in trial.plan.margined if name in trial.statements):
-            book, change = trial.statements[section].book, trial.changes.get(section)
-            names = book.portfolio_labels() | {"section": [section] * len(book.portfolio_ids())}
-            every = range(0 if question.rows else len(book.portfolio_ids()))
-            for number, place in enumerate(change.portfolios if change else every):
+        for section, margin in trial.initial.items():
+            ids, added = margin.book.portfolio_ids(), trial.added.get(section)
+            names = margin.book.portfolio_labels() | {"section": [section] * len(ids)}
+            every = range(0 if question.rows else len(ids))
+            for place in lookup(ids, added.portfolio_ids()) if added else every:
                 key = tuple(names[column][place] for column in keys)
                 row = {name: after[key][name] for name in (*keys, "currency")}
                 row |= {"before": _figures(before.get(key)), "after": _figures(after[key])}
-                found.append((row, partial(self._outcomes, trial, section, place, number)))
+                found.append((row, partial(self._outcomes, trial, section, place)))
 
         def size(row: Answer) -> float:
             old = row["before"]["initial_margin"] if row["before"] and question.rows else 0
@@ -227,13 +220,13 @@ class Simulator:
         found.sort(key=lambda each: -size(each[0]))
         return [row | describe() for row, describe in found[:MOST_PORTFOLIOS]]
 
-    def _outcomes(self, trial: Trial, section: str, place: int, number: int) -> Answer:
-        plan, stored, quiet = trial.plan.sections[section], self.run.stored[section], Findings()
-        book, change = trial.statements[section].book, trial.changes.get(section)
-        before = stored.losses(plan, book.portfolio_ids()[[place]])[0]
-        after, traded = (change.losses[number], change.contracts) if change else (before, ())
-        prices, fx = stored.prices(plan, quiet), stored.fx(plan, quiet)
-        return outcomes(plan, book, place, (before, after), traded, prices, fx)
+    def _outcomes(self, trial: Trial, section: str, place: int) -> Answer:
+        valuation, margin = self.run.valuation(section, trial.plan), trial.initial[section]
+        after = margin.pnl.isel(portfolio=[place])
+        before = valuation.stored_pnl(after["portfolio"].values)
+        traded = trial.added[section].holdings.contract if section in trial.added else ()
+        losses = 0.0 - before.values[0, 0], 0.0 - after.values[0, 0]
+        return outcomes(valuation, margin.book, place, losses, traded)
 
     def _dated(self, **fields: Any) -> Answer:
         return {"date": self.run.manifest["date"]} | fields

@@ -1,5 +1,7 @@
 """A shock costs the same in a sweep, in a stress test, and in the mark of the day after."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import QuantLib as ql
@@ -8,7 +10,6 @@ from hypothesis import strategies as st
 
 import tasks
 from riskcube.portfolios.holders import Holders, Reach
-from riskcube.store.kept import MEMBERS_WARNINGS, kept_flags
 from tasks.results import opened_run
 from tests.markets import CLOSES, TODAY, Tiny, problems
 from tests.shocks import job, swept_losses
@@ -199,11 +200,13 @@ def test_a_price_shock_that_misses_a_listed_bonds_trades_is_flagged_to_their_hol
     tiny.instrument("B", "bond")
     tiny.hold("B", 100, "in equities")
     buy_bond(tiny, "B", 100, "in bonds")
+    for name in ("in bonds", "in equities"):
+        tiny.add("accounts", account=name, member=name)
     output = job(tasks.sweep, tiny, "prices_pct = -20")
     assert swept_losses(output).to_dict() == approx({"in bonds": 0, "in equities": 19.2})
     assert warned(output, "shock_unmoved") == {"B"}
-    seen = kept_flags(output._published, MEMBERS_WARNINGS)
-    assert [flag.touches for flag in seen if flag.check == "shock_unmoved"] == [("in bonds",)]
+    for member, sees in (("in bonds", True), ("in equities", False)):
+        assert ("shock_unmoved" in Path(tasks.report(output, member=member)).read_text()) == sees
 
 
 def test_a_name_that_matches_nothing_is_refused_with_the_nearest(tiny):
@@ -216,13 +219,13 @@ def test_a_name_that_matches_nothing_is_refused_with_the_nearest(tiny):
 
 def test_a_warning_on_any_factor_of_a_contract_reaches_its_holders(tiny):
     run = opened_run(every_product(tiny).run())
-    holders = Holders.of(run.trades, run.bond_trades, run.market.reference)
+    holders = Holders.of(run.trades, run.listing)
     scopes, checked = {"rate": "curve", "vol": "options"}, 0
-    for plan in run.plan.margined.values():
+    for plan in run.plan.revalued.values():
         for contract, name in enumerate(plan.catalogue.ids):
             factors = plan.pricing.factors.iloc[plan.pricing.factors_of(np.array([contract]))]
             causes = [(scopes.get(f.kind, "instrument"), f.name) for f in factors.itertuples()]
-            touched = Reach(causes, run.market.reference, "EUR").accounts(holders).toarray()
+            touched = Reach(causes, run.listing, "EUR").accounts(holders).toarray()
             assert touched[:, holders.accounts == f"long {name}"].all(), name
             checked += touched[:, holders.accounts == f"long {name}"].size
     assert checked == 26  # three for each of four options, two for the future, and twelve more

@@ -352,5 +352,5 @@ def test_a_store_gives_the_same_bits_and_a_broken_test_resumes(house, monkeypatc
         with pytest.raises(OSError, match="no space"):
             stress(house, spec, **options)
     assert not options["out"].exists()
-    monkeypatch.delattr("tasks.graph.margining.scenario_prices")  # nothing is priced twice
+    monkeypatch.delattr("riskcube.margin.valuation.scenario_prices")  # nothing is priced twice
     assert stress(house, spec, **options).manifest["outputs"] == from_files.manifest["outputs"]

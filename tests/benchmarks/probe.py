@@ -8,7 +8,7 @@ from pathlib import Path
 
 from distributed import WorkerPlugin
 
-from tasks.graph import margining
+from riskcube.margin import valuation
 
 
 def note(entry):
@@ -43,7 +43,7 @@ class Warnings(logging.Handler):
 
 
 async def dask_setup(worker):
-    revalue = margining.scenario_prices
+    revalue = valuation.scenario_prices
 
     def timed(*arguments):
         start = time.perf_counter()
@@ -51,7 +51,7 @@ async def dask_setup(worker):
         note({"pricing": time.perf_counter() - start})
         return prices
 
-    margining.scenario_prices = timed
+    valuation.scenario_prices = timed
     logger = logging.getLogger("distributed")
     logger.setLevel(logging.WARNING)
     logger.addHandler(Warnings(logging.WARNING))

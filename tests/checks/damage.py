@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 
 from riskcube import InputError
-from riskcube.checks.substitutions import fallbacks
 from riskcube.checks.table import CheckRows
 from riskcube.demo.sizes import DATE
-from riskcube.margin.initial import simulate
-from riskcube.margin.statements import statements
-from riskcube.margin.totals import tabulate
+from riskcube.margin.plan import concluded
+from riskcube.margin.valuation import margin_trades
 from riskcube.portfolios.holders import Holders, Reach
 from riskcube.store.folder import Folder
 from tasks.inputs import Source, read_inputs
@@ -56,19 +54,13 @@ def margin(folder):
     """Each account's Initial Margin, and the accounts that each warning touches."""
     with TemporaryDirectory() as scratch:
         day = Day.of(read_inputs(Source(folder), DATE), Folder.at(scratch), None)
-        findings, market = day.inputs.findings, day.market
-        plan = day.plan([(market.model, None)], findings)
-        trades = (day.membership.trades(), day.membership.bond_trades)
-        found = statements(plan, *trades, findings)
-        risks = {
-            name: simulate(plan.sections[name], own.book, findings) for name, own in found.items()
-        }
-    margins = tabulate(plan, found, risks, findings)[0].groupby("account")["initial_margin"].sum()
-    fallbacks(findings.substitutions, plan.scenario_days(), findings)
-    rows, holders = CheckRows.of(findings), Holders.of(*trades, market.reference)
-    touches = (
-        rows.bears_on @ Reach(rows.causes, market.reference, "EUR").accounts(holders)
-    ).toarray()
+        findings, trades = day.inputs.findings, day.membership.trades()
+        plan = day.plan(findings)
+        margins = (
+            margin_trades(plan, trades, findings)[0].groupby("account")["initial_margin"].sum()
+        )
+    rows, holders = CheckRows.of(concluded(findings, plan)), Holders.of(trades, plan.listing)
+    touches = (rows.bears_on @ Reach(rows.causes, plan.listing, "EUR").accounts(holders)).toarray()
     check, subject = rows.columns["check"], rows.columns["subject"]
     return margins, {
         (check[row], subject[row]): set(holders.accounts[touches[row]])

@@ -26,9 +26,9 @@ def dask_setup(worker):
         hold()
     if claim("die-starting"):
         os.kill(os.getpid(), signal.SIGKILL)
-    from tasks.graph import margining
+    from riskcube.margin import initial, valuation
 
-    revalue, aggregate = margining.scenario_prices, margining.portfolio_pnl
+    revalue, aggregate = valuation.scenario_prices, initial.portfolio_pnl
     hooks = Path(os.environ["HOOKS"])
 
     def watched_revalue(*arguments):
@@ -46,4 +46,4 @@ def dask_setup(worker):
             os.kill(os.getpid(), signal.SIGKILL)
         return aggregate(*arguments)
 
-    margining.scenario_prices, margining.portfolio_pnl = watched_revalue, watched_aggregate
+    valuation.scenario_prices, initial.portfolio_pnl = watched_revalue, watched_aggregate

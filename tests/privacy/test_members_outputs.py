@@ -177,7 +177,7 @@ def test_every_check_that_members_are_allowed_exists():
     """A check that is renamed would otherwise drop out of their reports without a word."""
     documented = set(re.findall(r"`(\w+)`", (ROOT / "docs/checks.md").read_text()))
     allowed = [names for name, names in vars(disclosure).items() if name.startswith("_OF_")]
-    assert len(allowed) == 5
+    assert len(allowed) == 2
     assert set().union(*allowed) <= documented
 
 

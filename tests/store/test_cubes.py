@@ -6,7 +6,7 @@ import xarray as xr
 
 import tasks
 from riskcube import cubes
-from riskcube.margin.measures import Tail, Tails, risk_measures
+from riskcube.margin.measures import RiskMeasure, risk_measures
 from tests.markets import DAYS, TODAY, problems
 from tests.support import ROOT
 
@@ -23,9 +23,9 @@ def test_stored_cubes_and_the_reference_page_follow_the_registry(simulated_run):
 
 def test_a_hole_in_the_pnl_is_never_skipped():
     loss = np.array([[0.0, 1.0, np.nan]])
-    pnl = cubes.dataset({cubes.PNL: loss, cubes.GROUP_MEASURES: np.zeros((1, 1))}, {})
+    pnl = cubes.PNL.cube(loss, np.datetime64(TODAY), ["A"], cubes.numbered(3))
     with pytest.raises(FloatingPointError):
-        risk_measures(pnl, Tails.of([Tail(np.arange(1, 3), 1, False, False, 1.0)]))
+        risk_measures(pnl, {"worst": RiskMeasure(np.array(["1", "2"]), 1)})
 
 
 def test_daily_runs_and_a_backtests_days_lie_along_date(tiny):

@@ -9,6 +9,7 @@ from riskcube.columns import DAY, DAYS_PER_YEAR, labels, sums, take
 from riskcube.findings import Findings
 from riskcube.market.curves import carry_forward
 from riskcube.market.view import Market
+from riskcube.portfolios.trades import Trades
 from riskcube.pricing.bonds import Bonds, cash_flows
 from riskcube.pricing.discounting import constant_spreads
 from riskcube.sections.registry import FIXED_INCOME
@@ -16,14 +17,17 @@ from riskcube.store.panels import Panel
 
 
 def with_modelled_closes(
-    market: Market, rows: np.ndarray, first: np.datetime64, findings: Findings
+    market: Market, book: Trades, first: np.datetime64, findings: Findings
 ) -> Market:
-    """The market, with a close for these rows of `bonds` on each day from `first` that lacks one.
+    """The market, with a close for each bond of the book on each day from `first` that lacks one.
 
     It is the bond's value on that day's curve, at the spread of its nearest earlier close, or else
     of its first.
     """
-    table, every = market.reference.bonds.iloc[rows], market.calendars[FIXED_INCOME].days
+    if book.tickets is None or FIXED_INCOME not in market.calendars:
+        return market
+    table = market.reference.bonds.iloc[np.unique(book.tickets["bond"])]
+    every = market.calendars[FIXED_INCOME].days
     table = table[table["curve"].notna()].sort_values("instrument")
     names, bonds = labels(table["instrument"]), Bonds.of(table)
     closes = market.closes(names, every) if len(every) else np.empty((0, len(names)))

@@ -5,17 +5,17 @@ import pandas as pd
 import xarray as xr
 
 from riskcube.columns import DAY, days_of, labels, lookup, sums
-from riskcube.cubes import PNL, PRICES, RETURNS
+from riskcube.cubes import CURRENT, PRICES, RETURNS
 from riskcube.findings import Findings
-from riskcube.margin.measures import Tails
 from riskcube.margin.plan import SectionPlan
-from riskcube.margin.pnl import fx_factors, portfolio_pnl, scenario_fx
+from riskcube.margin.valuation import Valuation
 from riskcube.market.view import Market
 from riskcube.portfolios.book import Book
 from riskcube.products.contracts import by_product
-from riskcube.products.revaluation import scenario_prices
 from riskcube.scenarios.returns import scenario_returns
 from riskcube.scenarios.sets import Scenarios, Window
+
+_SCENARIOS = (CURRENT, "realised")
 
 
 def realised_losses(plan: SectionPlan, book: Book, later: Market, findings: Findings) -> np.ndarray:
@@ -25,22 +25,18 @@ def realised_losses(plan: SectionPlan, book: Book, later: Market, findings: Find
     way. Anything else, and one without such closes, is revalued under what came to pass.
     """
     prices, settles = _real_prices(plan, later, findings)
-    modelled = np.flatnonzero(np.isnan(prices).any(axis=1))
-    factors = np.union1d(fx_factors(plan.catalogue), plan.pricing.factors_of(modelled))
-    returns = _what_came_to_pass(plan.pricing.factors.iloc[factors], plan.market, later, findings)
+    pricing, modelled = plan.pricing, np.flatnonzero(np.isnan(prices).any(axis=1))
+    factors = np.union1d(np.flatnonzero(pricing.factor_kinds == "fx"), pricing.factors_of(modelled))
+    returns = _what_came_to_pass(pricing.factors.iloc[factors], plan.market, later, findings)
     findings.raise_problems()
-    values = scenario_prices(plan.pricing, modelled, returns, findings)[PRICES.name].values
-    findings.raise_problems()
+    valuation = Valuation(plan, findings).keeping(returns, RETURNS)
+    [values] = valuation.sound_prices(modelled).values
     settled = settles[modelled] & ~np.isnan(prices[modelled, 1])
     values[settled, 1] = prices[modelled[settled], 1]
     prices[modelled] = values
-
-    def price_source(contracts: np.ndarray) -> xr.Dataset:
-        return PRICES.dataset(prices[contracts], {})
-
-    fx = scenario_fx(plan.catalogue, returns)
-    pnl = portfolio_pnl(book.holdings, book.portfolio_ids(), price_source, fx, Tails.of([]))
-    return 0.0 - pnl[PNL.name].isel(scenario=1).values
+    real = PRICES.cube(prices, plan.market.date, pricing.names, _SCENARIOS)
+    pnl = valuation.keeping(real, PRICES).profits(book)
+    return np.asarray(0.0 - pnl.sel(date=plan.market.date, scenario="realised").values)
 
 
 def _real_prices(
@@ -49,17 +45,17 @@ def _real_prices(
     """Each contract's price at both ends, NaN where closes do not give it; and which ones
     settle."""
     catalogue, date = plan.catalogue, plan.market.date
-    contracts, own = catalogue.contracts, catalogue.trait("own_closes") | catalogue.charged
+    contracts, quoted = catalogue.contracts, catalogue.trait("own_closes") | plan.pricing.charged
     days = np.arange(date, later.date + DAY)
     codes, names = pd.factorize(catalogue.ids)
     closes = later.closes(names, days, findings)[:, codes]
     prices = np.where(
-        own[:, None] & ~contracts["exercised"].to_numpy()[:, None], closes[[0, -1]].T, np.nan
+        quoted[:, None] & ~contracts["exercised"].to_numpy()[:, None], closes[[0, -1]].T, np.nan
     )
     prices *= np.nan_to_num(plan.pricing.term("indexation"), nan=1.0)[:, None]
 
     left = contracts["days"].to_numpy()
-    settles = (left > 0) & (left < len(days)) & own & (catalogue.section != "fixed_income")
+    settles = (left > 0) & (left < len(days)) & quoted & (not later.section.marks_by_trade)
     for product, rows in by_product(contracts):
         if len(rows := rows[settles[rows]]):
             expiring, day = contracts.iloc[rows], left[rows].astype(int)
@@ -73,7 +69,7 @@ def _real_prices(
             )
     prices[catalogue.trait("ends_today")] = 0.0
 
-    unknown = catalogue.charged & np.isnan(prices).any(axis=1)
+    unknown = plan.pricing.charged & np.isnan(prices).any(axis=1)
     text = "{} is not simulated and lacks closes, so its realised loss is left out; add them"
     findings.warn("unknown_loss", catalogue.ids[unknown], text, date)
     return prices, settles
@@ -81,14 +77,10 @@ def _real_prices(
 
 def _what_came_to_pass(
     factors: pd.DataFrame, market: Market, later: Market, findings: Findings
-) -> xr.Dataset:
+) -> xr.DataArray:
     """Unscaled returns. A price runs to its real close where it has one, with its dividends."""
-    kind, names, today = (
-        labels(factors["kind"]),
-        labels(factors["contract"]),
-        factors["value"].to_numpy(float),
-    )
-    codes, distinct = pd.factorize(names)
+    kind, today = labels(factors["kind"]), factors["value"].to_numpy(float)
+    codes, distinct = pd.factorize(labels(factors["contract"]))
     close = later.closes(distinct, np.array([later.date]), findings)[0, codes]
     close = close + _dividends(distinct, market, later.date)[codes] * (kind == "price")
     absolute = (kind == "nearby") | (
@@ -104,8 +96,8 @@ def _what_came_to_pass(
     outcome = Scenarios(
         later.days, [Window("realised", end - len(market.days) + 1, np.array([end]))]
     )
-    returns[~real] = scenario_returns(later, factors[~real], outcome, findings)[RETURNS.name]
-    return RETURNS.dataset(returns, {"date": market.date, "factor": labels(factors["factor"])})
+    returns[~real] = scenario_returns(later, factors[~real], outcome, findings).values[0]
+    return RETURNS.cube(returns, market.date, labels(factors["factor"]), _SCENARIOS)
 
 
 def _dividends(names: np.ndarray, market: Market, until: np.datetime64) -> np.ndarray:

@@ -1,7 +1,6 @@
 """One day of a backtest: the book as it is taken to have been, its margin, and what it lost."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,23 +8,22 @@ import xarray as xr
 
 from riskcube.analysis.backtest.realised import realised_losses
 from riskcube.checks.substitutions import fallbacks
-from riskcube.columns import DAY, days_of, labels, lookup, sums, take
-from riskcube.cubes import STORED
-from riskcube.findings import Findings
+from riskcube.columns import DAY, days_of, labels, lookup, sums
+from riskcube.cubes import FACTOR_VALUE, PRICES
+from riskcube.findings import UNHEARD, Findings
 from riskcube.inputs.model import Model
 from riskcube.margin import totals
-from riskcube.margin.initial import simulate
-from riskcube.margin.labels import cube_labels
 from riskcube.margin.plan import Plan
 from riskcube.margin.statements import statements
+from riskcube.margin.valuation import Valuation
 from riskcube.market.view import Market
 from riskcube.portfolios.accounts import Accounts
-from riskcube.portfolios.bond_trades import live_trades
-from riskcube.portfolios.held import Held
-from riskcube.portfolios.holders import Holders
+from riskcube.portfolios.bond_trades import check_bond_trades, live_trades
+from riskcube.portfolios.open_interest import OpenInterest
 from riskcube.portfolios.split_trades import in_todays_shares
 from riskcube.portfolios.trades import Trades, check_trades
-from riskcube.products.contracts import NO_PRODUCT, Listing
+from riskcube.products.contracts import NO_PRODUCT
+from riskcube.products.listing import Listing
 from riskcube.sections.registry import FIXED_INCOME, SECTIONS
 
 _COLUMNS = {
@@ -36,42 +34,7 @@ _COLUMNS = {
 }
 
 
-@dataclass(frozen=True)
-class PastBook:
-    """Trades in the shares of the backtest's last day; and bond trades, each of them live on its
-    `book_date`."""
-
-    trades: Trades
-    bond_trades: pd.DataFrame
-
-    def on(self, day: np.datetime64, market: Market) -> "PastBook":
-        """Before its `book_date`, a bond trade is held as on that date, with the same days to run.
-
-        A repo that has yet to start keeps its business days to that, which decide its bond risk.
-        """
-        trades = self.bond_trades
-        booked, starts = days_of(trades["book_date"]), days_of(trades["settlement_date"])
-        back = np.maximum(booked, day) - day
-        forward = trades["term_date"].notna().to_numpy() & (starts > booked) & (booked > day)
-        closed = FIXED_INCOME.closed(market.reference)
-        wait = np.busday_count(booked[forward] + DAY, starts[forward] + DAY, holidays=closed)
-        start = np.busday_offset(day, np.maximum(wait, 1), "backward", holidays=closed)
-        sooner = back.copy()
-        sooner[forward] = starts[forward] - start
-        moved = {"trade_date": back, "settlement_date": sooner, "term_date": sooner}
-        dates = {name: trades[name] - by for name, by in moved.items()}
-        return replace(self, bond_trades=trades.assign(**dates))
-
-    def without(self, accounts: Sequence[str]) -> "PastBook":
-        kept = ~pd.Index(self.trades.account, dtype=object).isin(accounts)
-        bonds = self.bond_trades[~self.bond_trades["account"].isin(accounts)]
-        return replace(self, trades=take(self.trades, kept), bond_trades=bonds)
-
-    def holders(self, market: Market) -> Holders:
-        return Holders.of(self.trades, self.bond_trades, market.reference)
-
-    def sections(self, market: Market) -> set[str]:
-        return set(self.holders(market).sections(market.reference)["section"])
+Books = dict[np.datetime64, Trades]  # each by the day from which it is held
 
 
 def past_books(
@@ -80,36 +43,35 @@ def past_books(
     market: Market,
     first: np.datetime64,
     findings: Findings,
-) -> dict[np.datetime64, PastBook]:
-    """Each book by the day from which it is held. `market` is that of the last day.
+) -> Books:
+    """In the shares of the last day, whose `market` is given.
 
-    Positions with no `date` are one book, and a member's bond trades are its book on the latest
-    day that it traded.
+    Positions with no `date` are one book. A member's bond trades are its book on the latest day
+    that it traded, which is their `book_date`.
     """
-    reference = market.reference
+    reference, listing = market.reference, Listing.of(market.reference, first)
     dates = np.fmax(_latest_trade_dates(bond_trades, market), first)
-    bonds = live_trades(bond_trades.assign(book_date=dates), reference.bonds, dates, findings)
+    bonds = check_bond_trades(bond_trades.assign(book_date=dates), listing, findings, dates)
     _flag_later_books(bond_trades[dates > market.date], market, findings)
     if "date" not in positions:
-        trades = check_trades(positions, Listing.of(reference, first), findings, marked=False)
-        return {first: PastBook(in_todays_shares(trades, market, findings), bonds)}
+        trades = check_trades(positions, listing, findings, marked=False)
+        return {first: Trades.joined(in_todays_shares(trades, market, findings), bonds)}
     books, events = {}, market.splits.events
-    shares = events[
-        (events["instrument"] == events["share"]) & (days_of(events["ex_date"]) <= market.date)
-    ]
+    shares = events[events["instrument"] == events["share"]]
+    shares = shares[days_of(shares["ex_date"]) <= market.date]
     for _, rows in positions.groupby("date"):
         date = days_of(rows["date"])[0]
         trades = check_trades(rows, Listing.of(reference, date), findings, marked=False)
         to_come, ratio = shares[days_of(shares["ex_date"]) > date], np.ones(len(reference.ids) + 1)
         np.multiply.at(ratio, lookup(reference.ids, to_come["share"]), to_come["ratio"].to_numpy())
-        books[date] = PastBook(trades._replace(net=trades.net * ratio[trades.listed]), bonds)
+        books[date] = Trades.joined(replace(trades, net=trades.net * ratio[trades.listed]), bonds)
     return books
 
 
 def _flag_later_books(trades: pd.DataFrame, market: Market, findings: Findings) -> None:
     """`trades` are those of the members that traded after the last day. A book that is wholly later
     is plainly meant to be tried on the past."""
-    live = live_trades(trades, market.reference.bonds, market.date, Findings())
+    live = live_trades(trades, market.reference.bonds, market.date, UNHEARD)
     text = (
         f"{{}} has bond trades that are live on {market.date}, but the backtest holds its member's"
         " book of a later day; take out the later trades to test the book of that date"
@@ -120,85 +82,96 @@ def _flag_later_books(trades: pd.DataFrame, market: Market, findings: Findings) 
 def _latest_trade_dates(bond_trades: pd.DataFrame, market: Market) -> np.ndarray:
     """By trade, that of its member. Accounts that have no member count as one."""
     accounts, home = labels(bond_trades["account"]), market.model.clearing_currency
-    members = Accounts.named(accounts, market.reference, home, Findings()).member
+    members = Accounts.named(accounts, market.reference, home).member
     return days_of(bond_trades["trade_date"].groupby(members).transform("max"))
 
 
-def margin_past_day(
-    whole: Market, book: PastBook, day: np.datetime64, findings: Findings, keep_cubes: bool
-) -> tuple[pd.DataFrame, dict[str, xr.Dataset]]:
-    """A row for each account and section that is open on `day`; and if wanted, those sections'
-    cubes."""
-    sections = [
-        name
-        for name in whole.model.margined_sections
-        if day in whole.calendars[SECTIONS[name]].days
+def plan_past_day(
+    whole: Market, book: Trades, day: np.datetime64, findings: Findings
+) -> tuple[Plan, Trades]:
+    """For the sections that are open on `day`, and what of the book has not ended by then."""
+    model, splits = _without_later_stress(whole, day), whole.splits.leaving_trades()
+    market, listing = (
+        replace(whole.on(day), model=model, splits=splits),
+        Listing.of(whole.reference, day),
+    )
+    open_sections = [
+        section.name for section, calendar in whole.calendars.items() if day in calendar.days
     ]
-    market = replace(whole.on(day), model=_without_later_stress(whole, day))
-    market = replace(market, splits=market.splits.leaving_trades())  # they are converted already
-    listing = Listing.of(market.reference, day)
-    trades, bonds = _still_held(book, listing, sections, findings)
-    held = Held.of(trades, listing)
-    plan = Plan.of(market, listing, held, bonds, [(market.model, None)], findings, backtest=True)
+    book = book.within(open_sections, listing)
+    trades = book[book.ticket < 0]
+    expired = listing.product[trades.listed, trades.exercised.astype(np.intp)] == NO_PRODUCT
+    text = "{} expires during the backtest, and is not held after that"
+    findings.note("expired_in_backtest", pd.unique(listing.ids[trades.listed[expired]]), text)
+    trades = trades[~expired]
+    if (tickets := book.tickets) is not None:
+        tickets = tickets[days_of(whole.reference.bonds["maturity"])[tickets["bond"]] > day]
+        trades = Trades.joined(
+            trades, check_bond_trades(_as_on(day, tickets, whole), listing, UNHEARD)
+        )
+    return Plan.of(
+        market, listing, OpenInterest.of(trades, listing), findings, backtest=True
+    ), trades
+
+
+def _as_on(day: np.datetime64, trades: pd.DataFrame, market: Market) -> pd.DataFrame:
+    """Before its `book_date`, a bond trade is held as on that date, with the same days to run.
+
+    A repo that has yet to start keeps its business days to that, which decide its bond risk.
+    """
+    booked, starts = days_of(trades["book_date"]), days_of(trades["settlement_date"])
+    back, closed = np.maximum(booked, day) - day, FIXED_INCOME.closed(market.reference)
+    forward = trades["term_date"].notna().to_numpy() & (starts > booked) & (booked > day)
+    wait = np.busday_count(booked[forward] + DAY, starts[forward] + DAY, holidays=closed)
+    start = np.busday_offset(day, np.maximum(wait, 1), "backward", holidays=closed)
+    sooner = back.copy()
+    sooner[forward] = starts[forward] - start
+    moved = {"trade_date": back, "settlement_date": sooner, "term_date": sooner}
+    return trades.assign(**{name: trades[name] - by for name, by in moved.items()})
+
+
+def margin_past_day(
+    whole: Market, book: Trades, day: np.datetime64, findings: Findings, keep_cubes: bool
+) -> tuple[pd.DataFrame, dict[str, xr.Dataset]]:
+    """A row for each account and section; and if wanted, those sections' cubes."""
+    plan, trades = plan_past_day(whole, book, day, findings)
     parts, cubes = [pd.DataFrame(columns=list(_COLUMNS)).astype(_COLUMNS)], {}
-    for name, statement in statements(plan, trades, bonds, findings).items():
-        own, accounts, portfolios = (
-            plan.sections[name],
-            statement.book.accounts,
-            statement.book.portfolios,
-        )
-        simulated = simulate(own, statement.book, findings, with_prices=keep_cubes)
-        figures = totals.portfolio_margins(own, statement, simulated)
-        totals.check_zero_margins(own, statement.book, figures["initial_margin"], findings)
+    for name, statement in statements(plan, trades, findings).items():
+        section, held = plan.sections[name], statement.book
+        valuation = Valuation.in_memory(section, findings)
         if keep_cubes:
-            scenarios = cube_labels(own, pd.DataFrame(figures))["scenario"]["scenario"]
-            cubes[name] = simulated[[v.name for v in STORED]].assign_coords(scenario=scenarios)
-        calendar, loss = own.market.calendar.days, np.full(len(portfolios.account), np.nan)
-        closing = len(own.market.days) - 1 + own.models[0].ordinary.holding_period
-        if closing < len(calendar):
-            later = whole.on(calendar[closing]).for_section(SECTIONS[name])
-            loss = realised_losses(own, statement.book, later, findings)
-        calm = totals.portfolio_margins(own, statement, simulated, without=["stressed_uplift"])
+            prices = valuation.prices(np.arange(len(section.pricing.names)))
+            valuation = valuation.keeping(prices, PRICES)
+        margin = valuation.margin(held)
+        if keep_cubes:
+            cubes[name] = _cubes(valuation, prices, margin.pnl)
+        amounts, calm = (
+            margin.parts(without=w)["initial_margin"] for w in ([], ["stressed_uplift"])
+        )
+        totals.check_zero_margins(margin, amounts, findings)
+
+        market, loss = section.market, np.full(len(amounts), np.nan)
+        closing = len(market.days) - 1 + market.model.ordinary.holding_period
+        if closing < len(market.calendar.days):
+            later = whole.on(market.calendar.days[closing]).for_section(market.section)
+            loss = realised_losses(section, held, later, findings)
         # The fail book is segregated, so margins.csv leaves it out of Initial Margin; so does this.
-        margin, unstressed, realised = (
-            sums(portfolios.account, amounts * ~portfolios.fail)
-            for amounts in (figures["initial_margin"], calm["initial_margin"], loss)
-        )
-        cells: tuple[object, ...] = (
-            day,
-            accounts.member,
-            accounts.name,
-            accounts.currency,
-            margin,
-            unstressed,
-            realised,
-        )
-        cells += (np.where(realised > margin, realised - margin, np.nan), name)
+        accounts, owner, counts = held.accounts, held.portfolios.account, ~held.portfolios.fail
+        called, unstressed, lost = (sums(owner, a * counts) for a in (amounts, calm, loss))
+        figures = called, unstressed, lost, np.where(lost > called, lost - called, np.nan)
+        cells = (day, accounts.member, accounts.name, accounts.currency, *figures, name)
         parts.append(pd.DataFrame(dict(zip(_COLUMNS, cells, strict=True))).astype(_COLUMNS))
     fallbacks(findings.substitutions, plan.scenario_days(), findings)
     return pd.concat(parts).sort_values("account", kind="stable"), cubes
 
 
-def _still_held(
-    book: PastBook, listing: Listing, sections: list[str], findings: Findings
-) -> tuple[Trades, pd.DataFrame]:
-    """Without the sections that are closed, and what has expired or settled since the book's
-    date."""
-    trades, bonds, day = book.trades, book.bond_trades, listing.date
-    trades = take(
-        trades, np.isin(listing.section[trades.listed], [list(SECTIONS).index(s) for s in sections])
+def _cubes(valuation: Valuation, *more: xr.DataArray) -> xr.Dataset:
+    pricing = valuation.plan.pricing
+    values = FACTOR_VALUE.cube(
+        pricing.factors["value"].to_numpy(float), pricing.date, pricing.factor_labels
     )
-    expired = listing.product[trades.listed, trades.exercised.astype(np.intp)] == NO_PRODUCT
-    names = pd.unique(labels(listing.reference.ids[trades.listed[expired]]))
-    findings.note(
-        "expired_in_backtest", names, "{} expires during the backtest, and is not held after that"
-    )
-    if "fixed_income" not in sections:
-        bonds = bonds[:0]
-    else:
-        maturity = days_of(listing.reference.bonds["maturity"])[bonds["bond"]]
-        bonds = live_trades(bonds[maturity > day], listing.reference.bonds, day, Findings())
-    return take(trades, ~expired), bonds
+    returns = valuation.returns(np.arange(len(pricing.factors)))
+    return xr.Dataset({cube.name: cube for cube in (values, returns, *more)})
 
 
 def _without_later_stress(whole: Market, day: np.datetime64) -> Model:

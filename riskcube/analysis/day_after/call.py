@@ -8,14 +8,16 @@ import numpy as np
 import pandas as pd
 
 from riskcube.analysis.day_after.market import about_to_deliver, vol_growth
-from riskcube.columns import days_of, labels, lookup, pick, take
+from riskcube.columns import days_of, labels, lookup, pick
 from riskcube.findings import Findings
 from riskcube.margin.totals import AMOUNTS
 from riskcube.market.shocks import Shock
 from riskcube.market.view import Market
-from riskcube.portfolios.held import Held
+from riskcube.portfolios.bond_trades import check_bond_trades
+from riskcube.portfolios.open_interest import OpenInterest
 from riskcube.portfolios.trades import Trades
-from riskcube.products.contracts import NO_PRODUCT, Listing
+from riskcube.products.contracts import NO_PRODUCT
+from riskcube.products.listing import Listing
 from riskcube.products.product import Marking
 from riskcube.products.registry import trait
 from riskcube.sections.registry import SECTIONS
@@ -52,24 +54,35 @@ def market_after(
     return replace(later, reference=reference, calendars={**market.calendars, **calendars})
 
 
-def _gone(listing: Listing) -> np.ndarray:
-    """What can no longer be held on the listing's date, as a mask shaped as its `product`."""
+def _gone(listed: np.ndarray, exercised: np.ndarray, listing: Listing) -> np.ndarray:
+    """Which of these can no longer be held on the listing's date."""
     bonds = listing.reference.bonds
-    bond = lookup(labels(bonds["instrument"]), listing.reference.ids)
-    matured = pick(days_of(bonds["maturity"]), bond, "NaT") <= listing.date
-    return np.asarray((listing.product == NO_PRODUCT) | matured[:, None])
+    maturity = pick(
+        days_of(bonds["maturity"]), lookup(labels(bonds["instrument"]), listing.ids), "NaT"
+    )
+    return np.asarray(
+        (listing.product[listed, exercised] == NO_PRODUCT) | (maturity[listed] <= listing.date)
+    )
 
 
 def carried_trades(trades: Trades, listing: Listing) -> Trades:
     """On the later date of `listing`, by which a future's margin runs from the previous close."""
-    trades = take(trades, ~_gone(listing)[trades.listed, trades.exercised * 1])
+    tickets, findings = trades.tickets, Findings()
+    trades = trades[(trades.ticket < 0) & ~_gone(trades.listed, trades.exercised * 1, listing)]
     product = listing.product[trades.listed, trades.exercised * 1]
-    return trades._replace(from_price=trait("marking", product) == Marking.CASH)
+    trades = replace(trades, from_price=trait("marking", product) == Marking.CASH)
+    if tickets is not None:
+        trades = Trades.joined(trades, check_bond_trades(tickets, listing, findings))
+    findings.raise_problems()
+    return trades
 
 
-def flag_overnight(market: Market, held: Held, listing: Listing, findings: Findings) -> None:
+def flag_overnight(
+    market: Market, held: OpenInterest, listing: Listing, findings: Findings
+) -> None:
     """What the call of the listing's date cannot know."""
-    gone = labels(market.reference.ids)[(held.contracts & _gone(listing)).any(axis=1)]
+    listed = listing.rows(held.contracts)
+    gone = pd.unique(listing.ids[listed[_gone(listed, held.contracts % 2, listing)]])
     delivered = about_to_deliver(gone, market)
     text = "{} ends before the day after a shock; the call leaves out its final settlement"
     findings.note("ends_overnight", gone[~delivered], text, market.date)
@@ -86,7 +99,7 @@ def calls(before: pd.DataFrame, after: pd.DataFrame) -> pd.DataFrame:
     keys = ["member", "account", "section", "currency"]
     table = before[keys].merge(after[[*keys, *AMOUNTS]], how="left")
     table.loc[table["total_margin"].isna(), list(AMOUNTS)] = 0.0
-    table.loc[table["section"] == "fixed_income", "variation_margin"] = np.nan
+    table.loc[before["variation_margin"].isna().to_numpy(), "variation_margin"] = np.nan
     table["total_margin_before"] = before["total_margin"].to_numpy()
     rise = table["total_margin"] - table["total_margin_before"]
     return table.assign(total_call=table["variation_margin"].fillna(0.0) + rise)

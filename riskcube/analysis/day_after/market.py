@@ -4,13 +4,15 @@ Only the shock moves anything: an option keeps its time value unless it expires 
 share that goes ex-dividend does not drop.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from riskcube.columns import days_of, labels, lookup
-from riskcube.cubes import PRICES
 from riskcube.findings import Findings
 from riskcube.margin.plan import Plan, SectionPlan
+from riskcube.margin.valuation import Valuation
 from riskcube.market.curves import carry_forward
 from riskcube.market.nearbys import Strips
 from riskcube.market.shocks import ONCE, Shock, moves
@@ -18,11 +20,9 @@ from riskcube.market.view import Market
 from riskcube.products.contracts import NO_PRODUCT, by_product, described
 from riskcube.products.product import Marking
 from riskcube.products.registry import trait
-from riskcube.products.revaluation import scenario_prices
 from riskcube.products.shocked_closes import CashCloses
-from riskcube.scenarios.returns import scenario_returns
 from riskcube.scenarios.sets import Scenarios
-from riskcube.sections.registry import COMMODITY
+from riskcube.sections.registry import COMMODITY, FIXED_INCOME
 from riskcube.store.panels import Panel
 
 
@@ -74,11 +74,11 @@ def _prices(plan: Plan, shock: Shock, date: np.datetime64) -> pd.DataFrame:
         moved[places] = product.unvalued_close(contracts.iloc[places], close[places], shock, market)
     section, unknown = labels(contracts["section"]), contracts["product"].to_numpy() == NO_PRODUCT
     is_bond = unknown & (lookup(labels(reference.bonds["instrument"]), names) >= 0)
-    section[is_bond], plain = "fixed_income", unknown & ~is_bond
+    section[is_bond], plain = FIXED_INCOME.name, unknown & ~is_bond
     moved[plain] = CashCloses(names[plain], close[plain], market).after(shock)
-    for name, own in plan.margined.items():
+    for name, revalued in plan.revalued.items():
         places = np.flatnonzero(section == name)
-        moved[places] = _revalued(own, shock, names[places], close[places], moved[places])
+        moved[places] = _revalued(revalued, shock, names[places], close[places], moved[places])
 
     numbers, expiry = contracts["product"].to_numpy(), days_of(contracts["expiry"])
     expiring = (trait("marking", numbers) == Marking.PREMIUM) & (expiry == date) & ~np.isnan(moved)
@@ -93,15 +93,13 @@ def _revalued(
 ) -> np.ndarray:
     """The next closes of a section's instruments: by their valuation where they have one, and else
     `unvalued`. One that an override charges keeps its close if it has neither."""
-    catalogue, pricing, quiet = plan.catalogue, plan.pricing, Findings()
-    charged = lookup(pd.unique(catalogue.ids[catalogue.charged]), names) >= 0
+    catalogue, pricing = plan.catalogue, plan.pricing
+    charged = lookup(pd.unique(catalogue.ids[pricing.charged]), names) >= 0
     moved = np.where(charged & np.isnan(unvalued), close, unvalued)
-    if not len(wanted := np.flatnonzero(catalogue.trait("own_closes") & ~catalogue.charged)):
+    if not len(wanted := np.flatnonzero(catalogue.trait("own_closes") & ~pricing.charged)):
         return moved
-    scenarios = Scenarios(plan.scenarios.days, shocks=[shock])
-    returns = scenario_returns(plan.market, pricing.factors, scenarios, quiet)
-    prices = scenario_prices(pricing, wanted, returns, quiet)[PRICES.name]
-    quiet.raise_problems()
+    shocked_plan = replace(plan, scenarios=Scenarios(plan.scenarios.days, shocks=[shock]))
+    prices = Valuation(shocked_plan, Findings()).sound_prices(wanted).sel(date=plan.market.date)
     for product, terms in pricing.select(wanted):
         place = lookup(terms.id.values, names)
         terms = terms.isel(instrument=place[place >= 0])

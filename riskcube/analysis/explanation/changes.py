@@ -6,18 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import labels, take
+from riskcube.columns import labels
 from riskcube.findings import Findings
-from riskcube.inputs.tables import SECTIONS
-from riskcube.margin.initial import simulate
 from riskcube.margin.plan import Plan
-from riskcube.margin.statements import statements
-from riskcube.margin.totals import tabulate
+from riskcube.margin.valuation import margin_trades
 from riskcube.market.view import Market
-from riskcube.portfolios.bond_trades import live_trades
-from riskcube.portfolios.held import Held
-from riskcube.portfolios.trades import check_trades
-from riskcube.products.contracts import Listing
+from riskcube.portfolios.bond_trades import read_book
+from riskcube.portfolios.open_interest import OpenInterest
+from riskcube.products.listing import Listing
+from riskcube.sections.registry import FIXED_INCOME
 
 CAUSES = ("positions", "market", "model")
 CHANGING = ["initial_margin", "mtm_margin", "fail_margin", "total_margin"]
@@ -84,14 +81,8 @@ def _margins(
     reference = replace(market.reference, accounts=like.reference.accounts)
     market, findings = replace(market, model=like.model, reference=reference), Findings()
     listing = Listing.of(reference, market.date)
-    trades = check_trades(positions, listing, findings)
-    codes = [SECTIONS.index(name) for name in sections]
-    trades = take(trades, np.isin(listing.section[trades.listed], codes))
-    bond_trades = bond_trades if "fixed_income" in sections else bond_trades[:0]
-    bonds = live_trades(bond_trades, reference.bonds, market.date, findings)
+    bond_trades = bond_trades if FIXED_INCOME.name in sections else bond_trades[:0]
+    trades = read_book(positions, bond_trades, listing, findings).within(sections, listing)
     findings.raise_problems()
-    held = Held.of(trades, listing)
-    plan = Plan.of(market, listing, held, bonds, [(like.model, None)], findings)
-    found = statements(plan, trades, bonds, findings)
-    risks = {name: simulate(plan.sections[name], own.book, findings) for name, own in found.items()}
-    return tabulate(plan, found, risks, findings)[0]
+    plan = Plan.of(market, listing, OpenInterest.of(trades, listing), findings)
+    return margin_trades(plan, trades, findings)[0]

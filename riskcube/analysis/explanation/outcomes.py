@@ -4,13 +4,11 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from riskcube.analysis.explanation.contributions import losses_in
 from riskcube.columns import labels, take
 from riskcube.margin.measures import MEASURES, Tail
-from riskcube.margin.plan import SectionPlan
-from riskcube.margin.pnl import PriceSource
+from riskcube.margin.valuation import Valuation
 from riskcube.portfolios.book import Book
 
 BINS = 48
@@ -20,25 +18,23 @@ CONTRIBUTORS = 8
 
 
 def outcomes(
-    plan: SectionPlan,
+    valuation: Valuation,
     book: Book,
     portfolio: int,
     losses: tuple[np.ndarray, np.ndarray],
     traded: Collection[int],
-    prices: PriceSource,
-    fx: xr.Dataset,
 ) -> dict[str, Any]:
     """For each measure, as plain values. `losses` are by scenario, before and after some trades.
 
     The contracts `traded` are marked, and are listed before larger contributors.
     """
-    before, after = losses
+    plan, (before, after) = valuation.plan, losses
     rows = np.flatnonzero(book.holdings.portfolio == portfolio)
     held = take(book.holdings, rows)._replace(portfolio=np.zeros(len(rows), np.int32))
-    tails = [plan.tails[measure] for measure in plan.choice[0]]
+    tails = plan.tails
     ranked = [_ranked(tail, after) for tail in tails]
-    each = losses_in(held, np.concatenate([columns for columns, _ in ranked])[None], prices, fx)
-    names, dates = plan.pricing.names[held.contract], plan.scenarios.dates(plan.market.date)
+    each = losses_in(held, np.concatenate([columns for columns, _ in ranked])[None], valuation)
+    names, dates = plan.catalogue.names[held.contract], plan.dates
     groups = labels(plan.catalogue.contracts["group"].array[held.contract])
     new = np.isin(held.contract, list(traded))
 
@@ -54,11 +50,11 @@ def outcomes(
             for place in places
         ]
 
-    found, own_losses = {}, np.split(each, [len(ranked[0][0])], axis=1)
-    for name, tail, (columns, weights), own in zip(
-        MEASURES, tails, ranked, own_losses, strict=True
+    found, by_measure = {}, np.split(each, [len(ranked[0][0])], axis=1)
+    for name, tail, (columns, weights), in_tail in zip(
+        MEASURES, tails, ranked, by_measure, strict=True
     ):
-        share = own @ weights
+        share = in_tail @ weights
         order = np.argsort(-np.abs(share), kind="stable")
         chosen = np.union1d(order[new[order]][:CONTRIBUTORS], order[:CONTRIBUTORS])
         worst = [
@@ -67,7 +63,7 @@ def outcomes(
                 "loss_before": float(before[column]),
                 "loss": float(after[column]),
                 "weight": float(weights[rank]),
-                "drivers": positions(_largest(own[:, rank]), own[:, rank]),
+                "drivers": positions(_largest(in_tail[:, rank]), in_tail[:, rank]),
             }
             for rank, column in enumerate(columns[:WORST_DAYS])
         ]
@@ -98,4 +94,4 @@ def _distribution(before: np.ndarray, after: np.ndarray) -> dict[str, list[float
     both = np.append(before, after)
     edges = np.linspace(both.min() - 0.005, both.max() + 0.005, BINS + 1)
     counts = {"before": np.histogram(before, edges)[0], "after": np.histogram(after, edges)[0]}
-    return {"edges": edges.tolist()} | {name: own.tolist() for name, own in counts.items()}
+    return {"edges": edges.tolist()} | {name: bins.tolist() for name, bins in counts.items()}

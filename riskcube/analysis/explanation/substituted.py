@@ -61,16 +61,13 @@ def _filled_factors(plan: SectionPlan, substitutions: Iterable[Substitution]) ->
 def _factors_of_holdings(plan: SectionPlan, book: Book) -> np.ndarray:
     """By holding, the rows of the factors that move it; -1 where it has fewer than others."""
     pricing, catalogue = plan.pricing, plan.catalogue
-    names = {str(name) for terms in pricing.terms.values() for name in terms.variables}
-    columns = [pricing.term(name, "") for name in names if name.rpartition("_")[2] == "factor"]
-    curves, last_tenor = pricing.term("curve", ""), np.full(len(pricing.names), "", object)
+    curves, last_tenor = pricing.curve_names, np.full(len(pricing.names), "", object)
     for name, curve in pricing.curves.items():
         days = catalogue.contracts["days"].to_numpy()[curves == name]
         last_tenor[curves == name] = curve.factors[np.searchsorted(curve.today.tenors[:-1], days)]
-    pairs = np.array([f"fx {base}/{quote}" for base, quote in catalogue.rates], object)
-    held = book.holdings
-    rows = [lookup(pricing.factor_labels, own)[held.contract] for own in (*columns, last_tenor)]
-    return np.column_stack([*rows, lookup(pricing.factor_labels, pairs)[held.pair]])
+    held, pairs = book.holdings, lookup(pricing.factor_labels, "fx " + catalogue.pairs.to_numpy())
+    columns = (*pricing.factor_terms, lookup(pricing.factor_labels, last_tenor))
+    return np.column_stack([*(rows[held.contract] for rows in columns), pairs[held.pair]])
 
 
 def _filled_today(
@@ -85,8 +82,8 @@ def _filled_today(
     ]
     table = plan.pricing.factors
     stale = np.append(table["contract"].isin(names) & (table["kind"] != "vol"), False)
-    own = pd.Index(plan.catalogue.ids).isin(names)[book.holdings.contract]
-    return np.asarray(own | stale[factors].any(axis=1))
+    itself = pd.Index(plan.catalogue.ids).isin(names)[book.holdings.contract]
+    return np.asarray(itself | stale[factors].any(axis=1))
 
 
 def substituted_shares(
@@ -116,7 +113,7 @@ def substituted_shares(
         counts[touched] = np.maximum(in_tail, overall[pattern])
         counts[today] = 1
         size = np.abs(contributions[measure].to_numpy())
-        whole, part = (sums(owner, own, len(losses)) for own in (size, size * counts))
+        whole, part = (sums(owner, amounts, len(losses)) for amounts in (size, size * counts))
         np.divide(part, whole, out=shares[:, m], where=whole > 0)
     return shares
 

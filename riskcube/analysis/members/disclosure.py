@@ -5,8 +5,8 @@ the clearing house until it is named below. The test of a rule is that the membe
 the same, to the byte, whatever the others held or sent.
 
 A job checks only the market data that somebody's position needs, so even a flag on a price tells of
-who holds what. For a run, `universe.Universe` checks all that is listed afresh. Other outputs keep
-no input to check, so `warnings_of_holders` picks those that a holder would have drawn on its own.
+who holds what. No such flag passes. A member's report checks that member's own trades afresh, and
+the simulator and the risk files check all that is listed.
 """
 
 import re
@@ -16,14 +16,10 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from riskcube.columns import labels, lookup
 from riskcube.findings import Flag, Problem
 from riskcube.inputs import tables
 from riskcube.inputs.folder import Reference
-from riskcube.market.view import Market
-from riskcube.portfolios.holders import Holders, Reach, one_hot
 
 WITHHELD = (
     "Warnings that could tell of other members, such as those on a file that you share with them,"
@@ -51,24 +47,6 @@ _OF_AN_ACCOUNT = {
     *("odd_repo_rate", "repo_or_sell_buy_back", "repo_rate_unit", "sell_buy_back", "split_trade"),
     *("later_bond_book", "stressed_without_margin", "unlisted_account", "zero_margin"),
 }
-# Checks that any position in the subject itself draws, in the same words.
-_OF_A_CONTRACT = {
-    *("bond_price_unit", "borrowed_vol", "close_against_fair", "exercised_overnight"),
-    *("far_delivery_price", "far_strike", "inflation_jump", "modelled_closes", "odd_accrued"),
-    *("odd_coupon", "odd_index_ratio", "odd_multiplier", "overpaid_dividend", "quanto"),
-    *("shock_unmoved", "stale_close", "terms_against_quotes", "unknown_loss"),
-    *("unstressed_override", "vol_against_close"),
-}
-# Checks that any position simulated on the subject's closes draws.
-_OF_CLOSES = {
-    *("close_under_other_market", "filled_price_returns", "flat_closes", "price_jump"),
-    *("price_spike", "stale_close", "suspension", "unlisted_split"),
-}
-# Checks that any position simulated on the curve or the exchange rate draws.
-_OF_RATES = {
-    *("flat_curve", "flat_fx", "fx_jump", "fx_level", "rate_jump", "rate_level", "shared_curve"),
-}
-_PRICED_FROM_UNDERLYING = ["future", "total_return_future", "option", "right"]
 
 # By kind of output, the tables in which each row is one account's or one member's. The first says
 # whose each account is.
@@ -99,28 +77,30 @@ def without_reasons(reference: Reference) -> Reference:
     return replace(reference, overrides=overrides)
 
 
-def is_public(flag: Flag) -> bool:
-    """Whether it was raised whatever anyone held, on data that is everyone's."""
-    if flag.source == tables.OVERRIDES.name:  # the others on that file can turn on its reasons
-        return flag.check == "fractions"
-    return flag.source in _MARKET_TABLES or flag.check in _OF_THE_LISTING
+def public_flags(flags: Iterable[Flag]) -> Iterator[Flag]:
+    """Those that were raised whatever anyone held, on data that is everyone's."""
+    for flag in flags:
+        if flag.check == "windows_left_out":  # the rest of its text names a holding
+            yield replace(flag, text=flag.text.partition(": ")[0])
+        elif flag.source == tables.OVERRIDES.name:  # the others on it can turn on its reasons
+            yield from [flag] * (flag.check == "fractions")
+        elif flag.source in _MARKET_TABLES or flag.check in _OF_THE_LISTING:
+            yield flag
 
 
 def flags_by_account(flags: Iterable[Flag]) -> dict[str, list[Flag]]:
     """The flags on accounts' own trades, cut so that each names one account's alone."""
-    own = (flag for flag in flags if flag.scope == "account" and flag.check in _OF_AN_ACCOUNT)
-    return by_account(own)
-
-
-def by_account(flags: Iterable[Flag]) -> dict[str, list[Flag]]:
-    """For flags of the scope "account"."""
     found = defaultdict(list)
-    for flag in flags:
+    for flag in (
+        flag for flag in flags if flag.scope == "account" and flag.check in _OF_AN_ACCOUNT
+    ):
         subjects = defaultdict(list)
         for subject, account in zip(flag.subjects, flag.touches, strict=True):
             subjects[account].append(subject)
-        for account, own in subjects.items():
-            found[account].append(replace(flag, subjects=tuple(own), touches=(account,) * len(own)))
+        for account, names in subjects.items():
+            found[account].append(
+                replace(flag, subjects=tuple(names), touches=(account,) * len(names))
+            )
     return dict(found)
 
 
@@ -131,84 +111,9 @@ def flags_on_own_files(
 
     `files` has each `file` of everyone's positions, bond trades and accounts, by `account`.
     """
-    own = files["account"].isin(accounts)
-    mine = set(files["file"][own]) - set(files["file"][~own])
+    theirs = files["account"].isin(accounts)
+    mine = set(files["file"][theirs]) - set(files["file"][~theirs])
     return [flag for flag in flags if flag.file in mine and "/" in flag.file]
-
-
-def warnings_of_holders(flags: Iterable[Flag], holders: Holders, market: Market) -> list[Flag]:
-    """A job's warnings, each as one on the accounts that would have drawn it on their own."""
-    warnings = [flag for flag in flags if flag.severity == "warning"]
-    shown = [flag for own in flags_by_account(warnings).values() for flag in own]
-    chosen: dict[str, list[Flag]] = defaultdict(list)
-    for flag in (flag for flag in warnings if flag.scope != "account"):
-        if flag.check == "windows_left_out":  # the rest of its text names a holding
-            flag = replace(flag, text=flag.text.partition(": ")[0])
-        for through in _reaches_through(flag, market.date):
-            chosen[through].append(flag)
-    for through, own in chosen.items():
-        shown += _on_accounts(own, _seen_by(through, own, holders, market), holders.accounts)
-    return shown
-
-
-def _reaches_through(flag: Flag, date: np.datetime64) -> list[str]:
-    """What an account must have in common with the flag, if it is to see it."""
-    if is_public(flag) or flag.check == "windows_left_out":
-        return ["anything"]
-    if flag.source == "fixed_income" and flag.check == "shock_unmoved":
-        return ["bond trade"]
-    if flag.source:
-        return ["section"] * (flag.source in tables.SECTIONS and flag.scope == "all")
-    if flag.check == "stale_close" and flag.date != str(date):
-        return []  # an earlier close is asked for only by those who have held a future since
-    rules = {"contract": _OF_A_CONTRACT, "closes": _OF_CLOSES, "rates": _OF_RATES}
-    return [through for through, checks in rules.items() if flag.check in checks]
-
-
-def _seen_by(through: str, flags: list[Flag], holders: Holders, market: Market) -> sparse.csr_array:
-    """By each subject of each flag, and account."""
-    listed, bonds = market.reference.instruments, labels(market.reference.bonds["instrument"])
-
-    def by_thing(of_listed: np.ndarray, of_bonds: np.ndarray | str) -> np.ndarray:
-        return np.concatenate([of_listed, *[np.broadcast_to(of_bonds, bonds.shape)] * 2])
-
-    def holding(names: np.ndarray, wanted: list[str]) -> sparse.csr_array:
-        codes, distinct = pd.factorize(np.array(wanted, object))
-        held = one_hot(lookup(distinct, names), len(distinct)).T @ holders.holds
-        return one_hot(codes, len(distinct)) @ held
-
-    ids, subjects = labels(listed["instrument"]), [name for f in flags for name in f.subjects]
-    simulated = np.isnan(market.override(by_thing(ids, bonds), "margin_pct"))
-    match through:
-        case "contract":
-            return holding(by_thing(ids, bonds), subjects)
-        case "bond trade":
-            return holding(by_thing(np.full(len(ids), "", object), bonds), subjects)
-        case "closes":  # a nearby's are several futures', of which only the one held is certain
-            derived = listed["kind"].isin(_PRICED_FROM_UNDERLYING) & (listed["section"] == "equity")
-            closes = np.where(derived, labels(listed["underlying"]), ids)
-            closes[(listed["section"] != "equity") & (listed["kind"] != "future")] = ""
-            return holding(np.where(simulated, by_thing(closes, ""), ""), subjects)
-        case "section":
-            sections = by_thing(labels(listed["section"]), "fixed_income")
-            return holding(sections, [flag.source for flag in flags for _ in flag.subjects])
-        case "rates":
-            holds = sparse.csc_array(sparse.diags_array(simulated, dtype=bool) @ holders.holds)
-            holders = replace(holders, holds=holds)
-    causes = [(flag.scope, name) for flag in flags for name in flag.touches]
-    return Reach(causes, market.reference, market.model.clearing_currency).accounts(holders)
-
-
-def _on_accounts(flags: list[Flag], seen: sparse.csr_array, accounts: np.ndarray) -> Iterator[Flag]:
-    """`seen` has a row for each subject of each flag."""
-    first = 0
-    for flag in flags:
-        subject, account = seen[first : (first := first + len(flag.subjects))].nonzero()
-        if len(subject):
-            subjects = tuple(flag.subjects[place] for place in subject)
-            yield replace(
-                flag, subjects=subjects, scope="account", touches=tuple(accounts[account])
-            )
 
 
 def members_tables(
@@ -217,7 +122,7 @@ def members_tables(
     """The member's own rows of an output's tables."""
     owners = every[MEMBERS_TABLES[kind][0]]
     accounts = owners["account"][owners["member"] == member]
-    own = {
+    shown = {
         name: rows[
             rows["account"].isin(accounts) if "account" in rows else rows["member"] == member
         ]
@@ -226,10 +131,10 @@ def members_tables(
     }
     if kind == "stress":
         for name in ("accounts", "contributions"):
-            hidden = own[name].columns.intersection(_IN_THE_FUNDS_SCENARIO)
-            own[name] = own[name].assign(**dict.fromkeys(hidden, np.nan))
-        own["holdings"] = own["holdings"][:0]  # it has rows only for those two groups
-    return own
+            hidden = shown[name].columns.intersection(_IN_THE_FUNDS_SCENARIO)
+            shown[name] = shown[name].assign(**dict.fromkeys(hidden, np.nan))
+        shown["holdings"] = shown["holdings"][:0]  # it has rows only for those two groups
+    return shown
 
 
 def members_unmargined(unmargined: pd.DataFrame, accounts: Collection[str]) -> pd.DataFrame:

@@ -10,13 +10,12 @@ import xarray as xr
 
 from riskcube.analysis.members.universe import Universe
 from riskcube.columns import DAY, days_of, labels
-from riskcube.cubes import RETURNS, SCENARIO_FX
 from riskcube.margin.measures import MEASURES
 from riskcube.margin.plan import Plan, SectionPlan
 from riskcube.margin.pnl import scenario_fx
 from riskcube.market.view import Market
+from riskcube.products.listing import contract_keys
 from riskcube.products.product import Marking
-from riskcube.scenarios.sets import CURRENT
 from riskcube.sections.registry import FIXED_INCOME, LABELS
 from riskcube.store.panels import Panel
 
@@ -30,12 +29,12 @@ _BEFORE_SPLIT = 400 * DAY  # how far back a trade in a split share may look for 
 def parameters(plan: Plan) -> pd.DataFrame:
     """A row for each section that has Initial Margin."""
     rows = []
-    for section, own in plan.margined.items():
-        model = own.models[0]
-        row: dict[str, Any] = {"section": section, "date": str(plan.market.date)}
+    for section in plan.revalued.values():
+        model = section.market.model
+        row: dict[str, Any] = {"section": section.catalogue.section, "date": str(plan.market.date)}
         row["clearing_currency"] = model.clearing_currency
-        for name, number in zip(MEASURES, own.choice[0], strict=True):
-            tail, settings = own.tails[number], getattr(model, name)
+        for name, tail in zip(MEASURES, section.tails, strict=True):
+            settings = getattr(model, name)
             row |= {f"{name}_scenarios": len(tail.columns), f"{name}_tail_count": tail.size}
             for key in ("holding_period", "confidence", "measure", "tails", "tail_decay"):
                 row[f"{name}_{key}"] = getattr(settings, key)
@@ -45,14 +44,14 @@ def parameters(plan: Plan) -> pd.DataFrame:
 
 def wanted(plan: SectionPlan) -> np.ndarray:
     """By contract, which have rows of their own. A repo's rate is read from its curve."""
-    return np.asarray(plan.catalogue.contracts["kind"] != "repo_rate")
+    return np.asarray(plan.catalogue.contracts["term"] == 0)
 
 
 def instruments(universe: Universe) -> pd.DataFrame:
     """A row for each instrument and status that can be priced."""
     parts = [
-        _instruments(own)[wanted(own) & universe.priced(section)]
-        for section, own in universe.plan.sections.items()
+        _instruments(section)[wanted(section) & universe.priced(name)]
+        for name, section in universe.plan.sections.items()
     ]
     return pd.concat(parts, ignore_index=True)
 
@@ -95,58 +94,56 @@ def market_closes(plan: Plan) -> pd.DataFrame:
         dict.fromkeys(["instrument", "status", "market"], words)
         | dict.fromkeys(["close", "previous_close"], amounts)
     ]
-    for own in plan.sections.values():
-        if (marks := own.catalogue.marks) is not None:
+    for section in plan.sections.values():
+        if (marks := section.catalogue.marks) is not None:
             both = np.nan_to_num([marks.close, marks.previous_close])
             row, column = np.nonzero((both != both[:, :, :1]).any(axis=0))
             closes = {c: getattr(marks, c)[row, column] for c in ("close", "previous_close")}
-            parts.append(keys(own, row) | {"market": own.catalogue.markets[column - 1]} | closes)
-    return pd.DataFrame({name: np.concatenate([own[name] for own in parts]) for name in parts[0]})
+            parts.append(keys(section, row) | {"market": marks.markets[column - 1]} | closes)
+    return pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
 
 
 def exchange_rates(plan: Plan) -> pd.DataFrame:
     """Today's, by section."""
     rows = [
-        (section, *pair, rate)
-        for section, own in plan.sections.items()
-        for pair, rate in own.catalogue.rates.items()
+        (name, *pair, rate)
+        for name, section in plan.sections.items()
+        for pair, rate in section.catalogue.rates.items()
     ]
     return pd.DataFrame(rows, columns=["section", "currency", "clearing_currency", "rate"])
 
 
 def unpriced(universe: Universe) -> pd.DataFrame:
-    market = universe.plan.market
-    listed = {*market.reference.ids, *labels(market.reference.bonds["instrument"])}
-    rows = [
-        (section, name, STATUSES[int(exercised)], reason)
-        for (section, name, exercised), reason in sorted(universe.unpriced.items())
-        if name in listed
-    ]
-    return pd.DataFrame(rows, columns=["section", "instrument", "status", "reason"], dtype="str")
+    listing, keys = universe.plan.listing, np.array(list(universe.unpriced), int)
+    listed, reasons = listing.rows(keys), list(universe.unpriced.values())
+    names = {"section": labels(listing.table["section"])[listed], "instrument": listing.ids[listed]}
+    table = pd.DataFrame(names | {"status": STATUSES[keys % 2], "reason": reasons}, dtype="str")
+    table = table[keys == contract_keys(listed, keys % 2)]  # but for the repo rates
+    return table.sort_values([*names, "status"], ascending=[True, True, False], ignore_index=True)
 
 
 def by_scenario(plan: SectionPlan, rows: Mapping[str, np.ndarray], values: np.ndarray) -> pa.Table:
     """The columns that name the `rows`, and then one for each scenario."""
-    sets, dates = plan.scenarios.sets, plan.scenarios.dates(plan.market.date)
-    names = np.where(sets == CURRENT, sets, sets + " " + dates.astype(str).astype(object))
-    first = [pa.array(own, pa.string() if own.dtype == object else None) for own in rows.values()]
-    return pa.table([*first, *np.ascontiguousarray(values.T)], names=[*rows, *names])
+    first = [pa.array(key, pa.string() if key.dtype == object else None) for key in rows.values()]
+    return pa.table(
+        [*first, *np.ascontiguousarray(values.T)], names=[*rows, *plan.scenarios.labels]
+    )
 
 
-def scenario_exchange_rates(plan: SectionPlan, returns: xr.Dataset) -> pa.Table:
+def scenario_exchange_rates(plan: SectionPlan, returns: xr.DataArray) -> pa.Table:
     currency, clearing = np.array(list(plan.catalogue.rates), object).reshape(-1, 2).T
-    values = scenario_fx(plan.catalogue, returns)[SCENARIO_FX.name].values
+    values = scenario_fx(plan.catalogue, returns).values[0]
     return by_scenario(plan, {"currency": currency, "clearing_currency": clearing}, values)
 
 
-def scenario_repo_rates(plan: SectionPlan, returns: xr.Dataset) -> pa.Table:
+def scenario_repo_rates(plan: SectionPlan, returns: xr.DataArray) -> pa.Table:
     """Each OIS curve, in percent."""
     names, tenors, rates = [], [np.empty(0)], [np.empty((0, len(plan.scenarios)))]
     for name, (today, factors) in plan.pricing.curves.items():
         if name.endswith("-OIS") and set(factors) <= set(returns["factor"].values):
             names += [name] * len(factors)
             tenors.append(today.tenors)
-            rates.append(100 * (today.rates + returns[RETURNS.name].sel(factor=factors).values))
+            rates.append(100 * (today.rates + returns.sel(factor=factors).values[0]))
     rows = {"curve": np.array(names, object), "tenor_days": np.concatenate(tenors)}
     return by_scenario(plan, rows, np.vstack(rates))
 
@@ -166,14 +163,14 @@ def market_data(market: Market) -> pd.DataFrame:
         np.append(days_of(split["ex_date"]) - _BEFORE_SPLIT, today).min(), today[0] + DAY
     )
 
-    def own(dates: np.ndarray, series: np.ndarray, values: np.ndarray) -> Panel:
+    def plain(dates: np.ndarray, series: np.ndarray, values: np.ndarray) -> Panel:
         return Panel(dates, series, np.full(len(series), "", object), values)
 
     ois = np.array([name.endswith("-OIS") for name in market.rates.names], bool)
     panels = [
-        ("close", own(today, bonds, market.for_section(FIXED_INCOME).latest_closes(bonds)[None])),
-        ("accrued", own(today, bonds, market.quoted_accrued(bonds)[None])),
-        ("close", own(days, names, market.closes(names, days))),
+        ("close", plain(today, bonds, market.for_section(FIXED_INCOME).latest_closes(bonds)[None])),
+        ("accrued", plain(today, bonds, market.quoted_accrued(bonds)[None])),
+        ("close", plain(days, names, market.closes(names, days))),
         ("rate", market.rates.select(slice(None), ois)),
         ("fx", market.fx.select(market.fx.dates >= market.recent_days()[0], slice(None))),
     ]

@@ -4,42 +4,36 @@ A run resolves and checks only what somebody holds, so its cubes and its flags t
 positions. Nothing here looks at a position, and so all of it may be shown to any member.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from riskcube.analysis.members.sifting import Causes, Sieve, named_in
-from riskcube.checks.substitutions import fallbacks
-from riskcube.columns import DAY, days_of, labels
-from riskcube.cubes import PRICES, RETURNS, Variable
-from riskcube.findings import Findings, InputError, Substitution, Vetted
-from riskcube.inputs.reading import read_frame
-from riskcube.inputs.tables import BOND_TRADES
-from riskcube.margin.fixed_income import mark_bond_trades
-from riskcube.margin.plan import Plan, SectionPlan, check_decisions, section_scenarios
+from riskcube.columns import labels, lookup
+from riskcube.cubes import CURRENT, RETURNS, Variable
+from riskcube.findings import UNHEARD, Findings, InputError
+from riskcube.margin.plan import Plan, SectionPlan, concluded, section_scenarios
+from riskcube.margin.unusable import Causes, Sifted, named_in, sift
+from riskcube.margin.valuation import Valuation
 from riskcube.market.currencies import majors
 from riskcube.market.view import Market
-from riskcube.portfolios.bond_trades import live_trades
-from riskcube.portfolios.holders import Holders, Reach, one_hot
-from riskcube.products.catalogue import Catalogue, Pair
-from riskcube.products.contracts import NO_PRODUCT, Listing, bond_contracts
-from riskcube.products.marks import resolve_marks
-from riskcube.products.revaluation import scenario_prices
-from riskcube.scenarios.returns import fx_returns, scenario_returns
+from riskcube.portfolios.open_interest import OpenInterest
+from riskcube.products.catalogue import Pair
+from riskcube.products.listing import Listing
+from riskcube.products.requirements import factor_scope
+from riskcube.products.revaluation import Pricing
+from riskcube.scenarios.returns import fx_returns
 from riskcube.scenarios.sets import Scenarios
-from riskcube.sections.registry import FIXED_INCOME, SECTIONS
+from riskcube.sections.registry import SECTIONS
+from riskcube.store.cubes import StoredCube
 
 CONTRACTS_AT_ONCE = 2048
 LONGEST_REPO = 732  # days. A longer one is resolved when somebody asks for it
-_FACTOR_SCOPES = {"rate": "curve", "vol": "options"}
 
-# Given a section's plan, a cube and some labels: the rows that a run holds, and which it lacks.
-Stored = Callable[[SectionPlan, Variable, np.ndarray], tuple[np.ndarray, np.ndarray]]
-Unpriced = dict[tuple[str, str, bool], str]  # the reason, by section, instrument and `exercised`
+Stored = Mapping[Variable, StoredCube]  # a run's cubes of one section
 
 
 @dataclass(frozen=True)
@@ -48,197 +42,135 @@ class Universe:
 
     plan: Plan
     findings: Findings
-    unpriced: Unpriced
+    unpriced: dict[int, str]  # the reason, by the contract's key
 
     @classmethod
     def of(cls, market: Market, listing: Listing, findings: Findings) -> "Universe":
-        sections, unpriced = {}, Unpriced()
-        for name in SECTIONS:
-            if own := _section(market.for_section(SECTIONS[name]), listing, findings, unpriced):
-                sections[name] = own
-        check_decisions(market, findings)
-        _check_bonds(market.for_section(FIXED_INCOME), findings)
-        return cls(Plan(market, listing, sections), findings, unpriced)
+        universe, every = (
+            cls(Plan(market, listing, {}), findings, {}),
+            listing.everything(LONGEST_REPO),
+        )
+        for name, section in SECTIONS.items():
+            if len(keys := every[listing.within([name])[listing.rows(every)]]):
+                universe._add(market.for_section(section), keys)
+        return universe
 
-    def returns(self, section: str, stored: Stored) -> xr.Dataset:
-        """Of every factor that has them. The run's own are used where it has any."""
+    def _add(self, market: Market, keys: np.ndarray) -> None:
+        """The section's plan, for as many of these contracts as can have one."""
+        listing, name, found = self.plan.listing, market.section.name, Findings()
+        scenarios = Scenarios(keys[:0])
+        with suppress(InputError):
+            if name in market.model.margined_sections:
+                scenarios = section_scenarios(market, [(market.model, None)], found)[0]
+        if found.count:
+            self.unpriced.update(dict.fromkeys(keys.tolist(), str(found.problems[0])))
+            return
+        currencies = pd.unique(labels(listing.table["currency"])[listing.rows(keys)])
+        pairs = frozenset((name, pair) for pair in _pairs(currencies, market, scenarios))
+        carried = ~np.isnan(market.latest_closes(listing.ids, previous=True))
+
+        def resolve(some: np.ndarray, found: Findings) -> SectionPlan:
+            held = OpenInterest(some, carried, pairs, market.other_markets, pd.Series())
+            return Plan.of(self.plan.market, listing, held, found).sections[name]
+
+        sifted = sift(resolve, keys, self._blame)
+        if sifted.reasons and (exercised := keys % 2 == 1).any():
+            # A cause names an instrument, but an option may be usable exercised and not open.
+            for status in (exercised, ~exercised):
+                self.unpriced.update(sift(resolve, keys[status], self._blame).reasons)
+            sifted = sift(resolve, np.setdiff1d(keys, list(self.unpriced)), self._blame, 0)
+        self.unpriced.update(sifted.reasons)
+        if sifted.result:
+            self.findings.extend(sifted.findings)
+            self.plan.sections[name] = sifted.result
+
+    def _blame(self, keys: np.ndarray, causes: Causes) -> np.ndarray:
+        """A named instrument goes first, and alone: what is written on it may not need it."""
+        listing, shared = self.plan.listing, [cause for cause in causes if cause[0] != "pair"]
+        reasons = named_in(causes, "instrument", listing.ids[listing.rows(keys)])
+        if not (reasons != "").any():
+            cause, row = listing.depending_on(shared)[:, listing.rows(keys)].nonzero()
+            reasons[row] = np.array([causes[each] for each in shared], object)[cause]
+        return reasons
+
+    def returns(self, section: str, stored: Stored) -> xr.DataArray:
+        """Of every factor that has them. Each is found afresh for its flags, but the run's own
+        are used where it has any."""
         plan = self.plan.sections[section]
-        factors, names = plan.pricing.factors, plan.pricing.factor_labels
+        pricing, names = plan.pricing, labels(plan.pricing.factors["name"])
+        values, gaps = np.zeros((len(names), len(plan.scenarios))), dict[int, str]()
 
-        def attempt(rows: np.ndarray, found: Findings) -> np.ndarray:
-            returns = scenario_returns(plan.market, factors.iloc[rows], plan.scenarios, found)
-            return returns[RETURNS.name].values
+        def find(rows: np.ndarray, found: Findings) -> None:
+            values[rows] = Valuation(plan, found).returns(rows).values[0]
 
-        def blame(rows: np.ndarray, causes: Causes, values: np.ndarray | None) -> np.ndarray:
-            own = factors.iloc[rows]
-            scope = _FACTOR_SCOPES.get(own["kind"].iloc[0], "instrument")
-            reasons = named_in(causes, scope, labels(own["name"]))
-            if values is None or not (holed := ~np.isfinite(values).all(axis=1)).any():
+        def blame(rows: np.ndarray, causes: Causes) -> np.ndarray:
+            reasons = named_in(causes, factor_scope(pricing.factor_kinds[rows[0]]), names[rows])
+            if not (holed := ~np.isfinite(values[rows]).all(axis=1)).any():
                 return reasons
-            return np.where(reasons == "", names[rows] + " has gaps", reasons) * holed
+            unexplained = pricing.factor_labels.to_numpy()[rows] + " has gaps"
+            return np.where(reasons == "", unexplained, reasons) * holed
 
-        sieve, kinds = Sieve(attempt, blame, {}), labels(factors["kind"])
-        values, lacking = stored(plan, RETURNS, names)
-        for kind in pd.unique(kinds):
-            for rows, computed, found in sieve.parts(np.flatnonzero(kinds == kind)):
-                values[rows[lacking[rows]]] = computed[lacking[rows]]
-                self.findings.extend(found)
-        gaps = {names[row]: reason for row, reason in sieve.reasons.items()}
-        _leave_out(plan.catalogue.contracts, _needing(plan, gaps), self.unpriced)
-        kept = ~np.isin(np.arange(len(names)), list(sieve.reasons))
-        return RETURNS.dataset(values[kept], {"date": plan.market.date, "factor": names[kept]})
+        for kind in pd.unique(pricing.factor_kinds):
+            sifted = sift(find, np.flatnonzero(pricing.factor_kinds == kind), blame)
+            self.findings.extend(sifted.findings)
+            gaps |= sifted.reasons
+        self._leave_out(plan, _needing(pricing, gaps))
+        kept = np.setdiff1d(np.arange(len(names)), list(gaps)).astype(int)
+        values = values[kept]
+        if cube := stored.get(RETURNS):
+            runs, lacking = cube.select(pricing.factor_labels, kept, plan.scenarios.labels)
+            values[~lacking] = runs[~lacking]
+        return RETURNS.cube(
+            values, pricing.date, pricing.factor_labels[kept], plan.scenarios.labels
+        )
 
     def prices(
-        self, section: str, returns: xr.Dataset, stored: Stored, wanted: np.ndarray
+        self, section: str, returns: xr.DataArray, stored: Stored, wanted: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Block by block, those of the `wanted` contracts that can be priced, and their prices.
 
         Each is priced in today's market for its flags, whether or not the run has it.
         """
-        plan = self.plan.sections[section]
-        everywhere = _pricer(plan, returns)
-        for rows in self._priced_today(section, returns, wanted):
-            values, lacking = stored(plan, PRICES, plan.pricing.names[rows])
-            for new, computed, _ in everywhere.parts(rows[lacking]):
-                place = np.searchsorted(rows, new)
-                values[place], lacking[place] = computed[PRICES.name].values, False
-            yield rows[~lacking], values[~lacking]
-        _leave_out(plan.catalogue.contracts, everywhere.reasons, self.unpriced)
-
-    def _priced_today(
-        self, section: str, returns: xr.Dataset, wanted: np.ndarray
-    ) -> list[np.ndarray]:
-        """In blocks, those of the `wanted` contracts that have a price in today's market."""
-        plan, blocks = self.plan.sections[section], []
-        today = _pricer(plan, returns.isel(scenario=[0]))
-        contracts = np.flatnonzero(wanted & self.priced(section))
+        plan, contracts = self.plan.sections[section], np.flatnonzero(wanted & self.priced(section))
+        today = Valuation(plan, UNHEARD).keeping(returns.sel(scenario=[CURRENT]), RETURNS)
+        everywhere = Valuation(plan, UNHEARD, stored).keeping(returns, RETURNS)
         for first in range(0, len(contracts), CONTRACTS_AT_ONCE):
-            for rows, _, found in today.parts(contracts[first : first + CONTRACTS_AT_ONCE]):
-                self.findings.extend(found)
-                blocks.append(rows)
-        _leave_out(plan.catalogue.contracts, today.reasons, self.unpriced)
-        return blocks
+            sifted = self._price(today, contracts[first : first + CONTRACTS_AT_ONCE])
+            self.findings.extend(sifted.findings)
+            rows, prices, _, _ = self._price(everywhere, sifted.rows)
+            if prices is not None:
+                yield rows, prices.values[0]
 
-    def check(self, stored: Stored) -> None:
-        """Raise every flag that pricing all of it would, without the prices in the scenarios."""
-        for section, plan in self.plan.margined.items():
-            every = np.ones(len(plan.catalogue.ids), bool)
-            self._priced_today(section, self.returns(section, stored), every)
+    def _price(self, valuation: Valuation, contracts: np.ndarray) -> Sifted[xr.DataArray]:
+        sifted = sift(
+            lambda rows, found: replace(valuation, findings=found).prices(rows),
+            contracts,
+            lambda rows, causes: named_in(causes, "instrument", valuation.plan.catalogue.ids[rows]),
+        )
+        self._leave_out(valuation.plan, sifted.reasons)
+        return sifted
+
+    def _leave_out(self, plan: SectionPlan, reasons: dict[int, str]) -> None:
+        keys = plan.catalogue.contracts["key"].to_numpy()[list(reasons)]
+        self.unpriced.update(zip(keys.tolist(), reasons.values(), strict=True))
 
     def priced(self, section: str) -> np.ndarray:
         """By contract: whether nothing is yet known against it."""
-        catalogue = self.plan.sections[section].catalogue
-        keys = zip(catalogue.ids, catalogue.contracts["exercised"].tolist(), strict=True)
-        return np.array([(section, *key) not in self.unpriced for key in keys], bool)
+        return (
+            ~self.plan.sections[section].catalogue.contracts["key"].isin(self.unpriced).to_numpy()
+        )
 
-    def conclude(self, *more: Findings) -> Findings:
-        """The findings and any `more`, with a flag for each kind of substitution, once all is
-        priced."""
-        found = Findings()
-        found.extend(self.findings, *more)
-        found.substitutions = Substitution.merged(found.substitutions)
-        fallbacks(found.substitutions, self.plan.scenario_days(), found)
-        return found
-
-
-def _pricer(plan: SectionPlan, returns: xr.Dataset) -> Sieve[xr.Dataset]:
-    return Sieve(
-        lambda rows, found: scenario_prices(plan.pricing, rows, returns, found),
-        lambda rows, causes, _: named_in(causes, "instrument", plan.catalogue.ids[rows]),
-        {},
-    )
+    def conclude(self) -> Findings:
+        """The findings, once all is priced."""
+        return concluded(self.findings, self.plan)
 
 
 def clearing_currencies(market: Market) -> list[str]:
     """Those that the market knows of. Which of them accounts clear in is their own affair."""
-    reference = market.reference
-    quoted = [
-        labels(table["currency"].unique()) for table in (reference.instruments, reference.bonds)
-    ]
+    tables = market.reference.instruments, market.reference.bonds
+    quoted = [labels(table["currency"].unique()) for table in tables]
     known = majors(np.concatenate([market.fx.names, market.fx.details, *quoted]))
     return sorted({market.model.clearing_currency, *known})
-
-
-def other_markets(market: Market) -> np.ndarray:
-    """Every market that has recent closes."""
-    return np.array(sorted(set(market.recent_closes.details) - {""}), object)
-
-
-def carried(market: Market) -> np.ndarray:
-    """By listed instrument: whether it has the previous close that an older position needs."""
-    ids = market.reference.ids.to_numpy()
-    return ~np.isnan(market.latest_closes(ids, previous=True))
-
-
-def _section(
-    market: Market, listing: Listing, findings: Findings, unpriced: Unpriced
-) -> SectionPlan | None:
-    every = _bonds(market) if market.section is FIXED_INCOME else _listed(market, listing)
-    if every.empty:
-        return None
-    found, laid_out = Findings(), None
-    with suppress(InputError):
-        laid_out = section_scenarios(market, [(market.model, None)], True, False, found)
-    if laid_out is None or found.count:
-        _leave_out(every, dict.fromkeys(range(len(every)), str(found.problems[0])), unpriced)
-        return None
-    pairs = _pairs(pd.unique(labels(every["currency"])), market, laid_out[0])
-    venues, older = other_markets(market), carried(market)
-
-    def attempt(rows: np.ndarray, found: Findings) -> Catalogue:
-        if market.section is FIXED_INCOME:
-            contracts = every.iloc[rows].reset_index(drop=True)
-            return Catalogue.resolve(contracts, pairs, None, venues[:0], market, found)
-        held = np.zeros(listing.product.shape, bool)
-        held[every["listed"].to_numpy()[rows], every["exercised"].to_numpy(int)[rows]] = True
-        contracts = listing.contracts(held, market.section.name, found)
-        marks = resolve_marks(contracts, older[contracts["listed"]], venues, market, found)
-        return Catalogue.resolve(contracts, pairs, marks, venues, market, found)
-
-    sieve = Sieve(attempt, lambda rows, causes, _: _blame(every.iloc[rows], causes, market), {})
-    parts = list(sieve.parts(np.arange(len(every))))
-    if sieve.reasons and (exercised := every["exercised"].to_numpy(bool)).any():
-        # A cause names an instrument, but an option may be usable exercised and not open.
-        sieve.reasons.clear()
-        parts = [p for own in (~exercised, exercised) for p in sieve.parts(np.flatnonzero(own))]
-    if len(parts) > 1:
-        parts = list(sieve.parts(np.sort(np.concatenate([rows for rows, _, _ in parts])), 0))
-    _leave_out(every, sieve.reasons, unpriced)
-    if not parts:
-        return None
-    findings.extend(found, parts[0][2])
-    return SectionPlan(market, parts[0][1], *laid_out, [market.model])
-
-
-def _listed(market: Market, listing: Listing) -> pd.DataFrame:
-    return listing.contracts(listing.product != NO_PRODUCT, market.section.name, Findings())
-
-
-def _bonds(market: Market) -> pd.DataFrame:
-    """Each live bond, and a repo of every length in each of their currencies."""
-    bonds = market.reference.bonds
-    bonds = bonds[bonds["maturity"].to_numpy() > market.date]
-    terms = bonds.drop_duplicates("currency")[["currency", "file", "row"]].merge(
-        pd.DataFrame({"days": np.arange(1, LONGEST_REPO + 1)}), how="cross"
-    )
-    return bond_contracts(bonds, terms, market.date)
-
-
-def _check_bonds(market: Market, findings: Findings) -> None:
-    """A bond's terms are checked as it is marked, so a purchase of each is marked."""
-    bonds, date, found = market.reference.bonds, market.date, Vetted()
-    if len(bonds := bonds[days_of(bonds["maturity"]) > date + DAY]):
-        names, settles = (
-            labels(bonds["instrument"]),
-            np.maximum(days_of(bonds["issue_date"]), date + DAY),
-        )
-        rows = pd.DataFrame(
-            {"trade": names, "instrument": names, "settlement_date": settles}
-        ).assign(account="any", side="long", nominal=100, price=100, trade_date=date)
-        rows = read_frame(rows, BOND_TRADES, "bond_trades", None, found)
-        mark_bond_trades(live_trades(rows, market.reference.bonds, date, found), market, found)
-    flags = [flag for flag in found.flags if flag.scope not in ("account", "all")]
-    findings.extend(Findings(flags=flags, substitutions=found.substitutions))
 
 
 def _pairs(currencies: np.ndarray, market: Market, scenarios: Scenarios) -> list[Pair]:
@@ -255,42 +187,14 @@ def _pairs(currencies: np.ndarray, market: Market, scenarios: Scenarios) -> list
     return [pair for pair in pairs if is_known(*pair)]
 
 
-def _blame(contracts: pd.DataFrame, causes: Causes, market: Market) -> np.ndarray:
-    """An instrument that is named goes first, and alone: what is written on it may not need it."""
-    reasons = named_in(causes, "instrument", labels(contracts["instrument"]))
-    if (reasons != "").any() or not causes:
-        return reasons
-    if market.section is FIXED_INCOME:
-        return named_in(causes, "curve", labels(contracts["curve"]))
-    reference, shared = market.reference, [cause for cause in causes if cause[0] != "pair"]
-    things = len(reference.instruments) + 2 * len(reference.bonds)
-    each = Holders(reasons, one_hot(contracts["listed"].to_numpy(), things).T.tocsc())
-    cause, row = Reach(shared, reference, "").accounts(each).nonzero()
-    reasons[row] = np.array([causes[own] for own in shared], object)[cause]
-    return reasons
-
-
-def _needing(plan: SectionPlan, gaps: dict[str, str]) -> dict[int, str]:
+def _needing(pricing: Pricing, gaps: dict[int, str]) -> dict[int, str]:
     """The contracts that need any of these factors, each with that factor's reason."""
-    if not gaps:
-        return {}
-    curves = {
-        name: gaps[factor]
-        for name, curve in plan.pricing.curves.items()
-        for factor in curve.factors
-        if factor in gaps
-    }
     reasons: dict[int, str] = {}
-    for terms in plan.pricing.terms.values():
-        for name, variable in terms.variables.items():
-            if name == "curve" or str(name).rpartition("_")[2] == "factor":
-                known = curves if name == "curve" else gaps
-                needs = zip(terms.contract.values.tolist(), variable.values, strict=True)
-                reasons |= {row: known[label] for row, label in needs if label in known}
+    for name, curve in pricing.curves.items():
+        for factor in gaps.keys() & set(lookup(pricing.factor_labels, curve.factors)):
+            reasons |= dict.fromkeys(np.flatnonzero(pricing.curve_names == name), gaps[factor])
+    for factors in pricing.factor_terms:
+        reasons |= {
+            row: gaps[factors[row]] for row in np.flatnonzero(np.isin(factors, list(gaps))).tolist()
+        }
     return reasons
-
-
-def _leave_out(contracts: pd.DataFrame, reasons: dict[int, str], unpriced: Unpriced) -> None:
-    rows = contracts.iloc[list(reasons)]
-    keys = zip(rows["section"], rows["instrument"], rows["exercised"], strict=True)
-    unpriced.update(zip(keys, reasons.values(), strict=True))

@@ -11,7 +11,7 @@ import pandas as pd
 
 from riskcube.analysis.stress.losses import Cover
 from riskcube.analysis.stress.scenarios import StressScenarios
-from riskcube.analysis.stress.spec import Spec
+from riskcube.analysis.stress.spec import StressSpec
 from riskcube.columns import labels, lookup
 
 
@@ -96,7 +96,11 @@ def contributions(initial_margin: np.ndarray, fund: float, minimum: float) -> np
 
 
 def fund_tables(
-    today: Stressed, date: np.datetime64, earlier: list[pd.DataFrame], spec: Spec, currency: str
+    today: Stressed,
+    date: np.datetime64,
+    earlier: list[pd.DataFrame],
+    spec: StressSpec,
+    currency: str,
 ) -> dict[str, pd.DataFrame]:
     """`earlier` has other days' rows of the `days` table."""
     scenarios = today.cover_2.iloc[today.ranking]

@@ -8,14 +8,17 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from riskcube.analysis.explanation.contributions import losses_in
 from riskcube.analysis.stress.scenarios import StressScenarios
 from riskcube.columns import labels, lookup, starts, take
-from riskcube.margin.pnl import holding_losses
+from riskcube.cubes import PNL, PRICES, places, validate
+from riskcube.margin.plan import SectionPlan
+from riskcube.margin.valuation import Valuation
 from riskcube.market.shocks import moves
 from riskcube.portfolios.accounts import BOOKS
 from riskcube.portfolios.book import Book, Holdings
-from riskcube.products.catalogue import Catalogue
 from riskcube.products.contracts import by_product
 
 
@@ -44,15 +47,16 @@ class Cover(NamedTuple):
 
 
 def account_losses(
-    book: Book, catalogue: Catalogue, pnl: np.ndarray, scenarios: StressScenarios
+    book: Book, plan: SectionPlan, pnl: xr.DataArray, scenarios: StressScenarios
 ) -> np.ndarray:
-    """One section's, in each account's currency, from `pnl` by portfolio and column of the cubes.
+    """One section's, in each account's currency.
 
     A fail book's gain counts as 0.
     """
-    loss, held = 0.0 - pnl[:, scenarios.columns[catalogue.section]], book.holdings
-    charged = take(held, catalogue.charged[held.contract])
-    np.add.at(loss, charged.portfolio, override_losses(charged, catalogue, scenarios))
+    pnl = validate(pnl, PNL, date=plan.market.date, portfolio=book.portfolio_ids())
+    [loss] = 0.0 - pnl.sel(scenario=scenarios.labels[plan.catalogue.section]).values
+    charged = take(book.holdings, plan.pricing.charged[book.holdings.contract])
+    np.add.at(loss, charged.portfolio, override_losses(charged, plan, scenarios))
     if not np.isfinite(loss).all():
         raise FloatingPointError("a stress loss is not finite")
     books = starts(book.portfolios.account, book.portfolios.fail)[:-1]
@@ -61,53 +65,45 @@ def account_losses(
     return np.add.reduceat(loss, starts(book.portfolios.account[books])[:-1])
 
 
-def override_losses(held: Holdings, catalogue: Catalogue, scenarios: StressScenarios) -> np.ndarray:
+def override_losses(held: Holdings, plan: SectionPlan, scenarios: StressScenarios) -> np.ndarray:
     """By holding, for contracts that are charged and not revalued.
 
     Each loses its charge, which so covers nothing else; or a shock's move, if that is known and
     costs more.
     """
-    assert catalogue.pricing is not None
-    change = np.zeros((len(held.contract), len(scenarios)))
+    catalogue, change = plan.catalogue, np.zeros((len(held.contract), len(scenarios)))
     if not len(change):
         return change
     rows = catalogue.contracts.iloc[held.contract]
     names = labels(rows["instrument"]), labels(rows["underlying"])
     for shock in {shock.name: shock for shock in scenarios.shocks if shock}.values():
-        own, move = scenarios.names == shock.name, moves(shock.prices_pct, *names) / 100
-        change[:, own] = (1 + move[:, None]) ** scenarios.multiples[own] - 1
-    worth = np.abs(catalogue.pricing.fixed[held.contract])
-    for product, places in by_product(rows):
-        worth[places] *= product.is_linear(rows.iloc[places])
+        columns, move = scenarios.names == shock.name, moves(shock.prices_pct, *names) / 100
+        change[:, columns] = (1 + move[:, None]) ** scenarios.multiples[columns] - 1
+    worth = np.abs(plan.pricing.fixed[held.contract])
+    for product, some in by_product(rows):
+        worth[some] *= product.is_linear(rows.iloc[some])
     charge = np.abs(held.exposure) * catalogue.charge[held.contract]
-    rate = np.array(list(catalogue.rates.values()))[held.pair]
+    rate = catalogue.todays_rates[held.pair]
     return np.maximum((held.exposure * worth)[:, None] * change, charge[:, None]) * rate[:, None]
 
 
 def position_losses(
-    book: Book,
-    rows: np.ndarray,
-    catalogue: Catalogue,
-    prices: np.ndarray,
-    fx: np.ndarray,
-    scenario: StressScenarios,
+    book: Book, rows: np.ndarray, valuation: Valuation, scenario: StressScenarios
 ) -> pd.DataFrame:
-    """Some of a book's positions, with their loss in one scenario, in the account's currency.
-
-    `prices` by contract and `fx` by pair have two columns: today's, and the scenario's.
-    """
+    """Some of a book's positions, with their loss in one scenario, in the account's currency."""
+    plan, catalogue = valuation.plan, valuation.plan.catalogue
     held, positions = take(book.holdings, rows), take(book.positions, rows)
-    loss = holding_losses(held, np.ones(len(held.contract), int), prices, fx)
-    charged = catalogue.charged[held.contract]
-    loss[charged] += override_losses(take(held, charged), catalogue, scenario)[:, 0]
-    assert catalogue.pricing is not None
+    [column] = places(valuation.scenarios, scenario.labels[catalogue.section], PRICES)
+    loss = losses_in(held, np.full(len(book.portfolios.account), column), valuation)
+    charged = plan.pricing.charged[held.contract]
+    loss[charged] += override_losses(take(held, charged), plan, scenario)[:, 0]
     return pd.DataFrame(
         {
             "account": book.accounts.name[positions.account],
             "section": catalogue.section,
             "book": np.array(BOOKS, object)[positions.fail * 1],
             "group": labels(catalogue.contracts["group"])[held.contract],
-            "instrument": catalogue.pricing.names[held.contract],
+            "instrument": catalogue.names.to_numpy()[held.contract],
             "net": positions.net,
             "loss": loss + 0.0,
         }

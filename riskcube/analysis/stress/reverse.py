@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from riskcube.analysis.stress.fund import Stressed
 from riskcube.analysis.stress.scenarios import StressScenarios
@@ -54,8 +55,8 @@ def reverse_test(places: list[int], fund: float, steps: int, revalue: Revalue) -
         tried = pd.concat(rounds).sort_values("tick").groupby("place")
         wanted = {
             place: ticks
-            for place, own in tried
-            if len(ticks := next_ticks(own["tick"].to_numpy(), own["cover_2"].to_numpy(), fund))
+            for place, rows in tried
+            if len(ticks := next_ticks(rows["tick"].to_numpy(), rows["cover_2"].to_numpy(), fund))
         }
     return pd.DataFrame([_outcome(tried.get_group(place), fund) for place in places])
 
@@ -109,7 +110,7 @@ def _outcome(tried: pd.DataFrame, fund: float) -> dict[str, object]:
 def multiplied_returns(
     plan: SectionPlan,
     rows: range,
-    known: np.ndarray,
+    known: xr.DataArray,
     scenarios: StressScenarios,
     multiples: Mapping[int, np.ndarray],
 ) -> np.ndarray:
@@ -119,7 +120,7 @@ def multiplied_returns(
     what follows its moves, such as a warrant, need not do so in proportion.
     """
     factors = plan.pricing.factors.iloc[rows.start : rows.stop]
-    kinds, parts = labels(factors["kind"]), [known[:, :1]]
+    kinds, parts = labels(factors["kind"]), [np.zeros((len(rows), 1))]
     prices = [
         ShockReturns(kind, factors[kinds == kind], plan.market)
         for kind in ("price", "nearby", "future")
@@ -127,12 +128,12 @@ def multiplied_returns(
     ]
     vols = kinds == "vol"
     room = np.log(_HIGHEST_VOL / factors["value"][vols].fillna(0.2).to_numpy())
-    for place, own in multiples.items():
-        once = known[:, scenarios.columns[plan.market.section.name][place]]
-        returns = np.outer(once, own)
+    for place, times in multiples.items():
+        once = known.sel(scenario=scenarios.labels[plan.market.section.name][place]).values[0]
+        returns = np.outer(once, times)
         if shock := scenarios.shocks[place]:
             for under in prices:
-                returns[kinds == under.kind] = under.of(shock, multiples=own).T
+                returns[kinds == under.kind] = under.of(shock, multiples=times).T
         returns[vols] = np.minimum(returns[vols], np.maximum(room, once[vols])[:, None])
         parts.append(returns)
     return np.hstack(parts)

@@ -9,7 +9,7 @@ from riskcube.inputs.model import Period, Real, Settings, Whole
 from riskcube.market.shocks import Shock
 
 
-class Spec(Settings):
+class StressSpec(Settings):
     """Amounts are in the model's clearing currency."""
 
     holding_period: Annotated[Whole, Field(ge=1, le=250)] | None = None  # else the stressed one

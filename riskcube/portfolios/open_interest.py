@@ -6,68 +6,58 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import labels
-from riskcube.findings import Findings
-from riskcube.inputs.tables import SECTIONS
 from riskcube.portfolios.accounts import Accounts
 from riskcube.portfolios.trades import Trades
 from riskcube.products.catalogue import Pair
-from riskcube.products.contracts import Listing
+from riskcube.products.listing import Listing
+from riskcube.sections.registry import SECTIONS
 
 
 @dataclass(frozen=True)
-class Held:
+class OpenInterest:
     """Its size depends on the instruments and the accounts, and not on the number of trades."""
 
-    contracts: np.ndarray  # a mask shaped as `Listing.product`
-    carried: np.ndarray  # by instrument: held from before today
+    contracts: np.ndarray  # their keys, in order
+    carried: np.ndarray  # by row of the listing: held from before today
     pairs: frozenset[tuple[str, Pair]]  # with their sections; "" for the model's clearing currency
     markets: frozenset[str]  # besides each instrument's own
     sizes: pd.Series  # each account's number of trades
 
     @classmethod
-    def of(cls, trades: Trades, listing: Listing) -> "Held":
-        contracts, carried = (
-            np.zeros(listing.product.shape, bool),
-            np.zeros(len(listing.product), bool),
-        )
-        contracts[trades.listed, trades.exercised.astype(np.intp)] = True
+    def of(cls, trades: Trades, listing: Listing) -> "OpenInterest":
+        carried = np.zeros(len(listing.product), bool)
         carried[trades.listed[~trades.from_price]] = True
         account, names = pd.factorize(trades.account)
-        clearing = Accounts.named(names, listing.reference, "", Findings()).currency
-        currency = listing.reference.instruments["currency"].array
-        sections = np.array(SECTIONS, object)
+        clearing, currencies = pd.factorize(Accounts.named(names, listing.reference, "").currency)
+        currency = listing.table["currency"].array
         met = distinct_rows(
-            (listing.section[trades.listed], sections),
+            (listing.section[trades.listed], np.array(list(SECTIONS), object)),
             (currency.codes[trades.listed], labels(currency.categories)),
-            (pd.factorize(clearing)[0][account], pd.unique(clearing)),
+            (clearing[account], currencies),
         )[1]
         return cls(
-            contracts,
+            np.sort(pd.unique(trades.contract)),
             carried,
-            frozenset((section, (own, other)) for section, own, other in met),
+            frozenset((section, (base, quote)) for section, base, quote in met),
             frozenset(pd.unique(trades.market)) - {""},
             pd.Series(np.bincount(account, minlength=len(names)), pd.Index(names, dtype=object)),
         )
 
-    def __or__(self, other: "Held") -> "Held":
-        return Held(
-            self.contracts | other.contracts,
+    def __or__(self, other: "OpenInterest") -> "OpenInterest":
+        return OpenInterest(
+            np.union1d(self.contracts, other.contracts),
             self.carried | other.carried,
             self.pairs | other.pairs,
             self.markets | other.markets,
             self.sizes.add(other.sizes, fill_value=0),
         )
 
+    def sections(self, listing: Listing) -> list[str]:
+        return listing.sections_of(listing.rows(self.contracts))
+
     def currency_pairs(self, section: str, home: str) -> set[Pair]:
         """`home` is the model's clearing currency."""
-        return {(own, other or home) for name, (own, other) in self.pairs if name == section}
-
-    def covers(self, other: "Held", home: str) -> bool:
-        more = (other.contracts > self.contracts).any() or (other.carried > self.carried).any()
-        converted = all(
-            other.currency_pairs(name, home) <= self.currency_pairs(name, home) for name in SECTIONS
-        )
-        return not more and converted and other.markets <= self.markets
+        return {(base, quote or home) for name, (base, quote) in self.pairs if name == section}
 
 
 def distinct_rows(

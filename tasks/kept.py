@@ -1,0 +1,74 @@
+"""The input that a finished output keeps, read and checked once more."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from riskcube.analysis.members import disclosure
+from riskcube.findings import Flag, Vetted
+from riskcube.inputs import tables
+from riskcube.inputs.model import Model
+from riskcube.market.view import Market
+from riskcube.products import registry
+from riskcube.products.listing import Listing
+from riskcube.products.splits import judge_splits
+from riskcube.report.tables import read_table
+from riskcube.store import upgrading
+from riskcube.store.folder import Folder
+from riskcube.store.history import History
+from riskcube.store.kept import kept_flags, kept_positions, kept_reference, kept_table
+from riskcube.store.publishing import HISTORY, Published
+
+
+class KeptInput:
+    """`positions` and `bond_trades` are those of the accounts that were margined."""
+
+    def __init__(self, published: Published, history_copy: Folder | None = None) -> None:
+        self.manifest, self.files = manifest, files = published.manifest, published.files
+        self.flags, self.notices = kept_flags(published), upgrading.notices(published)
+        reference, model = (
+            kept_reference(files, registry.kinds()),
+            Model.model_validate(manifest["model"]),
+        )
+        history = History.listed(history_copy or files.folder / HISTORY, manifest["history"])
+        date = np.datetime64(manifest.get("date") or manifest["to"], "D")
+        history = history.up_to(date) if "date" in manifest else history
+        self._of_market = Vetted()
+        splits = judge_splits(history, reference, date, self._of_market)
+        splits = splits if upgrading.converts_trades(published) else splits.leaving_trades()
+        self.market = Market.of(date, history, reference, model, splits)
+        self.listing, self.home = Listing.of(reference, date), model.clearing_currency
+
+        self.left_out = read_table(files, "unmargined") if manifest.get("unmargined") else None
+        self.unmargined = frozenset(() if self.left_out is None else self.left_out["account"])
+        positions = kept_positions(files, tables.DATED_POSITIONS)
+        if positions["date"].isna().all():
+            positions = positions.drop(columns="date")
+        self._every = positions, kept_table(files, tables.BOND_TRADES)
+        self.positions, self.bond_trades = (
+            rows[~rows["account"].isin(self.unmargined)] if self.unmargined else rows
+            for rows in self._every
+        )
+
+    @property
+    def public_market(self) -> Market:
+        return replace(self.market, reference=disclosure.without_reasons(self.market.reference))
+
+    @property
+    def public_flags(self) -> list[Flag]:
+        return [*disclosure.public_flags(self.flags), *self._of_market.flags, *self.notices]
+
+    @cached_property
+    def flags_by_account(self) -> dict[str, list[Flag]]:
+        """Those on each account's own trades, which its member may see."""
+        return disclosure.flags_by_account(self.flags)
+
+    @cached_property
+    def files_of_accounts(self) -> pd.DataFrame:
+        """Each `file` of positions, bond trades or accounts, with each `account` in it."""
+        every = (*self._every, self.market.reference.accounts)
+        return pd.concat(
+            rows[["file", "account"]].drop_duplicates().astype("str") for rows in every
+        )
