@@ -84,5 +84,5 @@ def security(folder: Path | None, role: str) -> Security:
             f"{folder} needs a readable ca.pem, {role}.pem and {role}.key ({error.strerror});"
             " `riskcube certs` makes them"
         ) from error
-    own = {f"tls_{role}_cert": certificate, f"tls_{role}_key": key}
-    return Security(require_encryption=True, tls_ca_file=authority, **own)
+    credentials = {f"tls_{role}_cert": certificate, f"tls_{role}_key": key}
+    return Security(require_encryption=True, tls_ca_file=authority, **credentials)

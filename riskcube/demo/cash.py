@@ -47,12 +47,12 @@ class Cash:
             np.isin(kind, ["index", "etp", "fund"]),
         )
         beta = np.where(is_debt, 0.1, random.uniform(0.7, 1.3, len(kind)))
-        own = np.select(
+        specific_vol = np.select(
             [is_debt, is_basket], [0.002, 0.003], random.uniform(0.007, 0.016, len(kind))
         )
         returns = (
             fat_tailed(random, (len(economy.days), len(kind)))
-            * own
+            * specific_vol
             * np.sqrt(economy.fear)[:, None]
         )
         returns += beta * (economy.market[:, None] + economy.sectors[:, sector] * (kind == "stock"))
@@ -87,7 +87,7 @@ class Cash:
                 "market_index": np.where(is_index, None, names[currency]),
             }
         )
-        return cls(instruments, closes, np.hypot(0.16 * beta, 16 * own), underlyings)
+        return cls(instruments, closes, np.hypot(0.16 * beta, 16 * specific_vol), underlyings)
 
     def tables(self, economy: Economy) -> dict[str, pd.DataFrame]:
         """One stock in fifty lists late, another has gaps, another splits. Bonds are new."""

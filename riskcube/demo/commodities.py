@@ -42,8 +42,15 @@ def commodities(economy: Economy, seed: int) -> list[Tables]:
     return [
         today,
         *(
-            _history(economy, random, names[own][0], ids[own], expiry[own], closes[0, own])
-            for own in live
+            _history(
+                economy,
+                random,
+                names[futures][0],
+                ids[futures],
+                expiry[futures],
+                closes[0, futures],
+            )
+            for futures in live
         ),
     ]
 
@@ -76,9 +83,9 @@ def _history(
     old = tagged(np.full(len(expired), product, object), "F", expired)
     ids, expiry = np.append(old, live), np.append(expired, live_expiry)
     moves = 0.011 * np.sqrt(economy.fear) * fat_tailed(random, (len(days),)) + 0.2 * economy.market
-    own = moves[:, None] + 0.002 * fat_tailed(random, (len(days), len(ids)))
-    own[-1] = 0
-    closes = path_to(np.append(np.full(len(old), yesterday[0]), yesterday), own)
+    returns = moves[:, None] + 0.002 * fat_tailed(random, (len(days), len(ids)))
+    returns[-1] = 0
+    closes = path_to(np.append(np.full(len(old), yesterday[0]), yesterday), returns)
     closes[(days[:, None] > expiry) | (days[:, None] < expiry - _LISTED_AHEAD)] = np.nan
 
     day, future = (

@@ -94,9 +94,9 @@ class Economy:
         return long_table(self.days, values, "rate_pct", curve=names, tenor_days=tenors)
 
     def fx(self) -> pd.DataFrame:
-        own = 0.004 * np.sqrt(self.fear)[:, None] * fat_tailed(self.random, (len(self.days), 3))
+        noise = 0.004 * np.sqrt(self.fear)[:, None] * fat_tailed(self.random, (len(self.days), 3))
         rates = path_to(
-            np.array([1.15, 0.85, 11.6]), own + np.outer(self.market, [0.05, -0.05, -0.15])
+            np.array([1.15, 0.85, 11.6]), noise + np.outer(self.market, [0.05, -0.05, -0.15])
         )
         return long_table(
             self.days,

@@ -111,13 +111,13 @@ def _failed_rights(rights: pd.DataFrame, on_own_price: np.ndarray, data: RiskDat
 
     It may move the right's own price, or the share's; and a fail never costs less than the array.
     """
-    own, spot = data.gains[rights["array"]], of_class(data, rights, "underlying_price")
+    by_array, spot = data.gains[rights["array"]], of_class(data, rights, "underlying_price")
     move = spot * of_class(data, rights, "fail_interval_pct") / 100
     usual = np.ptp(data.moves[rights["class"]], axis=1) / 2
     known = usual > 0
     on_share = move[:, None] * STEPS  # one for one, where the array's own interval is unknown
-    on_share[known] = _stretched(own[known], move[known] / usual[known])
-    readings = np.array([on_own_price, on_share, own])
+    on_share[known] = _stretched(by_array[known], move[known] / usual[known])
+    readings = np.array([on_own_price, on_share, by_array])
     short = rights["net"].to_numpy()[:, None] > 0
     return np.where(short, readings.max(axis=0), readings.min(axis=0))
 

@@ -176,19 +176,19 @@ def _underlyings(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Ruling 36: each class's underlying as a place in `shares`, or -1; and its `rivals`."""
     named = lookup(labels(shares["symbol"]), classes["symbol"])
-    pairs = pd.merge(
-        classes[["class_group", "underlying_price"]].assign(own=np.arange(len(classes)))[named < 0],
-        shares[["class_group", "symbol"]].assign(share=np.arange(len(shares)), close=close),
+    priced = classes[["class_group", "underlying_price"]].assign(place=np.arange(len(classes)))
+    pairs = priced[named < 0].merge(
+        shares[["class_group", "symbol"]].assign(share=np.arange(len(shares)), close=close)
     )
     gap = abs(pairs["close"] / pairs["underlying_price"] - 1)
     exact = gap < 1e-9
     # Failing that, one of the two prices may have been rounded.
-    pairs = pairs[exact | ((gap < 0.01) & ~exact.groupby(pairs["own"]).transform("any"))]
-    tied = pairs.duplicated("own", keep=False)
-    named[pairs["own"][~tied]] = pairs["share"][~tied]
+    pairs = pairs[exact | ((gap < 0.01) & ~exact.groupby(pairs["place"]).transform("any"))]
+    tied = pairs.duplicated("place", keep=False)
+    named[pairs["place"][~tied]] = pairs["share"][~tied]
     rivals = np.full(len(classes), "", object)
-    for own, symbols in pairs[tied].groupby("own")["symbol"]:
-        rivals[own] = some_of(sorted(symbols))
+    for place, symbols in pairs[tied].groupby("place")["symbol"]:
+        rivals[place] = some_of(sorted(symbols))
     return named, rivals
 
 

@@ -104,8 +104,8 @@ class Bonds(NamedTuple):
             (self._periods_to_maturity(start) - self._periods_to_maturity(end)) * self.months / 12
         )
         for rule in pd.unique(self.day_count[self.day_count != ICMA]):
-            own = self.day_count == rule
-            years[own] = year_fraction(rule, start[own], end[own], take(self, own).maturity)
+            rows = self.day_count == rule
+            years[rows] = year_fraction(rule, start[rows], end[rows], take(self, rows).maturity)
         return np.asarray(self.coupon * years)
 
     def accrued(self, dates: np.ndarray, closed: np.ndarray | None = None) -> np.ndarray:

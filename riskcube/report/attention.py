@@ -131,12 +131,12 @@ class Attention:
             subjects.setdefault(account, {}).setdefault(check, []).append(subject)
         return {
             account: notes(
-                f"{counted(sum(map(len, own.values())), 'warning')} on this account",
-                [f"{check}: {some_of(names, MOST_NAMED)}" for check, names in own.items()],
+                f"{counted(sum(map(len, by_check.values())), 'warning')} on this account",
+                [f"{check}: {some_of(names, MOST_NAMED)}" for check, names in by_check.items()],
                 wide=True,
                 alarm=True,
             )
-            for account, own in subjects.items()
+            for account, by_check in subjects.items()
         }
 
 

@@ -75,12 +75,12 @@ def backtest_content(tables: Tables) -> Content:
 
     headlines = [
         headline(
-            f"Coverage, {own['section']}",
-            f"{own['coverage_pct']:.2f}%" if own["account_days"] else "Unknown",
-            f"breached on {own['breaches']:,} of {own['account_days']:,} account-days",
+            f"Coverage, {row['section']}",
+            f"{row['coverage_pct']:.2f}%" if row["account_days"] else "Unknown",
+            f"breached on {row['breaches']:,} of {row['account_days']:,} account-days",
             under=_COVERAGE,
         )
-        for own in _coverage(summary, ["section"]).to_dict("records")
+        for row in _coverage(summary, ["section"]).to_dict("records")
     ]
     totals = _coverage(summary, ["currency", "section"])
     overview = [heading(_COVERAGE), table("Coverage by currency and section", totals, wide=True)]

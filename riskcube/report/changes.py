@@ -126,5 +126,7 @@ def describe_changes(
     ):
         if len(rows := changes[changes["kind"] == kind]):
             blocks.append(table(f"{name}: {len(rows):,}", rows[[*WHO, *columns]], per_page=5))
-    in_brief = {str(name): _in_brief(own, since) for name, own in changes.groupby("currency")}
+    in_brief = {
+        str(name): _in_brief(accounts, since) for name, accounts in changes.groupby("currency")
+    }
     return Changes(in_brief, blocks)

@@ -14,11 +14,11 @@ MOST_PORTFOLIOS = 4  # of an account in a section: each commodity near delivery 
 
 
 def _histogram(title: str, loss: np.ndarray, tail: Tail) -> Block:
-    own, (columns, weights) = loss[tail.columns], tail.worst(loss)
+    sample, (columns, weights) = loss[tail.columns], tail.worst(loss)
     measure = weights @ loss[columns]
-    span = (min(own.min(), -1.0), max(own.max(), measure, 1.0))
+    span = (min(sample.min(), -1.0), max(sample.max(), measure, 1.0))
     counts, in_tail = (
-        np.histogram(part, BINS, span)[0] for part in (own, loss[columns[: tail.size]])
+        np.histogram(part, BINS, span)[0] for part in (sample, loss[columns[: tail.size]])
     )
     return {
         "type": "histogram",

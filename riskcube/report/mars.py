@@ -52,13 +52,15 @@ def _largest_differences(rows: pd.DataFrame) -> list[Block]:
     if rows.empty:
         return []
     currency = rows["currency"].mode()[0]
-    own = rows[rows["currency"] == currency].head(10)
+    largest = rows[rows["currency"] == currency].head(10)
     series = [
-        line("MARS", own["mars_margin"], "second"),
-        line("Historical simulation", own["simulation_margin"]),
+        line("MARS", largest["mars_margin"], "second"),
+        line("Historical simulation", largest["simulation_margin"]),
     ]
     title = f"Largest differences in {currency}"
-    return [{"type": "bars", "title": title, "labels": own["account"].tolist(), "series": series}]
+    return [
+        {"type": "bars", "title": title, "labels": largest["account"].tolist(), "series": series}
+    ]
 
 
 def comparison_content(tables: Tables) -> Content:
@@ -71,13 +73,13 @@ def comparison_content(tables: Tables) -> Content:
     totals = groups[["unmargined"]].sum().join(groups[amounts].sum(min_count=1)).reset_index()
     headlines = [
         headline(
-            f"Historical simulation in {own['currency']}",
-            money(own["simulation_margin"]),
-            f"MARS: {money(own['mars_margin'])}",
-            without_unmargined(own["unmargined"]),
+            f"Historical simulation in {row['currency']}",
+            money(row["simulation_margin"]),
+            f"MARS: {money(row['mars_margin'])}",
+            without_unmargined(row["unmargined"]),
             under=_BOTH,
         )
-        for own in totals.to_dict("records")
+        for row in totals.to_dict("records")
     ]
     margined = rows.dropna(subset="difference")
     overview = [

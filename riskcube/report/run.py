@@ -185,7 +185,7 @@ def run_content(
     totals = _totals(rows, ["currency"])
     totals = largest_first(totals, totals["called"] * rates_of(totals, to_home))
     overview = [heading(CALLED), *_by_currency(rows, totals), *_largest(rows, accounts, to_home)]
-    headlines = [_headline(own, rows, changes) for own in totals.to_dict("records")]
+    headlines = [_headline(row, rows, changes) for row in totals.to_dict("records")]
     if (most := accounts["substituted_pct"].max()) > 0:
         remark = "of an account's Initial Margin, at most"
         headlines.append(headline("On substituted data", f"{most:.2f}%", remark, under=ATTENTION))

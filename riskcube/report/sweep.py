@@ -40,14 +40,17 @@ def _window_chart(title: str, rows: pd.DataFrame) -> list[Block]:
 
 def _overview(totals: pd.DataFrame, left_out: str) -> tuple[list[Block], list[Block]]:
     headlines, blocks = [], [heading(_VARIANTS)]
-    for currency, own in totals.dropna(subset="initial_margin").groupby("currency"):
-        rolling = own["kind"] == "rolling"
-        listed = pd.concat([own[~rolling], own[rolling].nlargest(1, WORST_BY)])
+    for currency, variants in totals.dropna(subset="initial_margin").groupby("currency"):
+        rolling = variants["kind"] == "rolling"
+        listed = pd.concat([variants[~rolling], variants[rolling].nlargest(1, WORST_BY)])
         title = f"Variants in {currency}" + ", with the worst window" * bool(rolling.any())
         title = ", ".join(filter(None, [title, left_out]))
-        blocks += _window_chart(f"All margined accounts in {currency}", own)
+        blocks += _window_chart(f"All margined accounts in {currency}", variants)
         blocks.append(table(title, _shown(listed), wide=True, sums=[_CHANGE, _TOTAL]))
-        for label, row in (("Total", own.iloc[0]), ("Highest", own.nlargest(1, WORST_BY).iloc[0])):
+        for label, row in (
+            ("Total", variants.iloc[0]),
+            ("Highest", variants.nlargest(1, WORST_BY).iloc[0]),
+        ):
             figure = money(row["total_margin"])
             label = f"{label} margin in {currency}"
             headlines.append(headline(label, figure, row["variant"], left_out, under=_VARIANTS))
@@ -79,13 +82,13 @@ def sweep_content(tables: Tables) -> Content:
     keys = zip(named["account"], named["section"], strict=True)
     variants = tables_by(keys, "Variants", _shown(named), wide=True, sums=[_CHANGE, _TOTAL])
     details: dict[str, list[Block]] = {}
-    for (account, section), own in rows.dropna(subset="initial_margin").groupby(
+    for (account, section), margins in rows.dropna(subset="initial_margin").groupby(
         ["account", "section"]
     ):
         details.setdefault(str(account), []).extend(
             [
                 heading(str(section).capitalize()),
-                *_window_chart("Margin", own),
+                *_window_chart("Margin", margins),
                 variants[account, section],
             ]
         )

@@ -52,7 +52,8 @@ def claim(folder: Folder, coming: Checksums, vouched: Collection[str] = ()) -> N
     if noted is None and folder.read(NOTE) is not None:
         raise not_ours(folder, [NOTE])
     files = {
-        name: sorted({own[name] for own in (ours, coming) if name in own}) for name in ours | coming
+        name: sorted({known[name] for known in (ours, coming) if name in known})
+        for name in ours | coming
     }
     folder.commit(NOTE, manifests.encode("files", {"files": files}))
 
@@ -81,7 +82,7 @@ def remove_own(folder: Folder, names: Collection[str]) -> None:
     proofs = [(_PAGE, _MEMBER), (NOTE,), (MANIFEST,)]
 
     def turn(name: str) -> int:
-        return next((n for n, own in enumerate(proofs, 1) if os.path.basename(name) in own), 0)
+        return next((n for n, proof in enumerate(proofs, 1) if os.path.basename(name) in proof), 0)
 
     for number in range(len(proofs) + 1):
         folder.remove(sorted(name for name in names if turn(name) == number))

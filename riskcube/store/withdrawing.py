@@ -63,8 +63,8 @@ def withdraw(history: History, keys: Keys, tag: str) -> History:
         stored = quarters[number]
         kinds = set().union(*(segment.kinds for segment in stored.opened()))
         panels = {kind: stored.panel(kind) for kind in sorted(kinds - {QUOTES})}
-        for table, own_kinds in _KINDS.items():
-            for kind in kinds.intersection(own_kinds):
+        for table, table_kinds in _KINDS.items():
+            for kind in kinds.intersection(table_kinds):
                 panels[kind] = _without(panels[kind], table, batch[table])
         quotes = without_quotes(stored.quotes(None, None), batch["option_quotes"])
         if len(batch["option_quotes"]):  # new digests outdate the pivot returns that used them

@@ -193,8 +193,8 @@ def command(
     common = (_logging,) if serves else (_logging, _watching)
 
     def parameters(function: Callable[..., Any]) -> list[inspect.Parameter]:
-        own = list(inspect.signature(function).parameters.values())[1:]
-        return [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in own]
+        declared = list(inspect.signature(function).parameters.values())[1:]
+        return [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in declared]
 
     def register(function: Callable[..., None]) -> Callable[..., None]:
         @functools.wraps(function)

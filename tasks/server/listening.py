@@ -69,8 +69,8 @@ class Listener:
 
     def serve(self, app: ASGIApp, ready: Callable[[str], None]) -> None:
         """Until Ctrl-C or SIGTERM, after which the requests under way are answered."""
-        own = logging.getLogger("uvicorn")
-        own.handlers, own.propagate = logging.getLogger("riskcube").handlers, False
+        logger = logging.getLogger("uvicorn")
+        logger.handlers, logger.propagate = logging.getLogger("riskcube").handlers, False
         config = uvicorn.Config(
             app,
             ws="none",

@@ -120,7 +120,7 @@ class Typist:
             words.readings = read_dates(texts, column.type == "month")
             clocks = [stamps.clock_of(text) for text in texts]
             words.clocks = {
-                clock: np.array([own == clock for own in clocks])
+                clock: np.array([seen == clock for seen in clocks])
                 for clock in set(clocks)
                 if clock and (clock.may_be_midnight or clock == stamps.ODD_TIME)
             }
@@ -298,4 +298,4 @@ def _sizes(
     real = (values > 0.01) & (values < 500)
     small = real & (values <= LARGEST_FRACTION) & ~np.asarray(percent)
     sizes = {True: small, False: real & ~small}
-    return Counter({(form, size): int(counts[own].sum()) for size, own in sizes.items()})
+    return Counter({(form, size): int(counts[chosen].sum()) for size, chosen in sizes.items()})

@@ -55,10 +55,11 @@ def _day(word: str) -> dict[str, float]:
         return dict.fromkeys(ORDERS, np.nan)
     a, b, c = parts
     readings = {"dmy": _count(c, b, a), "mdy": _count(c, a, b), "ymd": _count(a, b, c)}
-    own = (
-        "ymd" if len(a) == 4 and a.isdecimal() else "mdy" if a.isalpha() else b.isalpha() and "dmy"
-    )
-    return dict.fromkeys(ORDERS, readings[own]) if own else readings
+    if len(a) == 4 and a.isdecimal():
+        return dict.fromkeys(ORDERS, readings["ymd"])
+    if a.isalpha() or b.isalpha():
+        return dict.fromkeys(ORDERS, readings["mdy" if a.isalpha() else "dmy"])
+    return readings
 
 
 def _month(word: str) -> dict[str, float]:

@@ -78,25 +78,25 @@ def _stack(
     if value:
         filled = np.array([~np.isnan(typed[block[value]].values) for block in blocks])
     _require(blocks, typed, filled, rows, survey)
-    for own, sources in zip(filled, blocks, strict=True):
+    for kept, sources in zip(filled, blocks, strict=True):
         for bad, heading, *_ in survey.rejected:  # kept until it is known whose they are
             if value and heading == sources[value].heading:
-                own |= np.isin(rows, bad)
+                kept |= np.isin(rows, bad)
 
     row: Any
     row, block = (slice(None), None) if len(blocks) == 1 and filled.all() else np.nonzero(filled.T)
     data = {"row": rows[row]}
     block = np.zeros(len(data["row"]), np.int8) if block is None else block
     for name, source in blocks[0].items():
-        if all(own[name] == source for own in blocks):
+        if all(each[name] == source for each in blocks):
             data[name] = typed[source].values[row]
         else:
-            cells = _joined([typed[own[name]].values for own in blocks])
+            cells = _joined([typed[each[name]].values for each in blocks])
             data[name] = cells[block * len(rows) + row]
     for name in layout.blocks[0].labels.keys() - data.keys():
         data[name] = _labels(layout.blocks, name)[block]
-    if value and any(own.units != 1 for own in layout.blocks):
-        data[value] = data[value] / np.array([own.units for own in layout.blocks])[block]
+    if value and any(each.units != 1 for each in layout.blocks):
+        data[value] = data[value] / np.array([each.units for each in layout.blocks])[block]
     return data
 
 

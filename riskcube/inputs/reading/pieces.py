@@ -53,10 +53,12 @@ def read_pieces(
     files = _by_file(outcomes)
     forms = {name: whole.settle(reader.options) for name, whole in files.items()}
 
-    def corrected(part: Part, own: Survey) -> Part:
+    def corrected(part: Part, survey: Survey) -> Part:
         if reason := files[part.name].unreadable:
-            return part if own.unreadable else replace(part, body=Unreadable(reason))
-        return part if own.was_read_as(forms[part.name]) else replace(part, forms=forms[part.name])
+            return part if survey.unreadable else replace(part, body=Unreadable(reason))
+        return (
+            part if survey.was_read_as(forms[part.name]) else replace(part, forms=forms[part.name])
+        )
 
     again = {}
     for number, (piece, outcome) in enumerate(zip(pieces, outcomes, strict=True)):

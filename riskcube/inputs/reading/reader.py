@@ -110,7 +110,8 @@ class Reader:
         files = [File(p, f"{found[0].name}/{p.name}", _stem(p)) for p in _visible(found[0])]
         for name in (file.name for file in files if not file.stem):
             with self.findings.examining(table.name, name):
-                self._ignore(name, "{} is ignored: it is not CSV, Parquet or xlsx")
+                text = "{} is ignored: it is not CSV, Parquet or xlsx"
+                self.findings.warn("ignored_file", name, text, scope="all")
         files = [file for file in files if file.stem]
         if self._listed.setdefault(found[0], files) != files:
             raise access.changed(found[0].name)
@@ -164,15 +165,11 @@ class Reader:
                 return
         warn_of_near_misses([table.name], list(stems.values()), str(self.folder), self.findings)
         for name in (name for name in stems if fold(table.name) in fold(name)):
-            self._ignore(name, f"{{}} is ignored; to use it, name it or its folder {table.name}")
+            text = f"{{}} is ignored; to use it, name it or its folder {table.name}"
+            self.findings.warn("ignored_file", name, text, scope="all")
         self.findings.flags = list(dict.fromkeys(self.findings.flags))
         if required:
             self._fail(table, f"the table is missing; add {forms}", table.name)
-
-    def _ignore(self, name: str, text: str) -> None:
-        own = Findings()
-        own.warn("ignored_file", name, text, scope="all")
-        self.findings.extend(own)
 
     def _find(self, table: Table) -> list[Path]:
         return [

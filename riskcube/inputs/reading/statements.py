@@ -51,9 +51,9 @@ def _check_currencies(survey: Survey, consult: Consult, findings: Findings) -> N
     for frame in (consult(tables.BONDS), consult(tables.INSTRUMENTS)):
         listed.update(frame[frame["instrument"].isin(stated)][["instrument", "currency"]].values)
     for instrument, currencies in sorted(stated.items()):
-        own = {listed[instrument]} if isinstance(listed.get(instrument), str) else set()
-        if len({MINOR_UNITS.get(code, code) for code in currencies | own}) > 1:
-            taken = f"all of it was read as {own.pop()}" if own else "nothing was converted"
+        ours = {listed[instrument]} if isinstance(listed.get(instrument), str) else set()
+        if len({MINOR_UNITS.get(code, code) for code in currencies | ours}) > 1:
+            taken = f"all of it was read as {ours.pop()}" if ours else "nothing was converted"
             findings.warn(
                 "other_currency",
                 instrument,

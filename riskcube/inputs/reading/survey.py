@@ -118,12 +118,12 @@ class Survey:
         return Judge(self.name, self.evidence, self.bare, options, Findings()).forms()
 
     def was_read_as(self, forms: dict[Source, Form]) -> bool:
-        return all(own.reads_alike(self.forms[s], forms[s]) for s, own in self.evidence.items())
+        return all(seen.reads_alike(self.forms[s], forms[s]) for s, seen in self.evidence.items())
 
     def report(self, table: Table, options: ReadOptions, findings: Findings) -> None:
         """Record all that is wrong with the whole file, from its top down."""
-        own = Findings(flags=list(self.findings.flags))
-        judge = Judge(self.name, self.evidence, self.bare, options, own)
+        found = Findings(flags=list(self.findings.flags))
+        judge = Judge(self.name, self.evidence, self.bare, options, found)
         judge.forms()
         problems = judge.problems
         if self.unproven and self.rows:
@@ -132,7 +132,7 @@ class Survey:
             message = "ends in the middle of this row; it may have been cut off"
             problems.append(Problem(message, self.name, self.first_short_row))
         elif self.short_rows:
-            own.warn(
+            found.warn(
                 "short_rows",
                 self.name,
                 f"{{}}: {self.short_rows:,} rows (first: row {self.first_short_row}) are shorter"
@@ -141,10 +141,10 @@ class Survey:
             )
         if not self.rows:
             text = "{} has a header and no rows"
-            own.note("empty_table", self.name, text, scope="all", listed=True)
+            found.note("empty_table", self.name, text, scope="all", listed=True)
         for column in table.columns:
             if column.suspect_below and 0 < self.largest[column.name] < column.suspect_below:
-                own.warn(
+                found.warn(
                     "fractions",
                     table.name,
                     f"{self.name}: every {column.name} is under {column.suspect_below:g}; the"
@@ -152,10 +152,14 @@ class Survey:
                     " fractions",
                     scope="all",
                 )
-        own.count, own.blamed, own.unusable = self.count + len(problems), self.blamed, self.unusable
+        found.count, found.blamed, found.unusable = (
+            self.count + len(problems),
+            self.blamed,
+            self.unusable,
+        )
         problems = sorted(problems + self.problems, key=lambda p: (p.row or 0, p.column or ""))
-        own.problems = problems[:MAX_LISTED]
-        if own.count:
-            findings.extend(own)
+        found.problems = problems[:MAX_LISTED]
+        if found.count:
+            findings.extend(found)
         else:  # a folder may hold thousands of files
-            findings.flags += [f for f in dict.fromkeys(own.flags) if f not in findings.flags]
+            findings.flags += [f for f in dict.fromkeys(found.flags) if f not in findings.flags]

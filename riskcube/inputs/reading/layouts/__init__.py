@@ -47,8 +47,8 @@ def recognise(top: Top) -> Layout:
     absent = [c for c in top.table.columns if c.name not in given and c.name not in layout.derived]
     if missing := [column.name for column in absent if column.required]:
         raise UnreadableError(_missing_message(missing, top))
-    own = {column.name for column in top.table.columns}
-    used = {place for b in layout.blocks for name, place in b.places.items() if name in own}
+    ours = {column.name for column in top.table.columns}
+    used = {place for b in layout.blocks for name, place in b.places.items() if name in ours}
     unread = {place: name for place, name in enumerate(top.names) if place not in used}
     names = [column.name for column in absent]
     warn_of_near_misses(names, list(unread.values()), top.survey.name, top.survey.findings)
@@ -67,8 +67,8 @@ def _qualified(layout: Layout, qualifier: Qualifier, unread: dict[int, str]) -> 
     ]
     names = [f"qualifier {len(layout.rules)}.{n}" for n in range(min(map(len, places)))]
     blocks = [
-        replace(block, places=block.places | dict(zip(names, own, strict=False)))
-        for block, own in zip(layout.blocks, places, strict=True)
+        replace(block, places=block.places | dict(zip(names, found, strict=False)))
+        for block, found in zip(layout.blocks, places, strict=True)
     ]
     return replace(
         layout,

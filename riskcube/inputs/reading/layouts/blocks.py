@@ -65,8 +65,8 @@ class Top:
 
     def places(self, *without: str) -> dict[str, int]:
         """Where the table's own columns are, each of which must stand once."""
-        own = {column.name for column in self.table.columns}.difference(without)
-        return {name: self.place(name) for name in self.found if name in own}
+        wanted = {column.name for column in self.table.columns}.difference(without)
+        return {name: self.place(name) for name in self.found if name in wanted}
 
     def place(self, column: str) -> int:
         if len(places := self.found[column]) > 1:

@@ -26,16 +26,16 @@ def chain(top: Top) -> Layout | None:
     if len(found.get(_VOL, ())) != 2:
         found, sideless = top.found, top.names
     if len(found.get(_VOL, ())) == 2:
-        if len(found.get("option", ())) == 1 or any(len(own) > 2 for own in found.values()):
+        if len(found.get("option", ())) == 1 or any(len(at) > 2 for at in found.values()):
             return None
-        places = [{name: own[side] for name, own in found.items()} for side in (0, -1)]
+        places = [{name: at[side] for name, at in found.items()} for side in (0, -1)]
     elif _VOL in found:
         places = [top.places()]
     else:
         return None
     heading = sideless[found[_VOL][0]]
     in_percent = "pct" in fold(heading) or top.matcher.is_ours(_VOL, heading)
-    layout = Layout([Block(own, _labels(top, set(found))) for own in places])
+    layout = Layout([Block(columns, _labels(top, set(found))) for columns in places])
     return layout if in_percent else replace(layout, unitless=(_VOL,))
 
 

@@ -15,8 +15,8 @@ _TICKER = re.compile(r"[A-Z\d.^=-]{1,12}")
 
 
 def _block(places: dict[str, int], labels: Labels, span: Sequence[int] | None = None) -> Block:
-    own = {name: label for name, label in labels.items() if name != UNITS}
-    return Block(places, own, labels.get(UNITS, 1.0), None if span is None else tuple(span))
+    constants = {name: label for name, label in labels.items() if name != UNITS}
+    return Block(places, constants, labels.get(UNITS, 1.0), None if span is None else tuple(span))
 
 
 def _layout(top: Top, series: Series, blocks: list[Block]) -> Layout | None:
@@ -57,7 +57,7 @@ def wide(top: Top) -> Layout | None:
             text = f"{top.survey.name}: column {headings[place]!r} names no series, and is ignored"
             top.survey.findings.warn("unread_column", top.table.name, text, scope="all")
     labels = series.labels_of(top.stem) if series.name == "curve" else {}
-    blocks = [_block(places | {series.value: p}, labels | own) for p, own in described.items()]
+    blocks = [_block(places | {series.value: p}, labels | named) for p, named in described.items()]
     return _layout(top, series, blocks)
 
 
@@ -123,7 +123,9 @@ def side_by_side(top: Top) -> Layout | None:
     # pandas numbers the headings that repeat: Date, Date.1
     written = set(top.names)
     plain = [re.sub(r"\.\d+$", "", name) for name in top.names]
-    repeats = [own if own in written else name for own, name in zip(plain, top.names, strict=True)]
+    repeats = [
+        bare if bare in written else name for bare, name in zip(plain, top.names, strict=True)
+    ]
     top = replace(top, header=replace(top.header, names=repeats))
     starts = top.found.get(series.day, []) if series else []
     if not series or len({top.names[place] for place in starts}) != 1 or len(starts) < 2:
@@ -131,10 +133,10 @@ def side_by_side(top: Top) -> Layout | None:
     spans = [list(range(*ends)) for ends in pairwise([*starts, len(top.names)])]
     headed = [[place for place in span[1:] if top.names[place]] for span in spans]
     fields = [[p for p in span if p in top.found.get(series.value, ())] for span in spans]
-    if all(len(own) == 1 for own in fields) and (titles := _titles(top, spans)):
-        names = {own[0]: title for own, title in zip(fields, titles, strict=True)}
-    elif not any(fields) and all(len(own) == 1 for own in headed):
-        names = {own[0]: top.names[own[0]] for own in headed}
+    if all(len(places) == 1 for places in fields) and (titles := _titles(top, spans)):
+        names = {places[0]: title for places, title in zip(fields, titles, strict=True)}
+    elif not any(fields) and all(len(places) == 1 for places in headed):
+        names = {places[0]: top.names[places[0]] for places in headed}
     else:
         return None
     described = _described(top, series, names)
@@ -149,8 +151,8 @@ def _titles(top: Top, spans: list[list[int]]) -> list[str]:
     """The nearest row above the header that gives each span one name of its own."""
     for row in reversed(top.header.titles):
         cells = [{row[p].strip() for p in span if p < len(row)} - {""} for span in spans]
-        if all(len(own) == 1 for own in cells) and len(set.union(*cells)) == len(spans):
-            return [own.pop() for own in cells]
+        if all(len(titles) == 1 for titles in cells) and len(set.union(*cells)) == len(spans):
+            return [titles.pop() for titles in cells]
     return []
 
 
@@ -159,4 +161,4 @@ def _described(top: Top, series: Series, names: Headings) -> dict[int, Labels]:
     for place in sorted(names.keys() - described.keys()):
         raise UnreadableError(f"{names[place]!r} names no series of {top.table.name}; rename it")
     labels = series.labels_of(top.stem) if series.name == "curve" else {}
-    return {place: labels | own for place, own in described.items()}
+    return {place: labels | named for place, named in described.items()}
