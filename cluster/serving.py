@@ -122,11 +122,9 @@ def serve_workers(
         parse_bytes(memory or 0)
     except ValueError:
         raise UsageError(f"--memory takes a size such as 2GB, not {memory!r}") from None
-    address, settings, count = (
-        with_scheme(address, tls),
-        security(tls, "worker"),
-        count or CPU_COUNT,
-    )
+    address = with_scheme(address, tls)
+    settings = security(tls, "worker")
+    count = count or CPU_COUNT
 
     def start() -> list[Keeper]:
         return [

@@ -42,10 +42,8 @@ class Cash:
         stem = np.where(kind == "stock", np.array(SECTORS)[sector], np.char.upper(kind))
         names = stem.astype(object) + "-" + np.char.mod("%04d", number + 1).astype(object)
 
-        is_debt, is_basket = (
-            np.isin(kind, ["bond", "convertible"]),
-            np.isin(kind, ["index", "etp", "fund"]),
-        )
+        is_debt = np.isin(kind, ["bond", "convertible"])
+        is_basket = np.isin(kind, ["index", "etp", "fund"])
         beta = np.where(is_debt, 0.1, random.uniform(0.7, 1.3, len(kind)))
         specific_vol = np.select(
             [is_debt, is_basket], [0.002, 0.003], random.uniform(0.007, 0.016, len(kind))
@@ -91,10 +89,8 @@ class Cash:
 
     def tables(self, economy: Economy) -> dict[str, pd.DataFrame]:
         """One stock in fifty lists late, another has gaps, another splits. Bonds are new."""
-        names, kind = (
-            self.instruments["instrument"].to_numpy(object),
-            self.instruments["kind"].to_numpy(),
-        )
+        names = self.instruments["instrument"].to_numpy(object)
+        kind = self.instruments["kind"].to_numpy()
         closes, days = self.closes.copy(), economy.days
         plain = np.flatnonzero((kind == "stock") & (np.arange(len(kind)) >= self.underlyings))
         late, gappy, split = plain[0::50], plain[1::50], plain[2::50]

@@ -33,14 +33,10 @@ class Derivatives:
     def __init__(self, economy: Economy, cash: Cash, size: Size) -> None:
         self.economy, self.size = economy, size
         rows = cash.instruments.iloc[: cash.underlyings]
-        self.names, self.currency = (
-            rows["instrument"].to_numpy(object),
-            rows["currency"].to_numpy(object),
-        )
-        self.closes, self.is_index = (
-            cash.closes[:, : len(rows)],
-            (rows["kind"] == "index").to_numpy(),
-        )
+        self.names = rows["instrument"].to_numpy(object)
+        self.currency = rows["currency"].to_numpy(object)
+        self.closes = cash.closes[:, : len(rows)]
+        self.is_index = (rows["kind"] == "index").to_numpy()
         self.rate = economy.curves[-1, pd.Index(CURRENCIES).get_indexer(self.currency), 4] / 100
         mood = 0.75 * np.log(economy.fear)[:, None] + 0.1 * wander(
             economy.random, self.closes.shape, 0.95
@@ -88,10 +84,8 @@ class Derivatives:
                 tagged(self.names[owner], "Q" + step.astype(str).astype(object), expiry)
             )
             open_days = np.arange(listed[front - 1], listed[front])
-            day, row = (
-                np.repeat(open_days, len(owner)),
-                np.tile(np.arange(len(owner)), len(open_days)),
-            )
+            day = np.repeat(open_days, len(owner))
+            row = np.tile(np.arange(len(owner)), len(open_days))
             years = (expiry[row] - days[day]).astype(float) / 365
             yield pd.DataFrame(
                 {
@@ -109,10 +103,8 @@ class Derivatives:
         size = self.size
         owner, series = np.indices((len(self.names), size.options_each)).reshape(2, -1)
         rung, month = np.divmod(series, len(_OPTION_MONTHS))
-        expiry, sign = (
-            expiries(_OPTION_MONTHS[month]),
-            np.where((rung + month + owner) % 2, -1.0, 1.0),
-        )
+        expiry = expiries(_OPTION_MONTHS[month])
+        sign = np.where((rung + month + owner) % 2, -1.0, 1.0)
         spot, years = self.closes[-1, owner], years_to(expiry)
         strike = (spot * np.exp((rung / rung.max() - 0.5) * (0.25 + 0.35 * np.sqrt(years)))).round(
             2
@@ -192,10 +184,8 @@ class Derivatives:
         decembers = third_fridays(np.arange("2016-12", "2027-01", 12, dtype="datetime64[M]"))
         decembers = decembers[decembers >= days[0]]
         payers = np.arange(0, len(self.names), 4)
-        owner, year = (
-            np.repeat(payers, len(decembers)),
-            np.tile(np.arange(len(decembers)), len(payers)),
-        )
+        owner = np.repeat(payers, len(decembers))
+        year = np.tile(np.arange(len(decembers)), len(payers))
         noise = (
             0.002
             * self.economy.fear[:, None]

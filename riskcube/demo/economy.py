@@ -61,10 +61,8 @@ class Economy:
             first = int(share * count)
             since = np.maximum(np.arange(count) - first - 5, 0) / size.crisis_days
             panic = np.minimum(since * 12, 1) * np.exp(-3.5 * since)
-            fear, slide = (
-                fear * (1 + severity * panic),
-                slide - 0.4 * severity * panic / size.crisis_days,
-            )
+            fear = fear * (1 + severity * panic)
+            slide = slide - 0.4 * severity * panic / size.crisis_days
             slide[first + 5 + np.array([2, 3, 7, 9])] += (
                 severity * np.array([-2, -1.5, 2, -1]) / 100
             )

@@ -66,10 +66,8 @@ def positions(
         tradable["kind"].isin(["bond", "convertible"]), 10_000, np.where(is_cash, 100, 1)
     )
     quantity = lot[held] * np.ceil(random.lognormal(2.2, 1.0, len(held)))
-    buys, chance = (
-        random.random(len(held)) < np.where(tradable["kind"] == "option", 0.35, 0.55)[held],
-        random.random(len(held)),
-    )
+    buys = random.random(len(held)) < np.where(tradable["kind"] == "option", 0.35, 0.55)[held]
+    chance = random.random(len(held))
     may_exercise = ((tradable["style"] == "american") & ~commodity[tradable.index]).to_numpy() & (
         np.arange(count) % 25 == 0
     )
@@ -114,10 +112,8 @@ def fixed_income(economy: Economy, size: Size, names: np.ndarray) -> dict[str, p
     def business_days(ahead: np.ndarray) -> np.ndarray:
         return np.asarray(np.busday_offset(DATE, ahead, holidays=target_holidays()))
 
-    bond, category = (
-        random.integers(0, size.bonds, count),
-        random.choice(3, count, p=[0.4, 0.5, 0.1]),
-    )
+    bond = random.integers(0, size.bonds, count)
+    category = random.choice(3, count, p=[0.4, 0.5, 0.1])
     fail = (category == 0) & (random.random(count) < 0.1)
     spot = np.select(
         [fail, category == 1], [-1, -random.integers(0, 20, count)], random.integers(1, 3, count)

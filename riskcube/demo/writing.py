@@ -28,11 +28,9 @@ def write_input(folder: Path, size: Size, seed: int) -> None:
     economy = Economy.simulate(size, seed)
     cash = Cash.simulate(economy, size)
     derivatives, accounts = Derivatives(economy, cash, size), members.accounts(economy.random, size)
-    names, listed, on_dividends = (
-        accounts["account"].to_numpy(object),
-        cash.tables(economy),
-        derivatives.dividend_futures(),
-    )
+    names = accounts["account"].to_numpy(object)
+    listed = cash.tables(economy)
+    on_dividends = derivatives.dividend_futures()
     parts = defaultdict(list)
     for part in (
         listed,

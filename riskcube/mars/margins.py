@@ -74,10 +74,8 @@ def _spreads(
 
     spread, front = np.minimum(short, long), nearest(futures != 0)
     spot = np.minimum(sums(owner[front], np.abs(net[front]), len(spread)), spread)
-    at_risk, bearer = (
-        np.where(live, 0.0, net),
-        nearest(futures * (short - long)[owner] > 0),
-    )  # ruling 25
+    at_risk = np.where(live, 0.0, net)
+    bearer = nearest(futures * (short - long)[owner] > 0)  # ruling 25
     at_risk[bearer] = (short - long)[owner[bearer]]
     return spot, 2 * spread - spot, at_risk
 
@@ -150,11 +148,9 @@ def _classes(series: pd.DataFrame, data: RiskData, findings: Findings) -> pd.Dat
         message = "is empty, and {symbol} is held long and short; give the rate, or 0"
         findings.reject(data.classes.iloc[np.unique(lacking)], column, message)
 
-    net, sign, size = (
-        series["net"].to_numpy(),
-        series["sign"].to_numpy(),
-        of_class(data, series, "size"),
-    )
+    net = series["net"].to_numpy()
+    sign = series["sign"].to_numpy()
+    size = of_class(data, series, "size")
     value = mark_price(series, data) * net * size
     option, future = is_type(data, series, "O"), is_type(data, series, "F")
     settles = ~option & (~future | series["delivered"].to_numpy())

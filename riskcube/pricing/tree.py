@@ -245,20 +245,16 @@ def _american(
 ) -> np.ndarray:
     values = np.empty(spot.shape)
     rows = _SPARE + steps + 1
-    value, ladder, cash = (
-        rows_from(work, _SPARE),
-        rows_from(work, _SPARE + rows),
-        rows_from(work, _SPARE + 2 * rows),
-    )
+    value = rows_from(work, _SPARE)
+    ladder = rows_from(work, _SPARE + rows)
+    cash = rows_from(work, _SPARE + 2 * rows)
     least_probability = max(math.exp(-600 / steps), 1e-12)  # or the binomial sum would underflow
 
     for row in range(len(strike)):
         dt, side = days[row] / DAYS_PER_YEAR / steps, sign[row]
-        lent, lost, borrow_sign = (
-            lanes(borrow[row] * dt),
-            lanes(math.expm1(-borrow[row] * dt)),
-            borrow[row],
-        )
+        lent = lanes(borrow[row] * dt)
+        lost = lanes(math.expm1(-borrow[row] * dt))
+        borrow_sign = borrow[row]
         for first in range(0, spot.shape[1], WIDTH):
             interest = read(rate, row, first) * dt
             spread = read(vol, row, first) * math.sqrt(dt)

@@ -64,10 +64,8 @@ def _largest_differences(rows: pd.DataFrame) -> list[Block]:
 
 
 def comparison_content(tables: Tables) -> Content:
-    rows, amounts = (
-        rounded(tables["comparison"], _DIFFERENCE),
-        [*_DIFFERENCE.parts, _DIFFERENCE.total],
-    )
+    rows = rounded(tables["comparison"], _DIFFERENCE)
+    amounts = [*_DIFFERENCE.parts, _DIFFERENCE.total]
     rows = largest_first(rows, rows["difference"].abs())
     groups = rows.assign(unmargined=rows["difference"].isna()).groupby("currency")
     totals = groups[["unmargined"]].sum().join(groups[amounts].sum(min_count=1)).reset_index()

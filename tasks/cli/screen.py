@@ -175,10 +175,8 @@ def show_table(title: str, frame: "pd.DataFrame", most: int = MOST_ROWS) -> None
     columns = []
     for name in frame.columns:
         cells = [name, *(cell(name, value) for value in frame[name].head(most).tolist())]
-        align, width = (
-            str.rjust if frame[name].dtype.kind in "fi" else str.ljust,
-            max(map(len, cells)),
-        )
+        align = str.rjust if frame[name].dtype.kind in "fi" else str.ljust
+        width = max(map(len, cells))
         columns.append([align(text, width) for text in cells])
     say(title + (f" ({most} of {len(frame):,})" if len(frame) > most else ""))
     for row in zip(*columns, strict=True):

@@ -152,11 +152,9 @@ class Survey:
                     " fractions",
                     scope="all",
                 )
-        found.count, found.blamed, found.unusable = (
-            self.count + len(problems),
-            self.blamed,
-            self.unusable,
-        )
+        found.count = self.count + len(problems)
+        found.blamed = self.blamed
+        found.unusable = self.unusable
         problems = sorted(problems + self.problems, key=lambda p: (p.row or 0, p.column or ""))
         found.problems = problems[:MAX_LISTED]
         if found.count:
