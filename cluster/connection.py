@@ -155,9 +155,8 @@ def _join(address: str, tls: Path | None, wait: float) -> Client:
 
 def refusal(address: str, settings: Security, role: str, wait: float) -> ClusterError:
     """Why no scheduler accepted us, as far as this end can tell."""
-    if address.startswith("tls://") and (
-        lapses := own_lapses(settings, role) or peer_lapses(address)
-    ):
+    is_tls = address.startswith("tls://")
+    if is_tls and (lapses := own_lapses(settings, role) or peer_lapses(address)):
         return ClusterError(f"no scheduler accepted us at {address}: {lapses}")
     return ClusterError(
         f"no scheduler accepted us at {address} within {wait:g} s (--wait); check that it runs,"

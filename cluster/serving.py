@@ -48,10 +48,10 @@ def guard(host: str, tls: Path | None, insecure: bool) -> None:
     if tls or insecure:
         return
     try:
-        addresses = [ipaddress.ip_address(host)]
+        is_loopback = ipaddress.ip_address(host).is_loopback
     except ValueError:
-        addresses = [ipaddress.ip_address(LOOPBACK)] if host == "localhost" else []
-    if not addresses or not all(address.is_loopback for address in addresses):
+        is_loopback = host == "localhost"
+    if not is_loopback:
         raise UsageError(
             f"listening on {host or 'every interface'} lets anyone who reaches it run code here;"
             " pass --tls FOLDER (see `riskcube certs`), or --insecure on a network that you trust"

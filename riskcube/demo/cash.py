@@ -24,12 +24,10 @@ class Cash:
     @classmethod
     def simulate(cls, economy: Economy, size: Size) -> "Cash":
         random = economy.random
-        others = np.repeat(
-            list(_OTHER_KINDS), [max(round(s * size.cash), 1) for s in _OTHER_KINDS.values()]
-        )
-        kind = np.concatenate(
-            [["index"] * size.indices, ["stock"] * (size.cash - len(others)), others]
-        )
+        counts = [max(round(share * size.cash), 1) for share in _OTHER_KINDS.values()]
+        others = np.repeat(list(_OTHER_KINDS), counts)
+        stocks = ["stock"] * (size.cash - len(others))
+        kind = np.concatenate([["index"] * size.indices, stocks, others])
         number, is_index = np.arange(len(kind)), kind == "index"
         underlyings = size.indices + size.european_stocks + size.american_stocks
         sector = number % len(SECTORS)
@@ -48,11 +46,8 @@ class Cash:
         specific_vol = np.select(
             [is_debt, is_basket], [0.002, 0.003], random.uniform(0.007, 0.016, len(kind))
         )
-        returns = (
-            fat_tailed(random, (len(economy.days), len(kind)))
-            * specific_vol
-            * np.sqrt(economy.fear)[:, None]
-        )
+        noise = fat_tailed(random, (len(economy.days), len(kind)))
+        returns = noise * specific_vol * np.sqrt(economy.fear)[:, None]
         returns += beta * (economy.market[:, None] + economy.sectors[:, sector] * (kind == "stock"))
         gearing = np.where(kind == "warrant", 1.8, 1.0)
         returns[:, written_on] = (returns[:, parent] * gearing)[:, written_on]
@@ -102,8 +97,9 @@ class Cash:
             "currency": "EUR",
             "coupon_pct": 3.5,
             "frequency": 1,
+            "issue_date": days[-400],
+            "maturity": np.datetime64("2030-11-15"),
         }
-        bonds |= {"issue_date": days[-400], "maturity": np.datetime64("2030-11-15")}
         payers = np.arange(self.underlyings)
         yearly = np.repeat([-1, 0, 1], len(payers))
         ahead = 120 + np.tile(payers % 40, 3) + 364 * yearly  # after September's expiry

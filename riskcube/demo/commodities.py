@@ -28,9 +28,8 @@ def commodities(economy: Economy, seed: int) -> list[Tables]:
         style=pd.Series(role).map({"C": "european", "P": "american"}),
         settlement=np.where(role == "CASH", "cash", "physical"),
     )
-    closes = path_to(
-        level * np.where(option, 0.05, 1.0), 0.01 * fat_tailed(economy.random, (2, len(ids)))
-    )
+    moves = 0.01 * fat_tailed(economy.random, (2, len(ids)))
+    closes = path_to(level * np.where(option, 0.05, 1.0), moves)
     quotes = {"date": DATE, "option": ids, "underlying": names, "expiry": expiry, "strike": level}
     today = {
         "instruments": instruments,
@@ -38,28 +37,20 @@ def commodities(economy: Economy, seed: int) -> list[Tables]:
         "option_quotes": pd.DataFrame(quotes).assign(implied_vol_pct=_VOL_PCT)[option],
     }
     random = np.random.default_rng([seed, 1])
-    live = [(names == name) & ~option for name in _LEVELS]
-    return [
-        today,
-        *(
-            _history(
-                economy,
-                random,
-                names[futures][0],
-                ids[futures],
-                expiry[futures],
-                closes[0, futures],
-            )
-            for futures in live
-        ),
-    ]
+    parts = [today]
+    for name in _LEVELS:
+        live = (names == name) & ~option
+        parts.append(_history(economy, random, name, ids[live], expiry[live], closes[0, live]))
+    return parts
 
 
 def _listed(ids: np.ndarray, product: np.ndarray | str, expiry: np.ndarray) -> pd.DataFrame:
-    columns = {"instrument": ids, "kind": "future", "currency": "EUR", "multiplier": 50}
     return pd.DataFrame(
-        columns
-        | {
+        {
+            "instrument": ids,
+            "kind": "future",
+            "currency": "EUR",
+            "multiplier": 50,
             "underlying": product,
             "expiry": expiry,
             "settlement": "physical",
@@ -76,8 +67,7 @@ def _history(
     live_expiry: np.ndarray,
     yesterday: np.ndarray,
 ) -> Tables:
-    """The expired futures, everyone's closes up to two days ago, and three options on each
-    future."""
+    """The expired futures, all closes up to two days ago, and three options on each future."""
     days = economy.days
     expired = days[-60::-60][::-1]
     old = tagged(np.full(len(expired), product, object), "F", expired)
@@ -88,9 +78,8 @@ def _history(
     closes = path_to(np.append(np.full(len(old), yesterday[0]), yesterday), returns)
     closes[(days[:, None] > expiry) | (days[:, None] < expiry - _LISTED_AHEAD)] = np.nan
 
-    day, future = (
-        np.repeat(cells, 3) for cells in np.nonzero(~np.isnan(closes) & (days[:, None] < expiry))
-    )
+    quoted = ~np.isnan(closes) & (days[:, None] < expiry)
+    day, future = np.repeat(np.nonzero(quoted), 3, axis=1)
     step = np.tile(np.arange(3), len(day) // 3)
     vol = np.sqrt(economy.fear) * np.exp(0.1 * wander(random, (len(days),), 0.97))
     quotes = {

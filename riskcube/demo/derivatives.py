@@ -38,10 +38,9 @@ class Derivatives:
         self.closes = cash.closes[:, : len(rows)]
         self.is_index = (rows["kind"] == "index").to_numpy()
         self.rate = economy.curves[-1, pd.Index(CURRENCIES).get_indexer(self.currency), 4] / 100
-        mood = 0.75 * np.log(economy.fear)[:, None] + 0.1 * wander(
-            economy.random, self.closes.shape, 0.95
-        )
-        self.usual_vol, self.mood = cash.vol[: len(rows)], mood
+        self.usual_vol = cash.vol[: len(rows)]
+        drift = 0.1 * wander(economy.random, self.closes.shape, 0.95)
+        self.mood = 0.75 * np.log(economy.fear)[:, None] + drift
 
     def _vol_pct(
         self, day: np.ndarray | int, owner: np.ndarray, strike: np.ndarray, years: np.ndarray
@@ -77,12 +76,10 @@ class Derivatives:
             shape = (len(self.names), _CHAIN_QUARTERS, len(_CHAIN_STRIKES))
             owner, ahead, step = np.indices(shape).reshape(3, -1)
             expiry = dates[front + ahead]
-            strike = (
-                self.closes[listed[front + ahead - _CHAIN_QUARTERS], owner] * _CHAIN_STRIKES[step]
-            ).round(2)
-            ids = pd.Categorical(
-                tagged(self.names[owner], "Q" + step.astype(str).astype(object), expiry)
-            )
+            at_listing = self.closes[listed[front + ahead - _CHAIN_QUARTERS], owner]
+            strike = (at_listing * _CHAIN_STRIKES[step]).round(2)
+            infix = "Q" + step.astype(str).astype(object)
+            ids = pd.Categorical(tagged(self.names[owner], infix, expiry))
             open_days = np.arange(listed[front - 1], listed[front])
             day = np.repeat(open_days, len(owner))
             row = np.tile(np.arange(len(owner)), len(open_days))
@@ -106,16 +103,12 @@ class Derivatives:
         expiry = expiries(_OPTION_MONTHS[month])
         sign = np.where((rung + month + owner) % 2, -1.0, 1.0)
         spot, years = self.closes[-1, owner], years_to(expiry)
-        strike = (spot * np.exp((rung / rung.max() - 0.5) * (0.25 + 0.35 * np.sqrt(years)))).round(
-            2
-        )
+        log_moneyness = (rung / rung.max() - 0.5) * (0.25 + 0.35 * np.sqrt(years))
+        strike = (spot * np.exp(log_moneyness)).round(2)
         vol = self._vol_pct(-1, owner, strike, years)
         letter = np.where(sign > 0, "C", "P").astype(object)
-        ids = (
-            tagged(self.names[owner], letter, expiry)
-            + "-"
-            + np.char.mod("%g", strike).astype(object)
-        )
+        strike_text = np.char.mod("%g", strike).astype(object)
+        ids = tagged(self.names[owner], letter, expiry) + "-" + strike_text
         is_american = owner >= size.indices + size.european_stocks
 
         def close(rows: np.ndarray) -> np.ndarray:
@@ -129,9 +122,8 @@ class Derivatives:
                 due["amount"].to_numpy()[paid],
                 rate[paid],
             )
-            carry = Carry(
-                (365 * years[rows]).round(), spot[rows, None], rate, np.zeros(len(rate)), payouts
-            )
+            days = (365 * years[rows]).round()
+            carry = Carry(days, spot[rows, None], rate, np.zeros(len(rate)), payouts)
             terms = (carry, strike[rows], sign[rows], vol[rows, None] / 100)
             return (american(*terms, 100) if is_american[rows].all() else european(*terms))[:, 0]
 
@@ -186,14 +178,9 @@ class Derivatives:
         payers = np.arange(0, len(self.names), 4)
         owner = np.repeat(payers, len(decembers))
         year = np.tile(np.arange(len(decembers)), len(payers))
-        noise = (
-            0.002
-            * self.economy.fear[:, None]
-            * fat_tailed(self.economy.random, (len(days), len(payers)))
-        )
-        expected = path_to(
-            0.03 * self.closes[-1, payers], noise + 0.3 * self.economy.market[:, None]
-        )
+        noise = fat_tailed(self.economy.random, (len(days), len(payers)))
+        returns = 0.002 * self.economy.fear[:, None] * noise + 0.3 * self.economy.market[:, None]
+        expected = path_to(0.03 * self.closes[-1, payers], returns)
         nearby = year - np.searchsorted(decembers, days)[:, None]
         closes = np.where((nearby == 0) | (nearby == 1), expected[:, owner // 4].round(4), np.nan)
         ids = tagged(self.names[owner], "DIV", decembers[year])

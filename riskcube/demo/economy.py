@@ -63,19 +63,15 @@ class Economy:
             panic = np.minimum(since * 12, 1) * np.exp(-3.5 * since)
             fear = fear * (1 + severity * panic)
             slide = slide - 0.4 * severity * panic / size.crisis_days
-            slide[first + 5 + np.array([2, 3, 7, 9])] += (
-                severity * np.array([-2, -1.5, 2, -1]) / 100
-            )
+            wild_days = first + 5 + np.array([2, 3, 7, 9])
+            slide[wild_days] += severity * np.array([-2, -1.5, 2, -1]) / 100
             crises.append((days[first], days[first + size.crisis_days - 1]))
         market = 0.0004 + slide + 0.008 * fear * np.clip(fat_tailed(random, (count,)), -4, 4)
         sectors = 0.005 * fear[:, None] * fat_tailed(random, (count, len(SECTORS)))
         shape, term = (count, len(CURRENCIES), 1), 1 - np.exp(-TENORS / 1500)
-        cycle = np.interp(np.arange(count) / count, [0, 0.5, 0.72, 1], [-2.6, -2.5, 1.5, 0])[
-            :, None, None
-        ]
-        level = (
-            np.array([2.0, 4.2, 4.0, 4.1])[:, None] + cycle + 0.25 * wander(random, shape, 0.995)
-        )
+        cycle = np.interp(np.arange(count) / count, [0, 0.5, 0.72, 1], [-2.6, -2.5, 1.5, 0])
+        today = np.array([2.0, 4.2, 4.0, 4.1])  # by currency
+        level = today[:, None] + cycle[:, None, None] + 0.25 * wander(random, shape, 0.995)
         curves = level + term * (0.6 + 0.4 * wander(random, shape, 0.995))
         return cls(random, days, crises, fear, market, sectors, curves)
 
@@ -93,22 +89,15 @@ class Economy:
 
     def fx(self) -> pd.DataFrame:
         noise = 0.004 * np.sqrt(self.fear)[:, None] * fat_tailed(self.random, (len(self.days), 3))
-        rates = path_to(
-            np.array([1.15, 0.85, 11.6]), noise + np.outer(self.market, [0.05, -0.05, -0.15])
-        )
-        return long_table(
-            self.days,
-            rates.round(5),
-            "rate",
-            base=np.full(3, "EUR"),
-            quote=np.array(CURRENCIES[1:]),
-        )
+        returns = noise + np.outer(self.market, [0.05, -0.05, -0.15])
+        rates = path_to(np.array([1.15, 0.85, 11.6]), returns).round(5)
+        base, quote = np.full(3, "EUR"), np.array(CURRENCIES[1:])
+        return long_table(self.days, rates, "rate", base=base, quote=quote)
 
 
 def third_fridays(months: np.ndarray) -> np.ndarray:
-    return np.asarray(
-        np.busday_offset(months.astype("datetime64[D]"), 2, "forward", weekmask="Fri")
-    )
+    firsts = months.astype("datetime64[D]")
+    return np.asarray(np.busday_offset(firsts, 2, "forward", weekmask="Fri"))
 
 
 def expiries(months_ahead: np.ndarray) -> np.ndarray:
@@ -121,6 +110,5 @@ def years_to(dates: np.ndarray) -> np.ndarray:
 
 def tagged(names: np.ndarray, infix: str | np.ndarray, dates: np.ndarray) -> np.ndarray:
     """An id such as BANKS-0004-F-2025-09."""
-    return np.asarray(
-        names + "-" + infix + "-" + dates.astype("datetime64[M]").astype(str).astype(object)
-    )
+    months = dates.astype("datetime64[M]").astype(str).astype(object)
+    return np.asarray(names + "-" + infix + "-" + months)

@@ -15,14 +15,13 @@ BOND_CLOSES = 300  # days of them, for backtests
 def accounts(random: np.random.Generator, size: Size) -> pd.DataFrame:
     number = np.arange(size.accounts)
     member = np.sqrt(number).astype(int) + 1
+    currency = np.where(number % 4 == 3, number // 4 % 3 + 1, 0)
     return pd.DataFrame(
         {
             "account": np.char.mod("A%04d", number + 1),
             "member": np.char.mod("M%02d", member),
             "parent": np.where(member % 4 >= 2, np.char.mod("P%02d", member // 4 + 1), ""),
-            "clearing_currency": np.array(CURRENCIES)[
-                np.where(number % 4 == 3, number // 4 % 3 + 1, 0)
-            ],
+            "clearing_currency": np.array(CURRENCIES)[currency],
             "separate": random.random(size.accounts) < 0.2,
         }
     )
@@ -41,36 +40,29 @@ def positions(
     random = economy.random
     commodity = instruments["section"] == "commodity"
     kept_for_history = (instruments["kind"] == "dividend_future") | commodity
-    tradable = instruments[
-        (instruments["kind"] != "index") & ~(kept_for_history & (instruments["expiry"] < DATE))
-    ]
+    gone = kept_for_history & (instruments["expiry"] < DATE)
+    tradable = instruments[(instruments["kind"] != "index") & ~gone]
     count, is_cash = len(tradable), tradable["kind"].isin(CASH_KINDS).to_numpy()
     appeal = random.lognormal(0, 0.8, count) * np.where(is_cash, 4, 1)
     pairs = random.choice(len(names), count, p=_shares(len(names))) * count + np.arange(count)
     while len(pairs) < size.positions:
         more = size.positions - len(pairs) + 100
         drawn = random.choice(len(names), more, p=_shares(len(names))) * count
-        pairs = pd.unique(
-            np.append(pairs, drawn + random.choice(count, more, p=appeal / appeal.sum()))
-        )
+        drawn += random.choice(count, more, p=appeal / appeal.sum())
+        pairs = pd.unique(np.append(pairs, drawn))
     account, held = np.divmod(np.sort(pairs[: max(size.positions, count)]), count)
 
-    latest = (
-        prices[prices["date"] >= economy.days[-2]]
-        .sort_values("date")
-        .drop_duplicates("instrument", keep="last")
-    )
+    recent = prices[prices["date"] >= economy.days[-2]]
+    latest = recent.sort_values("date").drop_duplicates("instrument", keep="last")
     ids = labels(tradable["instrument"])
     close = latest["close"].to_numpy()[lookup(labels(latest["instrument"]), ids)]
-    lot = np.where(
-        tradable["kind"].isin(["bond", "convertible"]), 10_000, np.where(is_cash, 100, 1)
-    )
+    is_debt = tradable["kind"].isin(["bond", "convertible"])
+    lot = np.select([is_debt, is_cash], [10_000, 100], 1)
     quantity = lot[held] * np.ceil(random.lognormal(2.2, 1.0, len(held)))
     buys = random.random(len(held)) < np.where(tradable["kind"] == "option", 0.35, 0.55)[held]
     chance = random.random(len(held))
-    may_exercise = ((tradable["style"] == "american") & ~commodity[tradable.index]).to_numpy() & (
-        np.arange(count) % 25 == 0
-    )
+    american = ((tradable["style"] == "american") & ~commodity[tradable.index]).to_numpy()
+    may_exercise = american & (np.arange(count) % 25 == 0)
     expired = (days_of(tradable["expiry"]) < DATE)[held]
     return pd.DataFrame(
         {

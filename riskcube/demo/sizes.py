@@ -28,9 +28,8 @@ class Size:
         instruments = ("cash", "indices", "european_stocks", "american_stocks", "futures", "bonds")
         factors = dict.fromkeys(instruments, market)
         factors |= dict.fromkeys(("accounts", "positions", "bond_trades"), membership)
-        return replace(
-            self, **{name: round(getattr(self, name) * f) for name, f in factors.items()}
-        )
+        counts = {name: round(getattr(self, name) * factor) for name, factor in factors.items()}
+        return replace(self, **counts)
 
 
 SIZES = {

@@ -31,13 +31,12 @@ def write_input(folder: Path, size: Size, seed: int) -> None:
     names = accounts["account"].to_numpy(object)
     listed = cash.tables(economy)
     on_dividends = derivatives.dividend_futures()
+    live_on_dividends = int((on_dividends["instruments"]["expiry"] >= DATE).sum())
     parts = defaultdict(list)
     for part in (
         listed,
         on_dividends,
-        derivatives.futures(
-            size.futures - int((on_dividends["instruments"]["expiry"] >= DATE).sum())
-        ),
+        derivatives.futures(size.futures - live_on_dividends),
         derivatives.options(listed["dividends"]),
         *commodities(economy, seed),
         members.fixed_income(economy, size, names),
@@ -59,18 +58,16 @@ def write_input(folder: Path, size: Size, seed: int) -> None:
         "instrument": stock,
         "long": [50_000, 0],
         "short": [0, 2_000],
+        "trade_price": cash.closes[-1, size.indices].round(2),
     }
-    tables["extra_trades"] = pd.DataFrame(extra).assign(
-        trade_price=cash.closes[-1, size.indices].round(2)
-    )
+    tables["extra_trades"] = pd.DataFrame(extra)
 
     folder.mkdir(parents=True, exist_ok=True)
     for name, frame in tables.items():
         _write(folder / f"{name}.csv", [frame])
+    suffix = "csv" if cash.closes.size <= _MOST_CSV_CELLS else "parquet"
     for name, frames in history.items():
-        _write(
-            folder / f"{name}.{'csv' if cash.closes.size <= _MOST_CSV_CELLS else 'parquet'}", frames
-        )
+        _write(folder / f"{name}.{suffix}", frames)
     for name in ("model.toml", "sweep.toml", "stress.toml"):
         crises = economy.crises[:1] if name == "sweep.toml" else economy.crises
         periods = ", ".join(f"[{first}, {last}]" for first, last in crises)
@@ -83,12 +80,11 @@ def _mars_parameters(cash: Cash) -> pd.DataFrame:
     """Intervals of four deviations of a two-day move. A currency's indices offset one another."""
     rows, price = cash.instruments, cash.closes[-1]
     is_index = rows["kind"] == "index"
+    gearing = np.where(rows["kind"] == "warrant", 2, 1)
     table = pd.DataFrame(
         {
             "underlying": rows["instrument"],
-            "margin_interval_pct": (
-                400 * cash.vol * np.sqrt(2 / 252) * np.where(rows["kind"] == "warrant", 2, 1)
-            ).round(1),
+            "margin_interval_pct": (400 * cash.vol * np.sqrt(2 / 252) * gearing).round(1),
             "product_group": ("INDICES-" + rows["currency"]).where(is_index),
             "offset_pct": np.where(is_index, 70, np.nan),
             "spot_spread_rate": (price * np.where(is_index, 0.05, 0.5)).round(2),

@@ -199,9 +199,8 @@ def _class_groups(classes: pd.DataFrame, data: RiskData) -> pd.DataFrame:
 def _product_groups(class_groups: pd.DataFrame) -> pd.DataFrame:
     """Steps 9 and 10."""
     keys = [*BOOK, "product_group"]
-    groups = class_groups.groupby(keys, as_index=False)[
-        [*_PARTS, "minimum_margin", *_OFFSET_POINTS]
-    ].sum(skipna=False)
+    amounts = [*_PARTS, "minimum_margin", *_OFFSET_POINTS]
+    groups = class_groups.groupby(keys, as_index=False)[amounts].sum(skipna=False)
     groups = groups.rename(columns=dict(zip(_OFFSET_POINTS, POINTS, strict=True)))
     additional = np.maximum(groups[list(POINTS)].to_numpy().max(axis=1), 0)
     total = groups[_PARTS].to_numpy().sum(axis=1) + np.maximum(additional, groups["minimum_margin"])

@@ -39,9 +39,8 @@ def convert_futures(rows: pd.DataFrame, data: RiskData) -> pd.DataFrame:
     )
     pairs = held.merge(held, on=[*BOOK, "class_group", "currency"], suffixes=("", "_small"))
     ratio = pairs["multiplier"] / pairs["multiplier_small"]
-    pairs = pairs.assign(factor=ratio.round())[
-        (ratio > 1.5) & ((ratio - ratio.round()).abs() < 1e-9)
-    ]
+    divides = (ratio > 1.5) & ((ratio - ratio.round()).abs() < 1e-9)
+    pairs = pairs.assign(factor=ratio.round())[divides]
     if pairs.empty:
         return rows
     best = pairs.sort_values(["multiplier_small", "class_small"]).drop_duplicates([*BOOK, "class"])
@@ -77,11 +76,7 @@ def cover(series: pd.DataFrame, deposits: pd.DataFrame, data: RiskData) -> pd.Da
     covered = np.zeros(len(series))
     if len(shorts):
         runs = starts(*(shorts[column].to_numpy() for column in pledge))
-        amounts = (
-            shorts["shares"].to_numpy(),
-            shorts["net"].to_numpy(),
-            of_class(data, shorts, "multiplier"),
-        )
+        amounts = (shorts["shares"], shorts["net"], of_class(data, shorts, "multiplier"))
         covered[shorts["index"]] = _cover(runs, *(np.array(cells, float) for cells in amounts))
     left = 1 - np.divide(covered, net, out=np.zeros(len(net)), where=covered > 0)
     return series.assign(net=net - covered, dvp=series["dvp"] * left, covered=covered)

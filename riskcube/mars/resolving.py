@@ -127,12 +127,12 @@ def _class_of(rows: pd.DataFrame, classes: pd.DataFrame) -> np.ndarray:
 def _series(rows: pd.DataFrame, owner: np.ndarray) -> dict[str, np.ndarray]:
     """What names a series, with 0 for what does not apply to its class type."""
     option, future = (rows["class_type"] == "O").to_numpy(), (rows["class_type"] == "F").to_numpy()
+    call, put = (rows["right"] == "call").to_numpy(), (rows["right"] == "put").to_numpy()
     return {
         "class": owner,
         "expiry": np.where(option | future, rows["expiry"].to_numpy().view(np.int64), 0),
         "strike": np.where(option, rows["strike"].round(9).fillna(-1), 0.0),
-        "sign": option
-        * ((rows["right"] == "call").to_numpy() * 1 - (rows["right"] == "put").to_numpy()),
+        "sign": option * (call * 1 - put),
     }
 
 
@@ -202,9 +202,8 @@ def _portfolio(
     net = rows["short"].to_numpy() - rows["long"].to_numpy()
     positions = pd.DataFrame(_series(rows, owner))
     array = find_arrays(data, positions)
-    at_fail_interval = rows["fail"].to_numpy() & ~np.isnan(
-        pick(classes["fail_interval_pct"].to_numpy(), owner)
-    )
+    fail_interval = pick(classes["fail_interval_pct"].to_numpy(), owner)
+    at_fail_interval = rows["fail"].to_numpy() & ~np.isnan(fail_interval)
     agreed = rows["delivery_price"].to_numpy() * net * pick(classes["size"].to_numpy(), owner)
     dvp = np.where(future & ~np.isnan(agreed), agreed, rows["dvp_amount"].to_numpy())
     settles = security | (future & delivered)
@@ -256,11 +255,8 @@ def _portfolio(
         "fail",
         "is an open option, which cannot move by fail_interval_pct",
     )
-    if len(
-        odd := rows["row"][
-            settles & (dvp * net <= 0) & (net != 0) & (rows["long"] * rows["short"] == 0)
-        ].to_numpy()
-    ):
+    one_sided = (net != 0) & (rows["long"] * rows["short"] == 0)
+    if len(odd := rows["row"][settles & one_sided & (dvp * net <= 0)].to_numpy()):
         findings.warn(
             "dvp_sign",
             "positions",

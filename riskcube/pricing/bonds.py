@@ -100,9 +100,8 @@ class Bonds(NamedTuple):
 
     def interest(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
         """What the coupon earns from `start` to `end` under each bond's day count."""
-        years = (
-            (self._periods_to_maturity(start) - self._periods_to_maturity(end)) * self.months / 12
-        )
+        periods = self._periods_to_maturity(start) - self._periods_to_maturity(end)
+        years = periods * self.months / 12
         for rule in pd.unique(self.day_count[self.day_count != ICMA]):
             rows = self.day_count == rule
             years[rows] = year_fraction(rule, start[rows], end[rows], take(self, rows).maturity)

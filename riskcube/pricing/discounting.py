@@ -33,9 +33,8 @@ def constant_spreads(
             weights = discounted * np.exp(-spread[owner] * years)
             value = sums(owner, weights, len(price))
             error = np.where(reachable, np.log(value) - target, 0.0)
-            spread += np.where(
-                reachable, error * value / sums(owner, weights * years, len(price)), 0
-            )
+            slope = sums(owner, weights * years, len(price))
+            spread += np.where(reachable, error * value / slope, 0)
             if not (np.abs(error) > 1e-14).any():
                 break
     return np.where(reachable & (np.abs(error) < 1e-10), spread, np.nan)

@@ -18,9 +18,8 @@ def implied_vol(value: Callable[[np.ndarray], np.ndarray], close: np.ndarray) ->
     """
     low, high = np.full(len(close), LOWEST), np.full(len(close), HIGHEST)
     bounds = value(np.linspace(low, high, TRIALS, axis=1).copy())
-    admitted = (close > bounds[:, 0] * (1 + 1e-9) + 1e-12) & (
-        close < np.fmax.reduce(bounds, axis=1)
-    )
+    least, most = bounds[:, 0], np.fmax.reduce(bounds, axis=1)
+    admitted = (close > least * (1 + 1e-9) + 1e-12) & (close < most)
     for _ in range(14):
         step = (high - low) / (TRIALS + 1)
         too_low = value(low[:, None] + step[:, None] * np.arange(1, TRIALS + 1)) < close[:, None]

@@ -148,9 +148,11 @@ bits = _operation(
 @_intrinsic
 def lowest_bit(_: Any, number: Any) -> Any:
     """The first lane that is set in a mask's `bits`."""
-    return types.int64(types.int64), lambda _, build, __, values: build.cttz(
-        values[0], cgutils.true_bit
-    )
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], cgutils.true_bit)
+
+    return types.int64(types.int64), generate
 
 
 def polynomial(coefficients: Sequence[float]) -> Any:

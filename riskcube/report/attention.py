@@ -75,8 +75,8 @@ class Attention:
         return rows[columns]
 
     def _headlines(self, left_out: pd.DataFrame) -> list[Block]:
-        warnings = len(self._of_severity("warning").drop_duplicates(_KEYS))
-        warnings, remarks = warnings + len(self.warnings), []
+        warnings = len(self._of_severity("warning").drop_duplicates(_KEYS)) + len(self.warnings)
+        remarks = []
         if self.flagged is not None and warnings:
             touched = {*self.flagged["account"], *left_out["account"]}
             remarks.append(f"touching {counted(len(touched), 'account')}")
@@ -87,10 +87,8 @@ class Attention:
         ]
         if count := left_out["account"].nunique():
             remark = "on some days" if "days" in left_out else "in no total on this page"
-            found.insert(
-                0,
-                headline("Unmargined accounts", f"{count:,}", remark, under=ATTENTION, alarm=True),
-            )
+            label = "Unmargined accounts"
+            found.insert(0, headline(label, f"{count:,}", remark, under=ATTENTION, alarm=True))
         return found
 
     def _unmargined_blocks(self, left_out: pd.DataFrame) -> list[Block]:

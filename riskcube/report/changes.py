@@ -1,5 +1,4 @@
-"""What changed since another run: by currency, the largest changes with their causes, and the
-accounts that are new or gone."""
+"""What changed since another run: totals, the largest changes and why, and accounts new or gone."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

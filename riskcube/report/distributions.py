@@ -52,9 +52,8 @@ def portfolio_blocks(
     )
     worst = {}
     for name, tail in zip(MEASURES, tails, strict=True):
-        columns = tail.columns[
-            np.argsort(-losses[:, tail.columns], axis=1, kind="stable")[:, :MOST_LISTED]
-        ]
+        order = np.argsort(-losses[:, tail.columns], axis=1, kind="stable")
+        columns = tail.columns[order[:, :MOST_LISTED]]
         owner, rank = np.indices(columns.shape).reshape(2, -1)
         index = pd.MultiIndex.from_arrays([owner, rank])
         worst[f"{name}_date"] = pd.Series(dates[columns.ravel()], index)

@@ -45,8 +45,7 @@ _HOW_SUBSTITUTED = (
 
 
 def calls(margins: pd.DataFrame) -> pd.DataFrame:
-    """The margins table in cents, with what is `called`: the total margin, which is empty for an
-    unmargined account.
+    """The margins table in cents, with what is `called`: the total margin, empty if unmargined.
 
     A section without Initial Margin has no total margin. It calls its mark-to-market, floored at
     0, and its fails.

@@ -64,16 +64,11 @@ def stress_content(tables: Tables) -> Content:
     scenarios, members = tables["scenarios"], tables["contributions"]
     fund, today = tables["default_fund"], tables["days"]["date"].max()
     history = scenarios[scenarios["kind"] == "historical"].sort_values("scenario")
-    overview = [
-        heading(_FUND),
-        notes("What decides it", verdict(fund), wide=True),
-        *(
-            [table("Each day's worst scenario", tables["days"], wide=True)]
-            * (len(tables["days"]) > 1)
-        ),
-        *_holdings(scenarios.iloc[0], tables, today),
-        *_nearness(scenarios, history, fund.iloc[0]),
-    ]
+    overview = [heading(_FUND), notes("What decides it", verdict(fund), wide=True)]
+    if len(tables["days"]) > 1:
+        overview.append(table("Each day's worst scenario", tables["days"], wide=True))
+    overview += _holdings(scenarios.iloc[0], tables, today)
+    overview += _nearness(scenarios, history, fund.iloc[0])
     if "reverse" in tables:
         title = "The smallest multiple of each scenario at which Cover 2 reaches today's fund"
         rows = tables["reverse"].sort_values("multiple", kind="stable")

@@ -82,9 +82,8 @@ def sweep_content(tables: Tables) -> Content:
     keys = zip(named["account"], named["section"], strict=True)
     variants = tables_by(keys, "Variants", _shown(named), wide=True, sums=[_CHANGE, _TOTAL])
     details: dict[str, list[Block]] = {}
-    for (account, section), margins in rows.dropna(subset="initial_margin").groupby(
-        ["account", "section"]
-    ):
+    margined = rows.dropna(subset="initial_margin")
+    for (account, section), margins in margined.groupby(["account", "section"]):
         details.setdefault(str(account), []).extend(
             [
                 heading(str(section).capitalize()),

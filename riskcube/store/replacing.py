@@ -109,8 +109,7 @@ def finish_in_place(target: Folder, confirm: Confirm) -> None:
 
 
 def _move_in(staged: Folder, target: Folder, moving: Manifest, confirm: Confirm) -> None:
-    """The lock is confirmed after each look and before each change, in case a later job's files
-    are there by now."""
+    """Confirm the lock between each look and change: a later job's files may be there by now."""
     names = list(moving["outputs"])
     # All of the old goes first, so that whoever ignores the manifest never sees a mixture.
     going = own_files(target, target.names(but=NOT_DATA)) - {MANIFEST}

@@ -32,10 +32,9 @@ def main() -> None:
             app(prog_name="riskcube")
     except InterruptedError:
         log.error("interrupted. %s", _RESUME)
-    except (ClusterError, StorageError, InputError, UsageError) as error:
-        is_fault = isinstance(error, StorageError) or not isinstance(
-            error, (InputError, UsageError)
-        )
+    except (ClusterError, StorageError, InputError) as error:
+        is_misuse = isinstance(error, (InputError, UsageError))
+        is_fault = isinstance(error, StorageError) or not is_misuse
         problems = [vars(problem) for problem in getattr(error, "problems", ())]
         log.error("%s", error, extra={} if is_fault else {"problems": problems})
         status = 1 if is_fault else 2

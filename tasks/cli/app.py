@@ -203,9 +203,8 @@ def command(
             try:
                 with ExitStack() as stack:
                     for group in (*common, *groups):
-                        job |= group(
-                            stack, **{p.name: given.pop(p.name) for p in parameters(group)}
-                        )
+                        options = {p.name: given.pop(p.name) for p in parameters(group)}
+                        job |= group(stack, **options)
                     function(job, **given)
             except KeyboardInterrupt:  # typer would exit with a status of its own, and no word
                 raise InterruptedError from None

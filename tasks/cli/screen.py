@@ -43,9 +43,9 @@ class _Json(logging.Formatter):
             "logger": record.name,
             "message": super().format(record),
         }
-        return json.dumps(
-            entry | {key: vars(record)[key] for key in ("problems",) if key in vars(record)}
-        )
+        if "problems" in vars(record):
+            entry["problems"] = vars(record)["problems"]
+        return json.dumps(entry)
 
 
 def start_logging(as_json: bool) -> None:
@@ -98,14 +98,12 @@ def say(text: str) -> None:
 
 
 def show_findings(found: dict[str, Any]) -> None:
-    """The checks' warnings, gravest first, and a count of their notes; or else the plain
-    warnings."""
+    """The checks' warnings, gravest first, and a count of their notes; else the plain warnings."""
     checks = found.get("checks")
-    warnings = (
-        found.get("warnings", [])
-        if checks is None
-        else [_warning(c) for c in checks if c["severity"] == "warning"]
-    )
+    if checks is None:
+        warnings = found.get("warnings", [])
+    else:
+        warnings = [_warning(row) for row in checks if row["severity"] == "warning"]
     for warning in warnings[:MOST_WARNINGS]:
         log.warning("%s", warning)
     if len(warnings) > MOST_WARNINGS:
@@ -125,14 +123,10 @@ def _counted(number: int, noun: str) -> str:
 
 
 def _warning(row: dict[str, Any]) -> str:
-    margin = (
-        f", Initial Margin {row['initial_margin']:,.0f} {row['currency']}"
-        if row["initial_margin"]
-        else ""
-    )
-    return (
-        f"{row['detail']} [{row['check']}: {_counted(row['accounts'], 'account')}{margin.rstrip()}]"
-    )
+    reach = _counted(row["accounts"], "account")
+    if row["initial_margin"]:
+        reach += f", Initial Margin {row['initial_margin']:,.0f} {row['currency']}".rstrip()
+    return f"{row['detail']} [{row['check']}: {reach}]"
 
 
 def end_partial(unmargined: list[dict[str, Any]]) -> None:
@@ -156,19 +150,15 @@ def show_table(title: str, frame: "pd.DataFrame", most: int = MOST_ROWS) -> None
     from riskcube.report.tables import is_amount
 
     def cell(column: str, value: Any) -> str:
-        if isinstance(value, float):
-            return (
-                ""
-                if math.isnan(value)
-                else f"{value:z,.2f}"
-                if is_amount(column)
-                else f"{value:z,.8g}"
-                if column == "net"
-                else f"{value:z.4g}"
-            )
-        return (
-            str(value)[:10].replace("NaT", "") if isinstance(value, datetime) else harmless(value)
-        )
+        if isinstance(value, datetime):
+            return str(value)[:10].replace("NaT", "")
+        if not isinstance(value, float):
+            return harmless(value)
+        if math.isnan(value):
+            return ""
+        if is_amount(column):
+            return f"{value:z,.2f}"
+        return f"{value:z,.8g}" if column == "net" else f"{value:z.4g}"
 
     if frame.empty:
         return

@@ -105,10 +105,9 @@ class Runs:
         for folder in folders:
             if state := _state(folder):
                 known = self._seen.get(folder.location)
-                fresh = known and known[0] == state
-                seen[folder.location] = (
-                    known if known and fresh else (state, self._read(folder, state))
-                )
+                if not known or known[0] != state:
+                    known = state, self._read(folder, state)
+                seen[folder.location] = known
         self._seen = seen
         return [candidate for _, candidate in seen.values() if candidate]
 

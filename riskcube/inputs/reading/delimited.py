@@ -101,7 +101,7 @@ def _regular_rows(data: bytes, delimiter: str, header: Header) -> pa.Table | Non
         return None
     places = [str(place) for place in range(len(header.names))]
     try:
-        table = pyarrow.csv.read_csv(
+        return pyarrow.csv.read_csv(
             pa.BufferReader(data),
             pyarrow.csv.ReadOptions(column_names=places, block_size=2**22),
             pyarrow.csv.ParseOptions(
@@ -115,7 +115,6 @@ def _regular_rows(data: bytes, delimiter: str, header: Header) -> pa.Table | Non
         )
     except pa.ArrowInvalid:
         return None
-    return table
 
 
 def _ragged_rows(

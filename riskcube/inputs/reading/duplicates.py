@@ -52,9 +52,8 @@ def _may_repeat(frame: pd.DataFrame, key: tuple[str, ...]) -> bool:
     for name in key:
         cells = frame[name]
         is_text = isinstance(cells.dtype, pd.CategoricalDtype)
-        codes = (cells.cat.codes.to_numpy() if is_text else pd.factorize(cells)[0]).astype(
-            np.int64
-        ) + 1
+        codes = cells.cat.codes.to_numpy() if is_text else pd.factorize(cells)[0]
+        codes = codes.astype(np.int64) + 1
         packed *= np.uint64(codes.max() + 1)
         packed += codes.view(np.uint64)
     packed.sort()

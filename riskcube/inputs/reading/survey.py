@@ -86,8 +86,7 @@ class Survey:
             self.problems.append(Problem(text, self.name, row, heading))
 
     def blame(self, frame: pd.DataFrame, table: Table) -> None:
-        """Put each bad cell down to its row's account or instrument, or in a wide table its
-        column's."""
+        """Put each bad cell down to its row's account or instrument; if wide, to its column's."""
         rejected, self.rejected = self.rejected, []
         column = next((name for name in _OWNERS if name in frame), None)
         if not rejected or column is None:
@@ -95,23 +94,20 @@ class Survey:
         scope = "options" if table.name == "option_quotes" else _OWNERS[column]
         owners = frame.drop_duplicates("row", keep=False).set_index("row")[column].astype("str")
         for rows, heading, message, cells in rejected:
-            wide = heading in frame[column].cat.categories
-            names = (
-                pd.Series([heading] * len(rows))
-                if wide
-                else owners.reindex(rows).reset_index(drop=True)
-            )
-            if names.notna().all():
-                self.blamed += len(rows)
-                for place, name in names.drop_duplicates().items():
-                    text = (
-                        message.format(cell=cells[place])
-                        if place < len(cells)
-                        else message.replace("{cell!r}", "a cell").replace("{cell:g}", "a cell")
-                    )
-                    self.unusable.setdefault(
-                        (scope, name), str(Problem(text, self.name, int(rows[place]), heading))
-                    )
+            if heading in frame[column].cat.categories:  # a wide table
+                names = pd.Series([heading] * len(rows))
+            else:
+                names = owners.reindex(rows).reset_index(drop=True)
+            if names.isna().any():
+                continue
+            self.blamed += len(rows)
+            for place, name in names.drop_duplicates().items():
+                if place < len(cells):
+                    text = message.format(cell=cells[place])
+                else:
+                    text = message.replace("{cell!r}", "a cell").replace("{cell:g}", "a cell")
+                problem = Problem(text, self.name, int(rows[place]), heading)
+                self.unusable.setdefault((scope, name), str(problem))
 
     def settle(self, options: ReadOptions) -> dict[Source, Form]:
         """The forms that the evidence so far points to."""

@@ -198,20 +198,8 @@ SYNONYMS = {
 
 # What exports write for no value. In an identifier they are text like any other.
 NO_VALUE_MARKS = (
-    *(
-        "na",
-        "n/a",
-        "n.a.",
-        "n.a",
-        "null",
-        "none",
-        "nil",
-        "\\n",
-        "nat",
-        "<na>",
-        "missing",
-        "no data",
-    ),
+    *("na", "n/a", "n.a.", "n.a", "null", "none", "nil"),
+    *("\\n", "nat", "<na>", "missing", "no data"),
     *("-", "--", "---", "\u2013", "\u2014", ".", "..", "...", ":", "bank holiday"),
     *("nd", "n/d", "n.d.", "nc", "n.c.", "n.v.", "k.a.", "s.o."),
     *("#n/a n/a", "#n/a field not applicable"),

@@ -75,6 +75,5 @@ class Top:
 
     def is_ours(self, column: str) -> bool:
         """Whether the column is there under our name for it, or one that the user has mapped."""
-        return column in self.found and self.matcher.is_ours(
-            column, self.names[self.found[column][0]]
-        )
+        places = self.found.get(column)
+        return places is not None and self.matcher.is_ours(column, self.names[places[0]])
