@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from riskcube.demo.economy import SECTORS, Economy, fat_tailed, long_table, path_to
+from riskcube.demo.economy import SECTORS, Economy, Tables, fat_tailed, long_table, path_to
 from riskcube.demo.sizes import CURRENCIES, DATE, Size
 
 _OTHER_KINDS = {"etp": 0.06, "fund": 0.04, "convertible": 0.02, "bond": 0.02}
@@ -82,7 +82,7 @@ class Cash:
         )
         return cls(instruments, closes, np.hypot(0.16 * beta, 16 * specific_vol), underlyings)
 
-    def tables(self, economy: Economy) -> dict[str, pd.DataFrame]:
+    def tables(self, economy: Economy) -> Tables:
         """One stock in fifty lists late, another has gaps, another splits. Bonds are new."""
         names = self.instruments["instrument"].to_numpy(object)
         kind = self.instruments["kind"].to_numpy()

@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import DAY
-from riskcube.demo.economy import Economy, fat_tailed, long_table, path_to, tagged, wander
+from riskcube.demo.economy import Economy, Tables, fat_tailed, long_table, path_to, tagged, wander
 from riskcube.demo.sizes import DATE
 
-Tables = dict[str, pd.DataFrame]
 _LEVELS = {"WHEAT": 205.0, "CORN": 190.0, "RAPESEED": 480.0}
 _ROLES = {"F0": 0, "F1": 3, "F2": 82, "CASH": 173, "C": 173, "P": 173}  # and their days to expiry
 _VOL_PCT = 18.0  # at which the options are worth about a twentieth of the future

@@ -9,6 +9,7 @@ from riskcube.columns import days_of
 from riskcube.demo.cash import Cash
 from riskcube.demo.economy import (
     Economy,
+    Tables,
     expiries,
     fat_tailed,
     long_table,
@@ -23,7 +24,6 @@ from riskcube.pricing.black_scholes import european
 from riskcube.pricing.carry import Carry, Dividends
 from riskcube.pricing.tree import american
 
-Tables = dict[str, pd.DataFrame]
 _OPTION_MONTHS = np.array([1, 2, 3, 6, 9, 15])  # the last three run past a dividend
 _CHAIN_STRIKES = np.linspace(0.8, 1.2, 9)
 _CHAIN_QUARTERS = 4

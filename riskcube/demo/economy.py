@@ -9,6 +9,7 @@ from scipy.signal import lfilter
 from riskcube.demo.sizes import CURRENCIES, DATE, Size
 from riskcube.sections.holidays import target_holidays
 
+Tables = dict[str, pd.DataFrame]
 TENORS = np.array([1.0, 7, 30, 91, 182, 365, 730, 1825, 3650])
 SECTORS = ("BANKS", "ENERGY", "HEALTH", "TECH")
 
@@ -55,7 +56,7 @@ class Economy:
     @classmethod
     def simulate(cls, size: Size, seed: int) -> "Economy":
         random, count = np.random.default_rng(seed), size.days
-        days = np.busday_offset(DATE, np.arange(1 - count, 1), holidays=target_holidays())
+        days = business_days(np.arange(1 - count, 1))
         fear, slide, crises = np.exp(0.25 * wander(random, (count,), 0.98)), np.zeros(count), []
         for share, severity in ((0.03, 2.6), (0.25, 1.5), (0.66, 2.2)):
             first = int(share * count)
@@ -93,6 +94,10 @@ class Economy:
         rates = path_to(np.array([1.15, 0.85, 11.6]), returns).round(5)
         base, quote = np.full(3, "EUR"), np.array(CURRENCIES[1:])
         return long_table(self.days, rates, "rate", base=base, quote=quote)
+
+
+def business_days(ahead: np.ndarray) -> np.ndarray:
+    return np.asarray(np.busday_offset(DATE, ahead, holidays=target_holidays()))
 
 
 def third_fridays(months: np.ndarray) -> np.ndarray:

@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import days_of, labels, lookup
-from riskcube.demo.economy import Economy, long_table, years_to
+from riskcube.demo.economy import Economy, Tables, business_days, long_table, years_to
 from riskcube.demo.sizes import CURRENCIES, DATE, Size
 from riskcube.inputs.tables import CASH_KINDS
-from riskcube.sections.holidays import target_holidays
 
 BOND_CLOSES = 300  # days of them, for backtests
 
@@ -80,7 +79,7 @@ def positions(
     )
 
 
-def fixed_income(economy: Economy, size: Size, names: np.ndarray) -> dict[str, pd.DataFrame]:
+def fixed_income(economy: Economy, size: Size, names: np.ndarray) -> Tables:
     """Government bonds of every convention, and cash trades, repos and forward repos in them."""
     random, number = economy.random, np.arange(size.bonds)
     ids = np.char.mod("GOVT-%04d", number + 1).astype(object)
@@ -100,10 +99,6 @@ def fixed_income(economy: Economy, size: Size, names: np.ndarray) -> dict[str, p
     months = np.arange("2020-01", "2025-06", dtype="datetime64[M]")
     index = 100 * np.exp(np.cumsum(random.normal(0.002, 0.002, len(months))))
     close, count = random.uniform(88, 108, size.bonds).round(3), size.bond_trades
-
-    def business_days(ahead: np.ndarray) -> np.ndarray:
-        return np.asarray(np.busday_offset(DATE, ahead, holidays=target_holidays()))
-
     bond = random.integers(0, size.bonds, count)
     category = random.choice(3, count, p=[0.4, 0.5, 0.1])
     fail = (category == 0) & (random.random(count) < 0.1)

@@ -9,8 +9,8 @@ from riskcube.report.sums import Sum
 _COVERAGE = "Was the margin enough"
 _BREACH = Sum(["initial_margin", "excess"], "realised_loss", slack=["excess"])
 _BREACH_COLUMNS = ["date", *_BREACH.parts, _BREACH.total]
-_SWINGS = ["peak_to_trough", "rise_1d_pct", "rise_5d_pct", "rise_30d_pct"]
-_TESTS = ["days", "breaches", "coverage_pct", "largest_excess", "kupiec_p", "christoffersen_p"]
+SWINGS = ["peak_to_trough", "rise_1d_pct", "rise_5d_pct", "rise_30d_pct"]
+TESTS = ["days", "breaches", "coverage_pct", "largest_excess", "kupiec_p", "christoffersen_p"]
 
 
 def _keys(rows: pd.DataFrame) -> list[tuple[str, str]]:
@@ -30,12 +30,12 @@ def _coverage(summary: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 
 def _procyclicality(summary: pd.DataFrame) -> dict[tuple[str, str], Block]:
     both = pd.concat(
-        summary[["account", "section", *(prefix + name for name in _SWINGS)]]
-        .set_axis(["account", "section", *_SWINGS], axis=1)
+        summary[["account", "section", *(prefix + name for name in SWINGS)]]
+        .set_axis(["account", "section", *SWINGS], axis=1)
         .assign(margin=label)
         for prefix, label in (("", "with the Stressed weight"), ("unstressed_", "without it"))
     )
-    return tables_by(_keys(both), "Procyclicality", both[["margin", *_SWINGS]])
+    return tables_by(_keys(both), "Procyclicality", both[["margin", *SWINGS]])
 
 
 def _chart(days: pd.DataFrame) -> Block:
@@ -89,7 +89,7 @@ def backtest_content(tables: Tables) -> Content:
         shown = worst[["account", "section", "currency", *_BREACH_COLUMNS]]
         title = "Breaches, by their size against the margin"
         overview.append(table(title, shown, wide=True, sums=[_BREACH], per_page=5))
-    accounts = largest_first(summary[[*WHO, "section", *_TESTS]], summary["breaches"])
+    accounts = largest_first(summary[[*WHO, "section", *TESTS]], summary["breaches"])
     return Content(
         "Backtest", overview, accounts, details, dates.astype("str").tolist(), headlines=headlines
     )

@@ -57,9 +57,13 @@ def account_changes(
     return largest_first(both, size)[[*WHO, "kind", "before", "change", "after"]]
 
 
+def _continuing(changes: pd.DataFrame) -> pd.DataFrame:
+    return changes[(changes["kind"] == CONTINUING) & (changes["change"] != 0)]
+
+
 def largest_changes(changes: pd.DataFrame) -> pd.DataFrame:
     """Those whose causes the page gives."""
-    return changes[(changes["kind"] == CONTINUING) & (changes["change"] != 0)].head(MOST_SPLIT)
+    return _continuing(changes).head(MOST_SPLIT)
 
 
 def _by_currency(changes: pd.DataFrame) -> pd.DataFrame:
@@ -106,7 +110,7 @@ def describe_changes(
         heading(f"What changed since {since}"),
         table("Called, by currency", totals, wide=True, sums=[_BY_KIND], note=note),
     ]
-    continuing = changes[(changes["kind"] == CONTINUING) & (changes["change"] != 0)]
+    continuing = _continuing(changes)
     if len(continuing):
         blocks.append(_causes(changes, causes, failures))
     else:

@@ -142,29 +142,18 @@ def backtest(
     cubes: Annotated[bool, Option("--cubes", help="Keep each day's cubes, along date.")] = False,
 ) -> None:
     """Compare past days' Initial Margin with the losses that followed."""
+    from riskcube.report.backtest import SWINGS, TESTS
+
     output = tasks.backtest(
         folder, start=start, end=end, out=out, positions=positions, cubes=cubes, **job
     )
     summary = output.table("summary").sort_values("breaches", ascending=False, kind="stable")
-    coverage = [
-        "account",
-        "section",
-        "days",
-        "breaches",
-        "coverage_pct",
-        "largest_excess",
-        "kupiec_p",
-        "christoffersen_p",
-    ]
-    show_table("Coverage", summary[coverage])
+    show_table("Coverage", summary[["account", "section", *TESTS]])
     for title, prefix in (
         ("Procyclicality", ""),
         ("The same without the Stressed weight", "unstressed_"),
     ):
-        names = {
-            prefix + name: name
-            for name in ("peak_to_trough", "rise_1d_pct", "rise_5d_pct", "rise_30d_pct")
-        }
+        names = {prefix + name: name for name in SWINGS}
         show_table(title, summary[["account", "section", *names]].rename(columns=names))
     finish(output)
 

@@ -17,7 +17,7 @@ from riskcube.inputs.reading import ReadOptions
 from tasks.server import limits, schemas
 from tasks.server.bodies import CSV, JSON
 from tasks.server.guard import Guard, encoded
-from tasks.server.limits import Allowances, Lanes, RefusalError, too_large
+from tasks.server.limits import Allowances, Lanes, RefusalError
 from tasks.server.runs import Runs
 from tasks.server.schemas import responses
 from tasks.server.simulator import Answer, Question, Simulator
@@ -114,8 +114,7 @@ class Caller:
             async with asyncio.timeout(limits.UPLOAD_SECONDS):
                 async for chunk in self._request.stream():
                     content += chunk
-                    if len(content) > limits.BODY_BYTES:
-                        raise too_large(f"{limits.BODY_BYTES >> 20} MiB")
+                    limits.check_bytes(len(content))
         except (TimeoutError, ClientDisconnect):
             message = f"the body did not arrive within {limits.UPLOAD_SECONDS} s"
             raise RefusalError(408, message) from None

@@ -15,7 +15,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from riskcube.findings import InputError
 from riskcube.store.folder import DamageError, StorageError
 from tasks.server import limits
-from tasks.server.limits import Allowances, Member, RefusalError, too_large
+from tasks.server.limits import Allowances, Member, RefusalError
 from tasks.server.simulator import refusal
 from tasks.server.tokens import Tokens
 
@@ -89,8 +89,7 @@ class Guard:
         if scope["path"].startswith(API):
             scope["member"] = self._member(headers.get("authorization", ""))
             admitted.enter_context(self._allowances.admit(scope["member"]))
-            if int(headers.get("content-length", 0)) > limits.BODY_BYTES:
-                raise too_large(f"{limits.BODY_BYTES >> 20} MiB")
+            limits.check_bytes(int(headers.get("content-length", 0)))
 
     def _member(self, authorization: str) -> Member:
         if self._tokens is None:

@@ -37,6 +37,11 @@ def too_large(what: str) -> RefusalError:
     return RefusalError(413, f"a request may have at most {what}; split it")
 
 
+def check_bytes(count: int) -> None:
+    if count > BODY_BYTES:
+        raise too_large(f"{BODY_BYTES >> 20} MiB")
+
+
 class Allowances:
     """A token bucket for each member, and a count of its requests under way."""
 
