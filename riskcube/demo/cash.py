@@ -13,7 +13,7 @@ _OTHER_KINDS |= {"warrant": 0.04, "certificate": 0.03, "right": 0.01}
 
 
 @dataclass(frozen=True)
-class Cash:
+class CashMarket:
     """The first `underlyings` instruments carry the derivatives: the indices, and then stocks."""
 
     instruments: pd.DataFrame
@@ -22,7 +22,7 @@ class Cash:
     underlyings: int
 
     @classmethod
-    def simulate(cls, economy: Economy, size: Size) -> "Cash":
+    def simulate(cls, economy: Economy, size: Size) -> "CashMarket":
         random = economy.random
         counts = [max(round(share * size.cash), 1) for share in _OTHER_KINDS.values()]
         others = np.repeat(list(_OTHER_KINDS), counts)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import days_of
-from riskcube.demo.cash import Cash
+from riskcube.demo.cash import CashMarket
 from riskcube.demo.economy import (
     Economy,
     Tables,
@@ -30,7 +30,7 @@ _CHAIN_QUARTERS = 4
 
 
 class Derivatives:
-    def __init__(self, economy: Economy, cash: Cash, size: Size) -> None:
+    def __init__(self, economy: Economy, cash: CashMarket, size: Size) -> None:
         self.economy, self.size = economy, size
         rows = cash.instruments.iloc[: cash.underlyings]
         self.names = rows["instrument"].to_numpy(object)

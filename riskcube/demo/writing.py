@@ -14,7 +14,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from riskcube.demo import members
-from riskcube.demo.cash import Cash
+from riskcube.demo.cash import CashMarket
 from riskcube.demo.commodities import commodities
 from riskcube.demo.derivatives import Derivatives
 from riskcube.demo.economy import Economy
@@ -26,7 +26,7 @@ _MOST_CSV_CELLS = 1_000_000  # of the history; larger ones are Parquet
 def write_input(folder: Path, size: Size, seed: int) -> None:
     """Write every table of a run, and the files that the analysis commands take."""
     economy = Economy.simulate(size, seed)
-    cash = Cash.simulate(economy, size)
+    cash = CashMarket.simulate(economy, size)
     derivatives, accounts = Derivatives(economy, cash, size), members.accounts(economy.random, size)
     names = accounts["account"].to_numpy(object)
     listed = cash.tables(economy)
@@ -76,7 +76,7 @@ def write_input(folder: Path, size: Size, seed: int) -> None:
         (folder / name).write_text(text)
 
 
-def _mars_parameters(cash: Cash) -> pd.DataFrame:
+def _mars_parameters(cash: CashMarket) -> pd.DataFrame:
     """Intervals of four deviations of a two-day move. A currency's indices offset one another."""
     rows, price = cash.instruments, cash.closes[-1]
     is_index = rows["kind"] == "index"

@@ -7,7 +7,7 @@ from riskcube.checks import mars as checks
 from riskcube.columns import pick, starts, sums
 from riskcube.findings import Findings
 from riskcube.mars.netting import BOOK, cover, is_type, mark_price, net_series, of_class
-from riskcube.mars.resolving import STEPS, Portfolio, RiskData
+from riskcube.mars.resolving import STEPS, MarsPortfolio, RiskData
 from riskcube.mars.tables import POINTS
 from riskcube.portfolios.accounts import BOOKS
 
@@ -16,7 +16,7 @@ _OFFSET_POINTS = [f"offset_{point}" for point in POINTS]
 
 
 def margin_accounts(
-    portfolio: Portfolio, data: RiskData, findings: Findings
+    portfolio: MarsPortfolio, data: RiskData, findings: Findings
 ) -> dict[str, pd.DataFrame]:
     """The output tables, by name."""
     series = cover(net_series(portfolio.positions, data), portfolio.deposits, data)

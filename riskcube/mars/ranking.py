@@ -7,11 +7,11 @@ from scipy import sparse
 from riskcube.checks.table import CheckRows
 from riskcube.columns import labels, lookup, sums
 from riskcube.findings import Findings
-from riskcube.mars.resolving import Portfolio, RiskData
+from riskcube.mars.resolving import MarsPortfolio, RiskData
 
 
 def checks_tables(
-    findings: Findings, portfolio: Portfolio, data: RiskData, margins: pd.DataFrame
+    findings: Findings, portfolio: MarsPortfolio, data: RiskData, margins: pd.DataFrame
 ) -> dict[str, pd.DataFrame]:
     rows, accounts = CheckRows.of(findings), portfolio.accounts
     held = portfolio.positions[["class", "account"]].drop_duplicates()

@@ -30,7 +30,7 @@ class RiskData:
 
 
 @dataclass(frozen=True)
-class Portfolio:
+class MarsPortfolio:
     """Positions and deposits as numbers. `account` is a place in `accounts`."""
 
     accounts: np.ndarray
@@ -38,7 +38,7 @@ class Portfolio:
     deposits: pd.DataFrame
 
 
-def read_folder(reader: Reader) -> tuple[RiskData, Portfolio]:
+def read_folder(reader: Reader) -> tuple[RiskData, MarsPortfolio]:
     findings = reader.findings
     classes, arrays, positions = (
         read_table(reader, table, required=True)
@@ -194,7 +194,7 @@ def _underlyings(
 
 def _portfolio(
     rows: pd.DataFrame, deposits: pd.DataFrame, data: RiskData, findings: Findings
-) -> Portfolio:
+) -> MarsPortfolio:
     classes, owner = data.classes, _class_of(rows, data.classes)
     option, future = (rows["class_type"] == "O").to_numpy(), (rows["class_type"] == "F").to_numpy()
     security, known = ~option & ~future, owner >= 0
@@ -288,4 +288,4 @@ def _portfolio(
         "futures": (deposits["covers"] == "futures").to_numpy(),
         "shares": deposits["shares"].to_numpy(),
     }
-    return Portfolio(labels(names), positions, pd.DataFrame(pledged))
+    return MarsPortfolio(labels(names), positions, pd.DataFrame(pledged))

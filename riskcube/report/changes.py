@@ -29,7 +29,7 @@ _NOT_COMPARED = (
 _OTHER_SECTIONS = " Other sections are those that lack Initial Margin in either run."
 
 
-class Changes(NamedTuple):
+class ChangesShown(NamedTuple):
     in_brief: dict[str, str]  # by currency
     blocks: list[Block]
 
@@ -102,7 +102,7 @@ def _in_brief(changes: pd.DataFrame, since: str) -> str:
 
 def describe_changes(
     since: str, changes: pd.DataFrame, causes: pd.DataFrame, failures: list[str]
-) -> Changes:
+) -> ChangesShown:
     """`causes` is by account, and `failures` says why it lacks some."""
     totals = drop_zeros(_by_currency(changes), NEW, GONE, UNMARGINED)
     note = _NOT_COMPARED if (changes["kind"] == UNMARGINED).any() else ""
@@ -132,4 +132,4 @@ def describe_changes(
     in_brief = {
         str(name): _in_brief(accounts, since) for name, accounts in changes.groupby("currency")
     }
-    return Changes(in_brief, blocks)
+    return ChangesShown(in_brief, blocks)

@@ -9,7 +9,7 @@ import pandas as pd
 from riskcube.margin.parts import PARTS
 from riskcube.report.attention import ATTENTION
 from riskcube.report.blocks import Block, counted, heading, headline, table, tables_by
-from riskcube.report.changes import Changes
+from riskcube.report.changes import ChangesShown
 from riskcube.report.pages import (
     WHO,
     Content,
@@ -76,7 +76,9 @@ def _switched_off(rows: pd.DataFrame) -> str:
     return " and ".join(sorted(set(bare)))
 
 
-def _headline(totals: Mapping[Hashable, Any], rows: pd.DataFrame, changes: Changes | None) -> Block:
+def _headline(
+    totals: Mapping[Hashable, Any], rows: pd.DataFrame, changes: ChangesShown | None
+) -> Block:
     currency = totals["currency"]
     bare = _switched_off(rows[rows["currency"] == currency])
     return headline(
@@ -170,7 +172,7 @@ def run_content(
     risk: Mapping[str, list[Block]],
     substituted: pd.Series,
     to_home: Mapping[str, float],
-    changes: Changes | None = None,
+    changes: ChangesShown | None = None,
 ) -> Content:
     """From `calls`, and the portfolios table.
 

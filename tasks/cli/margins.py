@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from tasks import Output
 
 
-class Size(StrEnum):
+class SizeName(StrEnum):
     small = "small"
     full = "full"
 
@@ -47,8 +47,8 @@ def _summarise(output: "Output") -> None:
 def demo(
     job: Job,
     size: Annotated[
-        Size, Option(help="Full is a whole membership: a million positions.")
-    ] = Size.small,
+        SizeName, Option(help="Full is a whole membership: a million positions.")
+    ] = SizeName.small,
     out: Annotated[Path, Option(metavar="DIR", help="Gets input/ and run/.")] = Path("demo"),
     seed: Annotated[int, Option(min=0, metavar="N", help="Of the simulation.")] = 1,
 ) -> None:

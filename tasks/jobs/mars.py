@@ -14,7 +14,8 @@ from riskcube.findings import Findings
 from riskcube.inputs.reading import Reader, ReadOptions
 from riskcube.mars.margins import margin_accounts
 from riskcube.mars.ranking import checks_tables
-from riskcube.mars.resolving import Portfolio, RiskData, read_folder
+from riskcube.mars.resolving import MarsPortfolio as Portfolio
+from riskcube.mars.resolving import RiskData, read_folder
 from riskcube.report.tables import write_table, write_tables
 from riskcube.store.folder import Folder, Location
 from riskcube.store.manifests import fingerprint

@@ -8,7 +8,8 @@ from riskcube.analysis.explanation.contributions import contributions
 from riskcube.analysis.explanation.substituted import substituted_margin, substituted_shares
 from riskcube.findings import InputError, Substitution
 from riskcube.report.blocks import Block
-from riskcube.report.changes import Changes, account_changes, describe_changes, largest_changes
+from riskcube.report.changes import ChangesShown as Changes
+from riskcube.report.changes import account_changes, describe_changes, largest_changes
 from riskcube.report.distributions import portfolio_blocks
 from riskcube.report.pages import Content
 from riskcube.report.run import calls, run_content

@@ -16,11 +16,18 @@ import pyarrow.compute as pc
 from riskcube.findings import MAX_LISTED
 from riskcube.inputs.reading import stamps, vocabulary
 from riskcube.inputs.reading.dates import first_of_month, read_dates
-from riskcube.inputs.reading.forms import LARGEST_FRACTION, Doubt, Evidence, Form, Readings, Source
+from riskcube.inputs.reading.forms import (
+    LARGEST_FRACTION,
+    Doubt,
+    Evidence,
+    Form,
+    Readings,
+    SheetColumn,
+)
 from riskcube.inputs.reading.numbers import Plain, read_numbers, read_plain
 from riskcube.inputs.reading.options import ReadOptions
 from riskcube.inputs.reading.sheets import Sheet
-from riskcube.inputs.reading.survey import Survey
+from riskcube.inputs.reading.survey import FileSurvey
 from riskcube.inputs.schema import Column
 
 _LARGEST = 1e15
@@ -84,12 +91,12 @@ def _empty_marks(column: Column) -> tuple[str, ...]:
 class Typist:
     """Types the columns of one sheet, recording each bad cell in the survey."""
 
-    def __init__(self, sheet: Sheet, survey: Survey, options: ReadOptions) -> None:
+    def __init__(self, sheet: Sheet, survey: FileSurvey, options: ReadOptions) -> None:
         self.sheet, self.survey, self.options = sheet, survey, options
 
     def convert(
-        self, sources: list[Source], forms: dict[Source, Form] | None
-    ) -> dict[Source, Typed]:
+        self, sources: list[SheetColumn], forms: dict[SheetColumn, Form] | None
+    ) -> dict[SheetColumn, Typed]:
         """Numbers and dates take the `forms` given, or else those that the sheet points to."""
         self.survey.forms = forms or {}
         # Arrow scans outside the GIL. A huge table goes a column at a time, to bound the memory.
@@ -104,7 +111,7 @@ class Typist:
         self.survey.forms = forms or self.survey.settle(self.options)
         return {source: self._typed(source, scans.pop(source)) for source in sources}
 
-    def _scan(self, source: Source) -> Plain | _Words:
+    def _scan(self, source: SheetColumn) -> Plain | _Words:
         cells, column = self._cells(source), source.column
         if column.type == "number" and cells.type == pa.float64():
             return Plain(cells.to_numpy())
@@ -126,7 +133,7 @@ class Typist:
             }
         return words
 
-    def _cells(self, source: Source) -> pa.ChunkedArray:
+    def _cells(self, source: SheetColumn) -> pa.ChunkedArray:
         """Parquet's typed columns become float64, or what prints as the reader expects."""
         cells = self.sheet.cells(source.place, source.column)
         kind = cells.type
@@ -145,7 +152,7 @@ class Typist:
             return cells.cast(pa.float64(), safe=False)
         return cells.cast(pa.string()) if pa.types.is_decimal(kind) else cells
 
-    def _evidence(self, source: Source, scan: Plain | _Words) -> Evidence:
+    def _evidence(self, source: SheetColumn, scan: Plain | _Words) -> Evidence:
         rows = self.sheet.rows
         if isinstance(scan, Plain):
             evidence = Evidence({"point": 0, "comma": scan.not_comma})
@@ -185,7 +192,7 @@ class Typist:
                 evidence.sizes += _sizes(form, values, scan.counts, marked)
         return evidence
 
-    def _typed(self, source: Source, scan: Plain | _Words) -> Typed:
+    def _typed(self, source: SheetColumn, scan: Plain | _Words) -> Typed:
         if isinstance(scan, Plain):
             return self._numbers(source, scan.values, np.isnan(scan.values))
         empty = scan.codes < 0
@@ -200,14 +207,16 @@ class Typist:
         days = first_of_month(days) if source.column.type == "month" else days
         return Typed(scan.spread(days, "NaT"), empty)
 
-    def _reject_words(self, source: Source, words: _Words, bad: np.ndarray, message: str) -> None:
+    def _reject_words(
+        self, source: SheetColumn, words: _Words, bad: np.ndarray, message: str
+    ) -> None:
         if bad.any():
             places = np.flatnonzero(words.spread(bad, False))
             cells = words.words.take(words.codes[places[:MAX_LISTED]]).to_pylist()
             shown = [cell[:60] for cell in cells]
             self.survey.reject(self.sheet.rows[places], source.heading, message, shown)
 
-    def _labels(self, source: Source, words: _Words) -> Any:
+    def _labels(self, source: SheetColumn, words: _Words) -> Any:
         column = source.column
         if column.type == "text":
             names = words.words
@@ -241,7 +250,7 @@ class Typist:
         default = choices.index(str(column.default)) if column.default else -1
         return pd.Categorical.from_codes(words.spread(codes, default), list(choices))
 
-    def _in_form(self, source: Source, words: _Words) -> np.ndarray:
+    def _in_form(self, source: SheetColumn, words: _Words) -> np.ndarray:
         """The values of a column's distinct cells."""
         form, kind = self.survey.forms[source].name, source.column.type
         values = words.readings[form]
@@ -260,7 +269,7 @@ class Typist:
         )
         return values
 
-    def _numbers(self, source: Source, values: np.ndarray, empty: np.ndarray) -> Typed:
+    def _numbers(self, source: SheetColumn, values: np.ndarray, empty: np.ndarray) -> Typed:
         column = source.column
         if (factor := self.survey.forms[source].factor) != 1:
             values = np.round(np.clip(values, -_LARGEST, _LARGEST) * factor, 10)

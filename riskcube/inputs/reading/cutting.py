@@ -21,7 +21,7 @@ from riskcube.inputs.reading.headers import SEARCHED_ROWS, Matcher
 from riskcube.inputs.reading.parts import (
     Body,
     Content,
-    Part,
+    FilePart,
     Records,
     RowGroups,
     Unreadable,
@@ -30,7 +30,7 @@ from riskcube.inputs.reading.parts import (
 from riskcube.inputs.reading.reader import File, Reader
 from riskcube.inputs.schema import Table
 
-Piece = tuple[Part, ...]
+Piece = tuple[FilePart, ...]
 Keep = Callable[[bytes], Content]  # puts bytes where the piece's reader can fetch them
 
 _CELL_BYTES = 8  # of a Parquet cell, to weigh it against text
@@ -77,7 +77,7 @@ def cut(reader: Reader, table: Table, files: list[File], size: int, keep: Keep) 
                     bodies = _text(stream, file.name, reader, table, size, keep)
         except UnreadableError as error:
             bodies = [Unreadable(str(error))]
-        parts = [Part(file.name, body, file.stem) for body in bodies]
+        parts = [FilePart(file.name, body, file.stem) for body in bodies]
         if heft < room:
             pieces[-1], room = (*pieces[-1], *parts), room - heft
         else:

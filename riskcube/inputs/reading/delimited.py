@@ -15,7 +15,7 @@ import pyarrow.csv
 from riskcube.inputs.reading.decoding import UnreadableError
 from riskcube.inputs.reading.headers import SEARCHED_ROWS, Header, Matcher
 from riskcube.inputs.reading.sheets import Sheet, check_width, has_content, required_header
-from riskcube.inputs.reading.survey import Survey
+from riskcube.inputs.reading.survey import FileSurvey
 
 _QUOTED_THOUSANDS = re.compile(rb'"[+-]?\d{1,3}\.\d{3}"')
 
@@ -59,7 +59,7 @@ def find_dialect(data: bytes, matcher: Matcher) -> Dialect:
     return Dialect(header, delimiter, length_of_lines(data, titles.line_num))
 
 
-def delimited_sheet(data: bytes, dialect: Dialect, first_row: int, survey: Survey) -> Sheet:
+def delimited_sheet(data: bytes, dialect: Dialect, first_row: int, survey: FileSurvey) -> Sheet:
     """`data` are whole records from below the header, of which the first is row `first_row`."""
     header, delimiter, quoted = dialect.header, dialect.delimiter, b'"' in data
     table = _regular_rows(data, delimiter, header)
@@ -118,7 +118,7 @@ def _regular_rows(data: bytes, delimiter: str, header: Header) -> pa.Table | Non
 
 
 def _ragged_rows(
-    data: bytes, delimiter: str, header: Header, first_row: int, survey: Survey
+    data: bytes, delimiter: str, header: Header, first_row: int, survey: FileSurvey
 ) -> pa.Table:
     """Row by row. Cells left off the end are empty; a cell beyond the header is an error."""
     width = len(header.names)

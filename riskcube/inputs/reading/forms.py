@@ -24,7 +24,7 @@ LARGEST_FRACTION = 3.0  # of a volatility whose heading gives no unit
 
 
 @dataclass(frozen=True)
-class Source:
+class SheetColumn:
     """Where a column's cells are. A `unitless` percentage may be written as a fraction."""
 
     column: Column
@@ -94,7 +94,7 @@ class Judge:
     def __init__(
         self,
         name: str,
-        evidence: Mapping[Source, Evidence],
+        evidence: Mapping[SheetColumn, Evidence],
         bare: bool,
         options: ReadOptions,
         findings: Findings,
@@ -103,8 +103,8 @@ class Judge:
         self.options, self.findings = options, findings
         self.problems: list[Problem] = []
 
-    def forms(self) -> dict[Source, Form]:
-        names: dict[Source, str] = {}
+    def forms(self) -> dict[SheetColumn, Form]:
+        names: dict[SheetColumn, str] = {}
         for numeric in (True, False):
             peers = [s for s in self.evidence if (s.column.type == "number") == numeric]
             witnesses = {frozenset(self.evidence[source].best) for source in peers}
@@ -112,10 +112,10 @@ class Judge:
         next_day = self._next_day(names)
         return {s: Form(name, next_day, self._factor(s, name)) for s, name in names.items()}
 
-    def _refuse(self, source: Source, row: int | None, message: str) -> None:
+    def _refuse(self, source: SheetColumn, row: int | None, message: str) -> None:
         self.problems.append(Problem(message, self.name, row, source.heading))
 
-    def _notation(self, source: Source, witnesses: set[frozenset[str]]) -> str:
+    def _notation(self, source: SheetColumn, witnesses: set[frozenset[str]]) -> str:
         evidence, numeric = self.evidence[source], source.column.type == "number"
         flag = "--decimal" if numeric else "--dates"
         option = self.options.decimal if numeric else self.options.dates
@@ -137,9 +137,9 @@ class Judge:
             self.findings.note("overruled_option", self.name, text, scope="all", listed=True)
         return form
 
-    def _next_day(self, names: Mapping[Source, str]) -> frozenset[Clock]:
+    def _next_day(self, names: Mapping[SheetColumn, str]) -> frozenset[Clock]:
         weekdays: Counter[tuple[Clock, int]] = Counter()
-        firsts: dict[Clock, tuple[Source, int, str]] = {}
+        firsts: dict[Clock, tuple[SheetColumn, int, str]] = {}
         for source, evidence in self.evidence.items():
             for (form, clock, weekday), count in evidence.weekdays.items():
                 weekdays[clock, weekday] += count * (form == names[source])
@@ -166,7 +166,7 @@ class Judge:
             self.findings.note("midnight_stamps", self.name, text, scope="all", listed=True)
         return frozenset(moved)
 
-    def _factor(self, source: Source, form: str) -> float:
+    def _factor(self, source: SheetColumn, form: str) -> float:
         """100 for volatilities that are fractions, nine in ten of them at least."""
         small, large = (self.evidence[source].sizes[form, size] for size in (True, False))
         if small > 9 * large:

@@ -11,13 +11,13 @@ from pandas.api.types import union_categoricals
 
 from riskcube.inputs.reading import layouts
 from riskcube.inputs.reading.cells import Typed, Typist
-from riskcube.inputs.reading.forms import Form, Source
+from riskcube.inputs.reading.forms import Form, SheetColumn
 from riskcube.inputs.reading.headers import Matcher
-from riskcube.inputs.reading.layouts.blocks import Block, Layout, Top
+from riskcube.inputs.reading.layouts.blocks import ColumnBlock, Layout, Top
 from riskcube.inputs.reading.options import ReadOptions
-from riskcube.inputs.reading.qualifiers import Rows
+from riskcube.inputs.reading.qualifiers import TypedRows
 from riskcube.inputs.reading.sheets import Sheet
-from riskcube.inputs.reading.survey import Survey
+from riskcube.inputs.reading.survey import FileSurvey
 from riskcube.inputs.schema import Column, Table
 
 # Dates in these tables fall on weekends too, so their weekdays say nothing of a time zone.
@@ -29,8 +29,8 @@ def to_frame(
     matcher: Matcher,
     stem: str,
     options: ReadOptions,
-    survey: Survey,
-    forms: dict[Source, Form] | None,
+    survey: FileSurvey,
+    forms: dict[SheetColumn, Form] | None,
 ) -> pd.DataFrame:
     table, names = matcher.table, sheet.header.names
     layout = layouts.recognise(Top(sheet.header, matcher, stem, options, survey))
@@ -40,7 +40,7 @@ def to_frame(
             columns[name] = replace(column, any_day=True)
     blocks = [
         {
-            name: Source(columns[name], place, names[place], name in layout.unitless)
+            name: SheetColumn(columns[name], place, names[place], name in layout.unitless)
             for name, place in block.places.items()
         }
         for block in layout.blocks
@@ -50,7 +50,7 @@ def to_frame(
     data = _stack(layout, blocks, typed, sheet.rows, survey)
 
     headings = {name: source.heading for name, source in blocks[0].items()}
-    rows = Rows(_complete(table, data, survey.name), headings, survey)
+    rows = TypedRows(_complete(table, data, survey.name), headings, survey)
     for rule, read in layout.rules:
         rule(rows, {headings[name]: pd.Series(data[name]) for name in read})
     if survey.rejected:
@@ -67,10 +67,10 @@ def to_frame(
 
 def _stack(
     layout: Layout,
-    blocks: list[dict[str, Source]],
-    typed: dict[Source, Typed],
+    blocks: list[dict[str, SheetColumn]],
+    typed: dict[SheetColumn, Typed],
     rows: np.ndarray,
-    survey: Survey,
+    survey: FileSurvey,
 ) -> dict[str, Any]:
     """A row for each row of the sheet and each block that has a value in it."""
     value = next((n for n, s in blocks[0].items() if s.column.decides_row), None)
@@ -101,13 +101,13 @@ def _stack(
 
 
 def _require(
-    blocks: list[dict[str, Source]],
-    typed: dict[Source, Typed],
+    blocks: list[dict[str, SheetColumn]],
+    typed: dict[SheetColumn, Typed],
     filled: np.ndarray,
     rows: np.ndarray,
-    survey: Survey,
+    survey: FileSurvey,
 ) -> None:
-    needed: dict[Source, np.ndarray] = {}
+    needed: dict[SheetColumn, np.ndarray] = {}
     for block, has_value in zip(blocks, filled, strict=True):
         for source in block.values():
             if source.column.required and not source.column.gaps:
@@ -117,7 +117,7 @@ def _require(
         survey.reject(rows[typed[source].empty & wanted], source.heading, f"is empty; {advice}")
 
 
-def _labels(blocks: list[Block], name: str) -> Any:
+def _labels(blocks: list[ColumnBlock], name: str) -> Any:
     cells = [block.labels[name] for block in blocks]
     return pd.Categorical(cells) if isinstance(cells[0], str) else np.array(cells)
 

@@ -12,19 +12,19 @@ import pyarrow.parquet
 from riskcube.inputs.reading import decoding, sheets
 from riskcube.inputs.reading.decoding import UnreadableError
 from riskcube.inputs.reading.delimited import Dialect, delimited_sheet, find_dialect
-from riskcube.inputs.reading.forms import Form, Source
+from riskcube.inputs.reading.forms import Form, SheetColumn
 from riskcube.inputs.reading.frames import empty_table, to_frame
 from riskcube.inputs.reading.headers import Matcher
 from riskcube.inputs.reading.options import ReadOptions
 from riskcube.inputs.reading.sheets import Sheet
-from riskcube.inputs.reading.survey import Survey
+from riskcube.inputs.reading.survey import FileSurvey
 from riskcube.inputs.schema import Table
 
 Content = Callable[[], bytes]  # fetches bytes from wherever they are kept
 
 
 class Body(Protocol):
-    def sheet(self, matcher: Matcher, options: ReadOptions, survey: Survey) -> Sheet: ...
+    def sheet(self, matcher: Matcher, options: ReadOptions, survey: FileSurvey) -> Sheet: ...
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class WholeFile:
     content: Content
     suffix: str
 
-    def sheet(self, matcher: Matcher, options: ReadOptions, survey: Survey) -> Sheet:
+    def sheet(self, matcher: Matcher, options: ReadOptions, survey: FileSurvey) -> Sheet:
         content = self.content()
         if self.suffix == ".xlsx":
             return sheets.workbook_sheet(content, matcher)
@@ -56,7 +56,7 @@ class Records:
     dialect: Dialect
     first_row: int
 
-    def sheet(self, matcher: Matcher, options: ReadOptions, survey: Survey) -> Sheet:
+    def sheet(self, matcher: Matcher, options: ReadOptions, survey: FileSurvey) -> Sheet:
         return delimited_sheet(self.content(), self.dialect, self.first_row, survey)
 
 
@@ -70,13 +70,13 @@ class RowGroups:
     groups: range
     first_row: int
 
-    def sheet(self, matcher: Matcher, options: ReadOptions, survey: Survey) -> Sheet:
+    def sheet(self, matcher: Matcher, options: ReadOptions, survey: FileSurvey) -> Sheet:
         metadata = pyarrow.parquet.read_metadata(pa.BufferReader(self.footer()))
-        excerpt = _Excerpt(self.content(), self.start)
+        excerpt = _OffsetBytes(self.content(), self.start)
         return sheets.parquet_sheet(excerpt, metadata, self.groups, self.first_row)
 
 
-class _Excerpt(io.BytesIO):
+class _OffsetBytes(io.BytesIO):
     """Bytes that keep the places they had in their file, since the footer refers to those."""
 
     def __init__(self, content: bytes, start: int) -> None:
@@ -97,7 +97,7 @@ class Frame:
 
     frame: pd.DataFrame
 
-    def sheet(self, matcher: Matcher, options: ReadOptions, survey: Survey) -> Sheet:
+    def sheet(self, matcher: Matcher, options: ReadOptions, survey: FileSurvey) -> Sheet:
         return sheets.frame_sheet(self.frame)
 
 
@@ -105,12 +105,12 @@ class Frame:
 class Unreadable:
     reason: str
 
-    def sheet(self, matcher: Matcher, options: ReadOptions, survey: Survey) -> Sheet:
+    def sheet(self, matcher: Matcher, options: ReadOptions, survey: FileSurvey) -> Sheet:
         raise UnreadableError(self.reason)
 
 
 @dataclass(frozen=True)
-class Part:
+class FilePart:
     """Some or all of the file `name`.
 
     A file in a table's folder has a `stem`, which may name its series. Without `forms`, the part
@@ -120,16 +120,16 @@ class Part:
     name: str
     body: Body
     stem: str = ""
-    forms: dict[Source, Form] | None = None
+    forms: dict[SheetColumn, Form] | None = None
 
-    def read(self, table: Table, options: ReadOptions) -> tuple[pd.DataFrame, Survey]:
-        survey, matcher = Survey(self.name), Matcher(table, options.columns)
+    def read(self, table: Table, options: ReadOptions) -> tuple[pd.DataFrame, FileSurvey]:
+        survey, matcher = FileSurvey(self.name), Matcher(table, options.columns)
         try:
             with decoding.damage_explained():
                 sheet = self.body.sheet(matcher, options, survey)
             frame = to_frame(sheet, matcher, self.stem, options, survey, self.forms)
         except UnreadableError as error:
-            return empty_table(table), Survey(self.name, unreadable=str(error))
+            return empty_table(table), FileSurvey(self.name, unreadable=str(error))
         del sheet
         pa.default_memory_pool().release_unused()  # Arrow would keep the raw cells' memory
         return frame, survey

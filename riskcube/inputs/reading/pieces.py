@@ -15,9 +15,9 @@ from riskcube.findings import Findings
 from riskcube.inputs.reading.cutting import Piece
 from riskcube.inputs.reading.frames import concatenate
 from riskcube.inputs.reading.options import ReadOptions
-from riskcube.inputs.reading.parts import Part, Unreadable
+from riskcube.inputs.reading.parts import FilePart, Unreadable
 from riskcube.inputs.reading.reader import Reader
-from riskcube.inputs.reading.survey import Survey
+from riskcube.inputs.reading.survey import FileSurvey
 from riskcube.inputs.schema import Table
 
 T = TypeVar("T")
@@ -30,7 +30,7 @@ class Outcome(Generic[T]):
 
     result: T
     findings: Findings
-    surveys: tuple[Survey, ...]
+    surveys: tuple[FileSurvey, ...]
 
 
 def read_piece(
@@ -53,7 +53,7 @@ def read_pieces(
     files = _by_file(outcomes)
     forms = {name: whole.settle(reader.options) for name, whole in files.items()}
 
-    def corrected(part: Part, survey: Survey) -> Part:
+    def corrected(part: FilePart, survey: FileSurvey) -> FilePart:
         if reason := files[part.name].unreadable:
             return part if survey.unreadable else replace(part, body=Unreadable(reason))
         return (
@@ -74,9 +74,9 @@ def read_pieces(
     return [outcome.result for outcome in outcomes]
 
 
-def _by_file(outcomes: list[Outcome[T]]) -> dict[str, Survey]:
+def _by_file(outcomes: list[Outcome[T]]) -> dict[str, FileSurvey]:
     parts = defaultdict(list)
     for outcome in outcomes:
         for survey in outcome.surveys:
             parts[survey.name].append(survey)
-    return {name: Survey.joined(surveys) for name, surveys in parts.items()}
+    return {name: FileSurvey.joined(surveys) for name, surveys in parts.items()}

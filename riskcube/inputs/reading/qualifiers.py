@@ -14,7 +14,7 @@ import pandas as pd
 
 from riskcube.findings import MAX_LISTED
 from riskcube.inputs.reading import vocabulary
-from riskcube.inputs.reading.survey import Statement, Survey
+from riskcube.inputs.reading.survey import FileSurvey, StatedFact
 from riskcube.inputs.reading.vocabulary import fold
 
 _COUNTED_CURRENCY = re.compile(r"(?:(10*) ?([A-Za-z]{3})|([A-Za-z]{3}) ?\(?(10*)\)?)")
@@ -22,12 +22,12 @@ _WHOLE = re.compile(r"(?:per |x)?(\d+)(?:[.,](?:00?|0{4,}))?(?: ?([A-Za-z]{3})| 
 
 
 @dataclass
-class Rows:
+class TypedRows:
     """A file's typed rows. `headings` has the file's own heading for each of our columns."""
 
     frame: pd.DataFrame
     headings: dict[str, str]
-    survey: Survey
+    survey: FileSurvey
 
     def reject(self, bad: Any, heading: str, message: str, cells: pd.Series) -> None:
         places = np.flatnonzero(bad)
@@ -41,7 +41,7 @@ class Rows:
 
 
 Cells = dict[str, pd.Series]  # by heading
-Rule = Callable[[Rows, Cells], None]
+Rule = Callable[[TypedRows, Cells], None]
 
 
 def by_word(cells: pd.Series, meaning: Callable[[str], Any], empty: Any) -> np.ndarray:
@@ -73,7 +73,7 @@ def _counted(frame: pd.DataFrame, side: str) -> np.ndarray:
     return by_word(cells, lambda word: counts.get(word, 1.0), 1.0)
 
 
-def _fx_units(rows: Rows, columns: Cells) -> None:
+def _fx_units(rows: TypedRows, columns: Cells) -> None:
     """A rate for 100 yen becomes one for 1, if a unit column or the currency's cell says so."""
     frame = rows.frame
     units, quoted = _counted(frame, "base"), _counted(frame, "quote")
@@ -92,12 +92,12 @@ def _fx_units(rows: Rows, columns: Cells) -> None:
             note_fx_units(rows.survey, base, quote)
 
 
-def note_fx_units(survey: Survey, base: str, quote: str) -> None:
+def note_fx_units(survey: FileSurvey, base: str, quote: str) -> None:
     text = f"{{}} is quoted for several units in {survey.name}, and was converted to a rate for one"
     survey.findings.note("fx_units", f"{base}/{quote}", text, scope="pair")
 
 
-def _other_units(rows: Rows, columns: Cells) -> None:
+def _other_units(rows: TypedRows, columns: Cells) -> None:
     """Basis points, pence or thousands, in a table that has no place for a unit."""
     in_percent = any(str(column).endswith("_pct") for column in rows.frame)
     usual = (1.0, 100.0) if in_percent or "nominal" in rows.frame else (1.0,)
@@ -116,7 +116,9 @@ def _other_units(rows: Rows, columns: Cells) -> None:
             rows.reject(odd, heading, message, cells)
 
 
-def _flag_instruments(rows: Rows, odd: np.ndarray, heading: str, what: str, remedy: str) -> None:
+def _flag_instruments(
+    rows: TypedRows, odd: np.ndarray, heading: str, what: str, remedy: str
+) -> None:
     text = (
         f"{{}} has {what} in column {heading!r} of {rows.survey.name}, which is not read; {remedy}"
     )
@@ -125,7 +127,7 @@ def _flag_instruments(rows: Rows, odd: np.ndarray, heading: str, what: str, reme
             rows.survey.findings.warn("unread_column", name, text)
 
 
-def _contract_sizes(rows: Rows, columns: Cells) -> None:
+def _contract_sizes(rows: TypedRows, columns: Cells) -> None:
     for heading, cells in columns.items():
         sized = by_word(cells, lambda cell: not re.fullmatch(r"\D*|1([.,]0*)?", cell), False)
         unsized = rows.frame["multiplier"].isna() & rows.frame["expiry"].notna()
@@ -134,43 +136,43 @@ def _contract_sizes(rows: Rows, columns: Cells) -> None:
 
 
 def _refusing(words: tuple[str, ...], message: str) -> Rule:
-    def rule(rows: Rows, columns: Cells) -> None:
+    def rule(rows: TypedRows, columns: Cells) -> None:
         for heading, cells in columns.items():
             rows.reject(by_word(cells, lambda c: fold(c) in words, False), heading, message, cells)
 
     return rule
 
 
-def _stated(rows: Rows, chosen: Any, *columns: pd.Series) -> Iterator[tuple[Any, ...]]:
+def _stated(rows: TypedRows, chosen: Any, *columns: pd.Series) -> Iterator[tuple[Any, ...]]:
     """The distinct instruments and `columns` of the chosen rows."""
     if rows.instruments is not None:
         table = pd.concat([rows.instruments, *columns], axis=1, ignore_index=True)
         yield from table[chosen].dropna().drop_duplicates().itertuples(index=False)
 
 
-def _currencies(rows: Rows, columns: Cells) -> None:
+def _currencies(rows: TypedRows, columns: Cells) -> None:
     frame = rows.frame
     priced = frame["trade_price"].notna().to_numpy() if "trade_price" in frame else True
     for cells in columns.values():
         is_code = by_word(cells, lambda cell: len(cell) == 3 and cell.isalpha(), False)
         for instrument, code in _stated(rows, is_code & priced, cells):
-            statement = Statement("currency", instrument, vocabulary.currency_code(code))
+            statement = StatedFact("currency", instrument, vocabulary.currency_code(code))
             rows.survey.statements.add(statement)
 
 
-def _splits(rows: Rows, columns: Cells) -> None:
+def _splits(rows: TypedRows, columns: Cells) -> None:
     days = rows.frame["date" if "date" in rows.frame else "ex_date"]
     for cells in columns.values():
         split = by_word(cells, lambda c: not re.fullmatch(r"\D*|[01]([.,]0*)?|1[:/]1", c), False)
         for instrument, ratio, day in _stated(rows, split, cells, days):
-            rows.survey.statements.add(Statement("split", instrument, ratio[:20], str(day)[:10]))
+            rows.survey.statements.add(StatedFact("split", instrument, ratio[:20], str(day)[:10]))
 
 
 def is_repo(trades: pd.DataFrame) -> np.ndarray:
     return trades[["term_date", "repo_rate_pct", "term_amount"]].notna().any(axis=1).to_numpy()
 
 
-def _repo_sides(rows: Rows, columns: Cells) -> None:
+def _repo_sides(rows: TypedRows, columns: Cells) -> None:
     """Ruling 33."""
     for heading, cells in columns.items():
         traded = by_word(cells, lambda cell: fold(cell) in ("buy", "sell"), False)

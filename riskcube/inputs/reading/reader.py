@@ -14,9 +14,9 @@ from riskcube.inputs.reading.decoding import check_size
 from riskcube.inputs.reading.frames import concatenate, empty_table
 from riskcube.inputs.reading.headers import Matcher, warn_of_near_misses
 from riskcube.inputs.reading.options import ReadOptions
-from riskcube.inputs.reading.parts import Frame, Part, WholeFile
+from riskcube.inputs.reading.parts import FilePart, Frame, WholeFile
 from riskcube.inputs.reading.statements import check_statements
-from riskcube.inputs.reading.survey import Survey
+from riskcube.inputs.reading.survey import FileSurvey
 from riskcube.inputs.reading.vocabulary import fold
 from riskcube.inputs.schema import Table
 
@@ -87,7 +87,7 @@ class Reader:
         frames = []
         for file in files:
             self.take_checksum(file)
-            part = Part(file.name, WholeFile(file.content, file.suffix), file.stem)
+            part = FilePart(file.name, WholeFile(file.content, file.suffix), file.stem)
             frame, survey = part.read(table, self.options)
             self.conclude(table, survey)
             self.check_unchanged(file)
@@ -140,7 +140,7 @@ class Reader:
         if access.state(file.path) != self._states.get(file.path) or not os.path.lexists(file.path):
             raise access.changed(file.name)
 
-    def conclude(self, table: Table, survey: Survey) -> None:
+    def conclude(self, table: Table, survey: FileSurvey) -> None:
         """Record what the survey of a whole file shows."""
         if survey.unreadable:
             self._fail(table, survey.unreadable, survey.name)
@@ -200,7 +200,7 @@ def read_frame(
     """Check and type a caller's own frame, or a CSV file's bytes, just as a file on disk."""
     options = options or ReadOptions()
     body = WholeFile(lambda: frame, ".csv") if isinstance(frame, bytes) else Frame(frame)
-    typed, survey = Part(name, body).read(table, options)
+    typed, survey = FilePart(name, body).read(table, options)
     if survey.unreadable:
         findings.error(survey.unreadable, name)
     else:

@@ -9,13 +9,13 @@ from riskcube.columns import days_of, labels
 from riskcube.findings import Findings
 from riskcube.inputs import tables
 from riskcube.inputs.minor_units import MINOR_UNITS
-from riskcube.inputs.reading.survey import Survey
+from riskcube.inputs.reading.survey import FileSurvey
 from riskcube.inputs.schema import Table
 
 Consult = Callable[[Table], pd.DataFrame]
 
 
-def check_statements(survey: Survey, consult: Consult, findings: Findings) -> None:
+def check_statements(survey: FileSurvey, consult: Consult, findings: Findings) -> None:
     whats = {statement.what for statement in survey.statements}
     if "split" in whats:
         _check_splits(survey, consult(tables.SPLITS), findings)
@@ -23,7 +23,7 @@ def check_statements(survey: Survey, consult: Consult, findings: Findings) -> No
         _check_currencies(survey, consult, findings)
 
 
-def _check_splits(survey: Survey, splits: pd.DataFrame, findings: Findings) -> None:
+def _check_splits(survey: FileSurvey, splits: pd.DataFrame, findings: Findings) -> None:
     listed = set(
         zip(labels(splits["instrument"]), map(str, days_of(splits["ex_date"])), strict=True)
     )
@@ -42,7 +42,7 @@ def _check_splits(survey: Survey, splits: pd.DataFrame, findings: Findings) -> N
         )
 
 
-def _check_currencies(survey: Survey, consult: Consult, findings: Findings) -> None:
+def _check_currencies(survey: FileSurvey, consult: Consult, findings: Findings) -> None:
     stated = defaultdict(set)
     for what, instrument, currency, _ in survey.statements:
         if what == "currency":

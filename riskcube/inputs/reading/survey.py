@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.findings import MAX_LISTED, Cause, Findings, Problem, Scope
-from riskcube.inputs.reading.forms import Evidence, Form, Judge, Source
+from riskcube.inputs.reading.forms import Evidence, Form, Judge, SheetColumn
 from riskcube.inputs.reading.options import ReadOptions
 from riskcube.inputs.schema import Table
 
@@ -20,7 +20,7 @@ _OWNERS: dict[str, Scope] = {
 }
 
 
-class Statement(NamedTuple):
+class StatedFact(NamedTuple):
     """What a column that is not ours says of an instrument: its "currency", or a "split"."""
 
     what: str
@@ -30,7 +30,7 @@ class Statement(NamedTuple):
 
 
 @dataclass
-class Survey:
+class FileSurvey:
     """`unreadable` says why the file as a whole cannot be read, if so."""
 
     name: str
@@ -40,20 +40,20 @@ class Survey:
     problems: list[Problem] = field(default_factory=list)  # the first few of each fault
     count: int = 0
     rows: int = 0
-    evidence: dict[Source, Evidence] = field(default_factory=dict)
-    forms: dict[Source, Form] = field(default_factory=dict)  # as the cells were read
+    evidence: dict[SheetColumn, Evidence] = field(default_factory=dict)
+    forms: dict[SheetColumn, Form] = field(default_factory=dict)  # as the cells were read
     bare: bool = True  # numbers stand unquoted between commas
     short_rows: int = 0
     first_short_row: int = 0
     cut_off: bool = False  # the last row is short, and has no line end
     largest: dict[str, float] = field(default_factory=dict)  # in each column of percentages
-    statements: set[Statement] = field(default_factory=set)
+    statements: set[StatedFact] = field(default_factory=set)
     rejected: list[tuple[np.ndarray, str | None, str, Sequence[Any]]] = field(default_factory=list)
     unusable: dict[Cause, str] = field(default_factory=dict)
     blamed: int = 0  # how many of the problems lie with something in `unusable`
 
     @classmethod
-    def joined(cls, parts: Sequence["Survey"]) -> "Survey":
+    def joined(cls, parts: Sequence["FileSurvey"]) -> "FileSurvey":
         whole = cls(parts[0].name, cut_off=parts[-1].cut_off)
         whole.unproven = parts[0].unproven if all(part.unproven for part in parts) else None
         whole.findings.extend(*(part.findings for part in parts))
@@ -109,11 +109,11 @@ class Survey:
                 problem = Problem(text, self.name, int(rows[place]), heading)
                 self.unusable.setdefault((scope, name), str(problem))
 
-    def settle(self, options: ReadOptions) -> dict[Source, Form]:
+    def settle(self, options: ReadOptions) -> dict[SheetColumn, Form]:
         """The forms that the evidence so far points to."""
         return Judge(self.name, self.evidence, self.bare, options, Findings()).forms()
 
-    def was_read_as(self, forms: dict[Source, Form]) -> bool:
+    def was_read_as(self, forms: dict[SheetColumn, Form]) -> bool:
         return all(seen.reads_alike(self.forms[s], forms[s]) for s, seen in self.evidence.items())
 
     def report(self, table: Table, options: ReadOptions, findings: Findings) -> None:

@@ -9,7 +9,7 @@ from riskcube.inputs.reading import vocabulary
 from riskcube.inputs.reading.decoding import UnreadableError
 from riskcube.inputs.reading.headers import warn_of_near_misses
 from riskcube.inputs.reading.layouts import chains, downloads, signed
-from riskcube.inputs.reading.layouts.blocks import Block, Layout, Top
+from riskcube.inputs.reading.layouts.blocks import ColumnBlock, Layout, Top
 from riskcube.inputs.reading.layouts.series import SERIES
 from riskcube.inputs.reading.qualifiers import QUALIFIERS, Qualifier
 from riskcube.inputs.reading.vocabulary import fold
@@ -22,11 +22,12 @@ def long(top: Top) -> Layout:
     day = fold(top.names[places["ex_date"]]) if "ex_date" in places else ""
     if day in vocabulary.DATE_HEADERS and not top.is_ours("ex_date"):
         del places["ex_date"]  # in a table of one's own, it may be the day of payment
+    blocks = [ColumnBlock(places)]
     if not series or series.value not in places or not top.column(series.value).required:
-        return Layout([Block(places)])
+        return Layout(blocks)
     if any(name in places and not top.is_ours(name) for name in (series.name, series.value)):
-        return Layout([Block(places)], (series.value_column(top),))
-    return Layout([Block(places)], (top.column(series.value, marked_gaps=series.day == "date"),))
+        return Layout(blocks, (series.value_column(top),))
+    return Layout(blocks, (top.column(series.value, marked_gaps=series.day == "date"),))
 
 
 LAYOUTS = (

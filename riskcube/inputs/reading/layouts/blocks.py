@@ -8,14 +8,14 @@ from riskcube.inputs.reading.decoding import UnreadableError
 from riskcube.inputs.reading.headers import Header, Matcher
 from riskcube.inputs.reading.options import ReadOptions
 from riskcube.inputs.reading.qualifiers import Rule
-from riskcube.inputs.reading.survey import Survey
+from riskcube.inputs.reading.survey import FileSurvey
 from riskcube.inputs.schema import Column, Table
 
 Labels = dict[str, Any]
 
 
 @dataclass(frozen=True)
-class Block:
+class ColumnBlock:
     """The `places` of some columns in the sheet, and `labels` for others that never vary.
 
     Its values are for so many `units`. If `span` is given, only those places bear on the block.
@@ -31,7 +31,7 @@ class Block:
 class Layout:
     """`columns` add to the table's, or take their place. Each rule gets the columns it names."""
 
-    blocks: list[Block]
+    blocks: list[ColumnBlock]
     columns: tuple[Column, ...] = ()
     rules: tuple[tuple[Rule, tuple[str, ...]], ...] = ()
     derived: tuple[str, ...] = ()  # the table's columns that its rules fill
@@ -46,7 +46,7 @@ class Top:
     matcher: Matcher
     stem: str
     options: ReadOptions
-    survey: Survey
+    survey: FileSurvey
 
     @property
     def table(self) -> Table:

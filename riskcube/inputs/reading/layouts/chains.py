@@ -7,7 +7,7 @@ import numpy as np
 
 from riskcube.inputs.reading.dates import read_dates
 from riskcube.inputs.reading.decoding import UnreadableError
-from riskcube.inputs.reading.layouts.blocks import Block, Labels, Layout, Top
+from riskcube.inputs.reading.layouts.blocks import ColumnBlock, Labels, Layout, Top
 from riskcube.inputs.reading.vocabulary import SYMBOL_HEADERS, fold
 
 _VOL = "implied_vol_pct"
@@ -35,7 +35,7 @@ def chain(top: Top) -> Layout | None:
         return None
     heading = sideless[found[_VOL][0]]
     in_percent = "pct" in fold(heading) or top.matcher.is_ours(_VOL, heading)
-    layout = Layout([Block(columns, _labels(top, set(found))) for columns in places])
+    layout = Layout([ColumnBlock(columns, _labels(top, set(found))) for columns in places])
     return layout if in_percent else replace(layout, unitless=(_VOL,))
 
 

@@ -7,19 +7,22 @@ from itertools import pairwise
 
 from riskcube.inputs.reading import vocabulary
 from riskcube.inputs.reading.decoding import UnreadableError
-from riskcube.inputs.reading.layouts.blocks import Block, Labels, Layout, Top
+from riskcube.inputs.reading.layouts.blocks import ColumnBlock, Labels, Layout, Top
 from riskcube.inputs.reading.layouts.series import SERIES, UNITS, Headings, Series
 from riskcube.inputs.reading.vocabulary import fold
 
 _TICKER = re.compile(r"[A-Z\d.^=-]{1,12}")
 
 
-def _block(places: dict[str, int], labels: Labels, span: Sequence[int] | None = None) -> Block:
+def _block(
+    places: dict[str, int], labels: Labels, span: Sequence[int] | None = None
+) -> ColumnBlock:
     constants = {name: label for name, label in labels.items() if name != UNITS}
-    return Block(places, constants, labels.get(UNITS, 1.0), None if span is None else tuple(span))
+    units = labels.get(UNITS, 1.0)
+    return ColumnBlock(places, constants, units, None if span is None else tuple(span))
 
 
-def _layout(top: Top, series: Series, blocks: list[Block]) -> Layout | None:
+def _layout(top: Top, series: Series, blocks: list[ColumnBlock]) -> Layout | None:
     return Layout(blocks, (series.value_column(top),)) if blocks else None
 
 

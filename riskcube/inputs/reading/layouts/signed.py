@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 
 from riskcube.inputs.reading import vocabulary
-from riskcube.inputs.reading.layouts.blocks import Block, Layout, Top
-from riskcube.inputs.reading.qualifiers import Cells, Rows, Rule, by_word, is_repo
+from riskcube.inputs.reading.layouts.blocks import ColumnBlock, Layout, Top
+from riskcube.inputs.reading.qualifiers import Cells, Rule, TypedRows, by_word, is_repo
 from riskcube.inputs.reading.vocabulary import fold
 from riskcube.inputs.schema import Column, number, text
 
@@ -19,7 +19,7 @@ def signed_quantity(top: Top) -> Layout | None:
     if "side" not in top.found:
         return _signed(top, places, quantity, _long_and_short, ("long", "short"))
     return Layout(
-        [Block(places | {"side": top.place("side")})],
+        [ColumnBlock(places | {"side": top.place("side")})],
         (quantity, text("side", required=True)),
         ((_by_side, ("quantity", "side")),),
         derived=("long", "short"),
@@ -39,7 +39,7 @@ def _signed(
     """Every other column is searched too, since one may hold the sides under any heading."""
     others = {f"other {p}": p for p, name in enumerate(top.names) if p not in places.values()}
 
-    def no_unread_side(rows: Rows, columns: Cells) -> None:
+    def no_unread_side(rows: TypedRows, columns: Cells) -> None:
         positive = columns.pop(rows.headings[size.name]).to_numpy() > 0
         message = f"{{cell!r}} may be the side; if so, pass --column {top.table.name}.side=HEADER"
         for heading, cells in columns.items():
@@ -47,7 +47,7 @@ def _signed(
             rows.reject(sold & positive, heading, message, cells)
 
     return Layout(
-        [Block(places | others)],
+        [ColumnBlock(places | others)],
         (size, *map(text, others)),
         ((no_unread_side, (size.name, *others)), (rule, (size.name,))),
         derived,
@@ -58,17 +58,17 @@ def _sign(word: str) -> float:
     return 1 if fold(word) in vocabulary.BOUGHT else -1 if fold(word) in vocabulary.SOLD else np.nan
 
 
-def _hold(rows: Rows, quantity: np.ndarray) -> None:
+def _hold(rows: TypedRows, quantity: np.ndarray) -> None:
     rows.frame["long"] = np.maximum(quantity, 0) + 0.0  # never -0.0
     rows.frame["short"] = np.maximum(-quantity, 0) + 0.0
 
 
-def _long_and_short(rows: Rows, columns: Cells) -> None:
+def _long_and_short(rows: TypedRows, columns: Cells) -> None:
     (quantity,) = columns.values()
     _hold(rows, quantity.to_numpy())
 
 
-def _by_side(rows: Rows, columns: Cells) -> None:
+def _by_side(rows: TypedRows, columns: Cells) -> None:
     (_, quantity), (heading, sides) = columns.items()
     sign = by_word(sides, _sign, np.nan)
     unknown = np.isnan(sign) & sides.notna()
@@ -78,7 +78,7 @@ def _by_side(rows: Rows, columns: Cells) -> None:
     _hold(rows, np.where(contrary, np.nan, sign * quantity.abs()))
 
 
-def _sides(rows: Rows, columns: Cells) -> None:
+def _sides(rows: TypedRows, columns: Cells) -> None:
     ((heading, nominal),) = columns.items()
     if not (nominal < 0).any():
         rows.survey.unproven = (
