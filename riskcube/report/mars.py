@@ -58,9 +58,8 @@ def _largest_differences(rows: pd.DataFrame) -> list[Block]:
         line("Historical simulation", largest["simulation_margin"]),
     ]
     title = f"Largest differences in {currency}"
-    return [
-        {"type": "bars", "title": title, "labels": largest["account"].tolist(), "series": series}
-    ]
+    labels = largest["account"].tolist()
+    return [{"type": "bars", "title": title, "labels": labels, "series": series}]
 
 
 def comparison_content(tables: Tables) -> Content:

@@ -52,13 +52,10 @@ def stress_content(tables: Tables) -> Content:
     accounts = accounts[["account", *accounts.columns.drop("account")]]
     details = {row["account"]: [_story(row)] for row in accounts.to_dict("records")}
     if "default_fund" not in tables:
-        member = tables["contributions"].dropna(axis=1, how="all")
+        row = tables["contributions"].dropna(axis=1, how="all")
         label = f"Contribution to the default fund, {accounts['currency'].iloc[0]}"
-        due = headline(label, money(member["contribution"].item()), under=_CONTRIBUTIONS)
-        blocks = [
-            heading(_CONTRIBUTIONS),
-            table("In proportion to Initial Margin", member, wide=True),
-        ]
+        due = headline(label, money(row["contribution"].item()), under=_CONTRIBUTIONS)
+        blocks = [heading(_CONTRIBUTIONS), table("In proportion to Initial Margin", row, wide=True)]
         return Content("Stress test", blocks, accounts, details, headlines=[due])
 
     scenarios, members = tables["scenarios"], tables["contributions"]

@@ -47,10 +47,8 @@ def _overview(totals: pd.DataFrame, left_out: str) -> tuple[list[Block], list[Bl
         title = ", ".join(filter(None, [title, left_out]))
         blocks += _window_chart(f"All margined accounts in {currency}", variants)
         blocks.append(table(title, _shown(listed), wide=True, sums=[_CHANGE, _TOTAL]))
-        for label, row in (
-            ("Total", variants.iloc[0]),
-            ("Highest", variants.nlargest(1, WORST_BY).iloc[0]),
-        ):
+        base, highest = variants.iloc[0], variants.nlargest(1, WORST_BY).iloc[0]
+        for label, row in (("Total", base), ("Highest", highest)):
             figure = money(row["total_margin"])
             label = f"{label} margin in {currency}"
             headlines.append(headline(label, figure, row["variant"], left_out, under=_VARIANTS))

@@ -56,9 +56,8 @@ def read_pieces(
     def corrected(part: FilePart, survey: FileSurvey) -> FilePart:
         if reason := files[part.name].unreadable:
             return part if survey.unreadable else replace(part, body=Unreadable(reason))
-        return (
-            part if survey.was_read_as(forms[part.name]) else replace(part, forms=forms[part.name])
-        )
+        settled = forms[part.name]
+        return part if survey.was_read_as(settled) else replace(part, forms=settled)
 
     again = {}
     for number, (piece, outcome) in enumerate(zip(pieces, outcomes, strict=True)):
