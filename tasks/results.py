@@ -7,18 +7,18 @@ from platform import python_version
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
+import xarray as xr
 
 import riskcube
 from riskcube.findings import Findings, InputError
 from riskcube.provenance import library_version
 from riskcube.report.tables import read_table
+from riskcube.store.arrays import open_checked
 from riskcube.store.cubes import cubes_path
 from riskcube.store.folder import Checksums, Location
 from riskcube.store.publishing import Destination, Published
 
 if TYPE_CHECKING:
-    import xarray as xr
-
     from tasks.opened import OpenedRun
 
 _LIBRARIES = ("numpy", "scipy", "pandas", "numba", "dask", "distributed")
@@ -71,10 +71,8 @@ class Output:
             raise InputError(f"{self.location} has no table {name!r}; it has {', '.join(known)}")
         return read_table(files, name)
 
-    def cubes(self, section: str = "equity") -> "xr.Dataset":
+    def cubes(self, section: str = "equity") -> xr.Dataset:
         """A section's cubes, lazily. A lost or damaged chunk raises an error when it is read."""
-        from riskcube.store.datasets import open_checked
-
         files = self._published.files.below(cubes_path(section))
         if not files.checksums:
             raise InputError(f"{self.location} has no cubes of the {section} section")
@@ -86,13 +84,11 @@ def open_output(location: Location) -> Output:
     return Output(Published.open(location))
 
 
-def open_runs(runs: Iterable[Output | Location], section: str = "equity") -> "xr.Dataset":
+def open_runs(runs: Iterable[Output | Location], section: str = "equity") -> xr.Dataset:
     """Daily runs' cubes of one section, joined along `date`, lazily.
 
     Rows and scenarios are matched by label, and one that a date lacks is NaN there.
     """
-    import xarray as xr
-
     outputs = sorted(map(as_output, runs), key=lambda output: output.manifest.get("date", ""))
     if not outputs:
         raise InputError("open_runs needs at least one run")
@@ -103,22 +99,19 @@ def open_runs(runs: Iterable[Output | Location], section: str = "equity") -> "xr
             raise InputError(
                 f"{first.location} and {second.location} are of the same date; give one"
             )
-    cubes = [output.cubes(section) for output in outputs]
-    # numpy's text type has no way to say that a label is missing.
-    cubes = [
-        own.assign_coords(
-            {
-                name: cells.compute().astype(object)
-                for name, cells in own.coords.items()
-                if cells.dtype.kind == "T"
-            }
-        )
-        for own in cubes
-    ]
+    cubes = [_with_objects_for_text(output.cubes(section)) for output in outputs]
     joined: xr.Dataset = xr.concat(
         cubes, "date", data_vars="all", coords="different", compat="equals", join="outer"
     )
     return joined
+
+
+def _with_objects_for_text(cubes: xr.Dataset) -> xr.Dataset:
+    """numpy's text type has no way to say that a label is missing."""
+    words = {name: cells for name, cells in cubes.coords.items() if cells.dtype.kind == "T"}
+    return cubes.assign_coords(
+        {name: cells.compute().astype(object) for name, cells in words.items()}
+    )
 
 
 def as_output(output: Output | Location) -> Output:

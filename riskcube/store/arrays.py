@@ -1,150 +1,173 @@
-"""Zarr 3 arrays, chunked along one axis, whose every chunk passes through a checksum.
+"""Zarr arrays whose every chunk passes through a checksum.
 
-zarr itself reads a missing chunk as the fill value, and here that would be a smaller margin. So we
-move the chunks ourselves, in the standard encoding: any zarr reader opens the result.
+zarr itself reads a missing chunk as the fill value, and here that would be a smaller margin. So it
+reads from a store that raises instead.
 """
 
+import asyncio
 import json
+from collections.abc import AsyncIterator, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-import google_crc32c
 import numpy as np
-from numcodecs import VLenUTF8, Zstd
+import xarray as xr
+import zarr
+from zarr.abc.store import ByteRequest, Store
+from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.storage import MemoryStore, StorePath
 
 from riskcube.store.folder import Checksums, Folder, Sealed, StorageError
 
 _DATES = {"units": "days since 1970-01-01", "calendar": "proleptic_gregorian"}
-_STORED_AS = {"text": "string", "date": "int32"}
-_IN_MEMORY = {"text": "object", "date": "datetime64[D]"}
-_CRC_OF_SOUND_CHUNK = 0x48674BC7  # of any bytes followed by their own CRC-32C
-_ZSTD = Zstd(level=1)
-
-
-def write_group(folder: Folder, attributes: dict[str, Any]) -> Checksums:
-    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    return folder.write("zarr.json", json.dumps(group).encode())
+_METADATA = "zarr.json"
 
 
 @dataclass(frozen=True)
-class Fresh:
+class JobFiles:
     """Chunks that this very job wrote. Each one's CRC guards it, far cheaper than SHA-256."""
 
     folder: Folder
 
     def read(self, name: str) -> bytes:
-        content = self.folder.read(name) or b""
-        if google_crc32c.value(content) != _CRC_OF_SOUND_CHUNK:
-            raise StorageError(
-                f"{self.folder}/{name} was lost or damaged during the job; run again"
-            )
-        return content
+        return self.folder.read(name) or b""  # which no CRC fits
 
 
-@dataclass(frozen=True)
-class Array:
-    """`kind` is "text", "date" or a numpy type's name. A chunk holds `chunk` entries of `axis`."""
+class CheckedStore(Store):
+    """A read-only zarr store, which raises for a chunk that is lost or damaged."""
+
+    supports_writes = supports_deletes = False
+    supports_listing = True
+
+    def __init__(self, files: Sealed | JobFiles) -> None:
+        super().__init__(read_only=True)
+        self.files, self._names = files, files.checksums if isinstance(files, Sealed) else {}
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, CheckedStore) and other.files == self.files
+
+    async def get(
+        self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
+    ) -> Buffer | None:
+        assert byte_range is None  # only sharded arrays are read in parts
+        if key not in self._names and not key.rpartition("/")[2].startswith("c."):
+            return None  # zarr looks for metadata under several names
+        if self.files.folder.is_local:
+            return prototype.buffer.from_bytes(self.files.read(key))
+        return prototype.buffer.from_bytes(await asyncio.to_thread(self.files.read, key))
+
+    async def get_partial_values(
+        self, prototype: BufferPrototype, key_ranges: Iterable[tuple[str, ByteRequest | None]]
+    ) -> list[Buffer | None]:
+        return [await self.get(key, prototype, part) for key, part in key_ranges]
+
+    async def exists(self, key: str) -> bool:
+        return key in self._names
+
+    async def set(self, key: str, value: Buffer) -> None:
+        self._check_writable()
+
+    async def delete(self, key: str) -> None:
+        self._check_writable()
+
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")
+
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        for key in self._names:
+            if key.startswith(prefix):
+                yield key
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        prefix = prefix and prefix.rstrip("/") + "/"
+        inside = [key.removeprefix(prefix) async for key in self.list_prefix(prefix)]
+        for name in sorted({key.split("/")[0] for key in inside}):
+            yield name
+
+
+def open_checked(files: Sealed) -> xr.Dataset:
+    dataset: xr.Dataset = xr.open_zarr(CheckedStore(files), consolidated=False, zarr_format=3)
+    return dataset
+
+
+def write_group(folder: Folder) -> Checksums:
+    group = {"zarr_format": 3, "node_type": "group", "attributes": {}}
+    return folder.write(_METADATA, json.dumps(group).encode())
+
+
+class Layout(NamedTuple):
+    """An array that is to be written, perhaps by many tasks."""
 
     name: str
     dims: tuple[str, ...]
     shape: tuple[int, ...]
-    kind: str
-    axis: int
-    chunk: int
+    chunks: tuple[int, ...]
+    dtype: Any = np.float64
     compressed: bool = False
 
-    @classmethod
-    def open(cls, files: Sealed, name: str) -> "Array":
-        meta = json.loads(files.read(f"{name}/zarr.json"))
-        kind = {"string": "text"}.get(meta["data_type"], meta["data_type"])
-        shape, chunks = tuple(meta["shape"]), meta["chunk_grid"]["configuration"]["chunk_shape"]
-        axis = next(
-            (a for a, size in enumerate(shape) if chunks[a] != max(size, 1)), len(shape) - 1
+    def _created(self, files: dict[str, Buffer], attributes: dict[str, str] | None = None) -> Any:
+        """In memory: zarr encodes, and the files are then written one by one from this thread, so
+        that nothing goes on writing after a failure."""
+        return zarr.create_array(
+            MemoryStore(files),
+            shape=self.shape,
+            chunks=tuple(max(size, 1) for size in self.chunks),
+            dtype=self.dtype,
+            fill_value=np.nan if self.dtype == np.float64 else None,
+            compressors=[*[ZstdCodec(level=1)] * self.compressed, Crc32cCodec()],
+            chunk_key_encoding={"name": "default", "separator": "."},
+            dimension_names=self.dims,
+            attributes=dict(attributes or {}),
+            zarr_format=3,
+            config={"write_empty_chunks": True},
         )
-        dated = meta["attributes"].get("units") == _DATES["units"]
-        compressed = any(codec["name"] == "zstd" for codec in meta["codecs"])
-        dims = tuple(meta["dimension_names"])
-        return cls(name, dims, shape, "date" if dated else kind, axis, chunks[axis], compressed)
 
-    def _resized(self, length: int) -> tuple[int, ...]:
-        return tuple(length if a == self.axis else size for a, size in enumerate(self.shape))
-
-    def _key(self, number: int) -> str:
-        place = (number if axis == self.axis else 0 for axis in range(len(self.shape)))
-        return f"{self.name}/c." + ".".join(map(str, place))
-
-    def _along(self, index: Any) -> tuple[Any, ...]:
-        return (*[slice(None)] * self.axis, index)
-
-    def describe(self, folder: Folder, attributes: dict[str, str] | None = None) -> Checksums:
-        """Write the array's metadata."""
-        codecs = [
-            {"name": "vlen-utf8", "configuration": {}}
-            if self.kind == "text"
-            else {"name": "bytes", "configuration": {"endian": "little"}},
-            *[{"name": "zstd", "configuration": {"level": 1, "checksum": False}}] * self.compressed,
-            {"name": "crc32c"},
-        ]
-        chunk_shape = [max(size, 1) for size in self._resized(self.chunk)]
-        meta = {
-            "zarr_format": 3,
-            "node_type": "array",
-            "shape": self.shape,
-            "data_type": _STORED_AS.get(self.kind, self.kind),
-            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunk_shape}},
-            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
-            "fill_value": {"text": "", "float64": "NaN"}.get(self.kind, 0),
-            "codecs": codecs,
-            "dimension_names": self.dims,
-            "attributes": (attributes or {}) | (_DATES if self.kind == "date" else {}),
-        }
-        return folder.write(f"{self.name}/zarr.json", json.dumps(meta).encode())
-
-    def write(self, folder: Folder, first: int, values: np.ndarray) -> Checksums:
-        """Write whole chunks, from entry `first` of the axis on."""
-        assert first % self.chunk == 0
+    def write(
+        self,
+        folder: Folder,
+        where: tuple[slice, ...] = (),
+        values: np.ndarray | None = None,
+        attributes: dict[str, str] | None = None,
+    ) -> Checksums:
+        """Any `values`, which fill whole chunks; and the metadata, if there are `attributes`."""
+        files: dict[str, Buffer] = {}
+        array = self._created(files, attributes)
+        if values is not None and values.size:
+            array[where] = values
+        if attributes is None:
+            del files[_METADATA]
         checksums: Checksums = {}
-        for offset in range(0, values.shape[self.axis], self.chunk):
-            piece = values[self._along(slice(offset, offset + self.chunk))]
-            if short := self.chunk - piece.shape[self.axis]:
-                piece = np.concatenate(
-                    [piece, np.zeros(self._resized(short), piece.dtype)], self.axis
-                )
-            if self.kind == "text":
-                content = bytes(VLenUTF8().encode(piece.astype(object)))
-            else:
-                content = piece.astype(_STORED_AS.get(self.kind, self.kind), copy=False).tobytes()
-            if self.compressed:
-                content = _ZSTD.encode(content)
-            check = google_crc32c.value(content).to_bytes(4, "little")
-            checksums |= folder.write(self._key((first + offset) // self.chunk), content, check)
+        for key in sorted(files):
+            checksums |= folder.write(f"{self.name}/{key}", files.pop(key).as_numpy_array().data)
         return checksums
 
-    def _chunk(self, files: Sealed | Fresh, number: int) -> np.ndarray:
-        content = memoryview(files.read(self._key(number)))[:-4]
-        if self.compressed:
-            content = _ZSTD.decode(content)
-        if self.kind == "text":
-            return np.asarray(VLenUTF8().decode(content))
-        stored = np.frombuffer(content, _STORED_AS.get(self.kind, self.kind))
-        return stored.reshape(self._resized(self.chunk))
+    def written(self, folder: Folder) -> "StoredArray":
+        """Once this job has written all its chunks."""
+        return StoredArray(JobFiles(folder), self.name, self._created({}).metadata.to_dict())
 
-    def read(self, files: Sealed | Fresh, entries: np.ndarray | None = None) -> np.ndarray:
-        """The given entries of the axis, in ascending order; or all of them."""
-        entries = np.arange(self.shape[self.axis]) if entries is None else entries
-        values = np.empty(self._resized(len(entries)), _IN_MEMORY.get(self.kind, self.kind))
-        chunks = -(-self.shape[self.axis] // self.chunk)
-        edges = np.searchsorted(entries, np.arange(chunks + 1) * self.chunk)
-        assert edges[-1] - edges[0] == len(entries)
-        for number in np.flatnonzero(np.diff(edges)).tolist():
-            start, stop = edges[number : number + 2]
-            inside = entries[start:stop] - number * self.chunk
-            run = inside[-1] - inside[0] + 1 == len(inside)
-            wanted = slice(inside[0], inside[-1] + 1) if run else inside
-            values[self._along(slice(start, stop))] = self._chunk(files, number)[
-                self._along(wanted)
-            ]
-        return values
+
+class StoredArray:
+    def __init__(self, files: Sealed | JobFiles, name: str, metadata: Any = None) -> None:
+        metadata = metadata or json.loads(files.read(f"{name}/{_METADATA}"))
+        self._array = zarr.Array.from_dict(StorePath(CheckedStore(files), name), metadata)
+        self._is_dated = metadata["attributes"].get("units") == _DATES["units"]
+        self._location = f"{files.folder}/{name}"
+
+    def read(self, entries: np.ndarray | None = None, axis: int = -1) -> np.ndarray:
+        """The given entries of an axis, in ascending order; or all of them."""
+        where: list[Any] = [slice(None)] * self._array.ndim
+        if entries is not None:
+            first, last = entries[[0, -1]].tolist() if len(entries) else (0, -1)
+            where[axis] = slice(first, last + 1) if last - first + 1 == len(entries) else entries
+        try:
+            values = np.asarray(self._array.oindex[tuple(where)])
+        except ValueError as error:  # of a CRC; a published chunk has been through its SHA-256
+            message = f"a chunk of {self._location} was lost or damaged during the job; run again"
+            raise StorageError(message) from error
+        if self._is_dated:
+            return values.astype("datetime64[D]")
+        return values.astype(object) if values.dtype.kind == "T" else values
 
 
 def write_array(
@@ -157,13 +180,13 @@ def write_array(
     attributes: dict[str, str] | None = None,
 ) -> Checksums:
     """Write a whole array, compressed, in chunks along its last axis."""
-    kind = {"O": "text", "U": "text", "M": "date"}.get(values.dtype.kind, values.dtype.name)
-    if kind == "date":
-        values = values.astype("datetime64[D]")
-    chunk = max(min(chunk or values.shape[-1], values.shape[-1]), 1)
-    array = Array(name, dims, values.shape, kind, len(dims) - 1, chunk, compressed=True)
-    return array.describe(folder, attributes) | array.write(folder, 0, values)
+    attributes, (*others, length) = attributes or {}, values.shape
+    if values.dtype.kind == "M":
+        values, attributes = values.astype("datetime64[D]").astype(np.int32), attributes | _DATES
+    dtype = str if values.dtype.kind in "OU" else values.dtype
+    layout = Layout(name, dims, values.shape, (*others, min(chunk or length, length)), dtype, True)
+    return layout.write(folder, (), values, attributes)
 
 
 def read_array(files: Sealed, name: str, entries: np.ndarray | None = None) -> np.ndarray:
-    return Array.open(files, name).read(files, entries)
+    return StoredArray(files, name).read(entries)

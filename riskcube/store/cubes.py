@@ -22,7 +22,13 @@ from riskcube.cubes import (
     validate,
 )
 from riskcube.inputs.tables import SECTIONS
-from riskcube.store.arrays import Array, Fresh, read_array, write_array, write_group
+from riskcube.store.arrays import (
+    Layout,
+    StoredArray,
+    read_array,
+    write_array,
+    write_group,
+)
 from riskcube.store.folder import Checksums, Folder, Sealed, prefixed
 
 CUBES = "cubes.zarr"
@@ -53,11 +59,12 @@ class StoredCube:
     @classmethod
     def open(cls, files: Sealed, variable: Variable) -> "StoredCube":
         """One of a finished run."""
-        array, (rows, scenarios) = (
-            Array.open(files, variable.name),
-            (axis(read_array(files, dim)) for dim in variable.dims),
-        )
-        return cls(rows, scenarios, lambda some: array.read(files, some)[0])
+        rows, scenarios = (axis(read_array(files, dim)) for dim in variable.dims)
+        return cls.over(StoredArray(files, variable.name), rows, scenarios)
+
+    @classmethod
+    def over(cls, array: StoredArray, rows: pd.Index, scenarios: pd.Index) -> "StoredCube":
+        return cls(rows, scenarios, lambda some: array.read(some, axis=1)[0])
 
     def select(
         self, labels: pd.Index, rows: np.ndarray, scenarios: pd.Index
@@ -83,13 +90,17 @@ class Cubes:
     date: np.datetime64
     scenarios: int
 
-    def _array(self, variable: Variable, rows: int) -> Array:
+    def _layout(self, variable: Variable, rows: int) -> Layout:
         name, dims = f"{cubes_path(self.section)}/{variable.name}", ("date", *variable.dims)
-        return Array(name, dims, (1, rows, self.scenarios), "float64", 1, CHUNK_ROWS[variable])
+        return Layout(
+            name, dims, (1, rows, self.scenarios), (1, CHUNK_ROWS[variable], self.scenarios)
+        )
 
     def write(self, variable: Variable, first: int, values: np.ndarray) -> Checksums:
         """Whole chunks, from row `first` on; the last may be short. `values` are one date's."""
-        return self._array(variable, first + len(values)).write(self.folder, first, values[None])
+        assert first % CHUNK_ROWS[variable] == 0 or not len(values)
+        layout = self._layout(variable, first + len(values))
+        return layout.write(self.folder, np.s_[:, first:], values[None])
 
     def write_inner(
         self, variable: Variable, first: int, values: np.ndarray
@@ -104,22 +115,21 @@ class Cubes:
         edges = {
             first + row: values[row].copy() for row in (*range(start), *range(stop, len(values)))
         }
-        return self.write(
-            variable, first + start, values[start:stop]
-        ) if stop > start else {}, edges
+        return self.write(variable, first + start, values[start:stop]), edges
 
     def write_edges(self, variable: Variable, rows: Mapping[int, np.ndarray]) -> Checksums:
         size = CHUNK_ROWS[variable]
         checksums: Checksums = {}
         for first in {row - row % size for row in rows}:
-            own = [rows[row] for row in range(first, first + size) if row in rows]
-            checksums |= self.write(variable, first, np.array(own))
+            chunk = [rows[row] for row in range(first, first + size) if row in rows]
+            checksums |= self.write(variable, first, np.array(chunk))
         return checksums
 
     def written(self, variable: Variable, labels: pd.Index, scenarios: pd.Index) -> StoredCube:
         """One that this job has written whole."""
-        array = self._array(variable, len(labels))
-        return StoredCube(labels, scenarios, lambda rows: array.read(Fresh(self.folder), rows)[0])
+        return StoredCube.over(
+            self._layout(variable, len(labels)).written(self.folder), labels, scenarios
+        )
 
     def describe(self, labels: Labels, factor_values: np.ndarray) -> Checksums:
         """Write the metadata, each dimension's labels, and the factors' current values."""
@@ -132,8 +142,8 @@ class Cubes:
         files = prefixed(cubes_path(self.section), files)
         for variable in CHUNK_ROWS:
             rows = len(labels[variable.dims[0]][variable.dims[0]])
-            files |= self._array(variable, rows).describe(
-                self.folder, _attributes(variable, labels)
+            files |= self._layout(variable, rows).write(
+                self.folder, attributes=_attributes(variable, labels)
             )
         return files
 
@@ -144,7 +154,7 @@ def _attributes(variable: Variable, labels: Labels) -> dict[str, str]:
 
 
 def write_labels(store: Folder, labels: Labels) -> Checksums:
-    files = write_group(store, {})
+    files = write_group(store)
     for dim, columns in labels.items():
         for name, cells in columns.items():
             files |= write_array(store, name, (dim,), cells)
@@ -159,28 +169,26 @@ class DailyCubes:
     section: str
     labels: Labels
 
-    def _array(self, variable: Variable) -> Array:
-        dims = ("date", *variable.dims)
+    def _layout(self, variable: Variable) -> Layout:
+        name, dims = f"{cubes_path(self.section)}/{variable.name}", ("date", *variable.dims)
         shape = tuple(len(self.labels[dim][dim]) for dim in dims)
-        return Array(
-            f"{cubes_path(self.section)}/{variable.name}", dims, shape, "float64", 0, 1, True
-        )
+        return Layout(name, dims, shape, (1, *shape[1:]), compressed=True)
 
     def describe(self) -> Checksums:
         path = cubes_path(self.section)
-        files = write_group(self.folder / CUBES, {}) if path != CUBES else {}
-        files = prefixed(CUBES, files) | prefixed(
-            path, write_labels(self.folder / path, self.labels)
-        )
+        files = prefixed(CUBES, write_group(self.folder / CUBES))
+        files |= prefixed(path, write_labels(self.folder / path, self.labels))
         for variable in STORED:
-            files |= self._array(variable).describe(self.folder, _attributes(variable, self.labels))
+            about = _attributes(variable, self.labels)
+            files |= self._layout(variable).write(self.folder, attributes=about)
         return files
 
     def write(self, place: int, day: xr.Dataset) -> Checksums:
-        day = day.reindex({dim: own[dim] for dim, own in self.labels.items() if dim != "date"})
+        day = day.reindex({dim: names[dim] for dim, names in self.labels.items() if dim != "date"})
         files: Checksums = {}
         for variable in STORED:
-            files |= self._array(variable).write(self.folder, place, day[variable.name].values)
+            values = day[variable.name].values
+            files |= self._layout(variable).write(self.folder, (np.s_[place : place + 1],), values)
         return files
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import labels, lookup
-from riskcube.store.arrays import Array, read_array, write_array, write_group
+from riskcube.store.arrays import StoredArray, read_array, write_array, write_group
 from riskcube.store.folder import Checksums, Folder, Sealed, prefixed
 from riskcube.store.panels import Panel
 
@@ -43,7 +43,7 @@ def write_segment(
     first, last = (str(day) for day in np.sort(np.concatenate(dates))[[0, -1]])
     name = f"segments/{first}_{last}_{tag}.zarr"
     folder = store / name
-    checksums = write_group(folder, {})
+    checksums = write_group(folder)
     for kind, panel in panels.items():
         checksums |= prefixed(kind, _write_panel(folder / kind, panel))
     if "close" in panels:  # so that the calendar can be found without reading the closes
@@ -56,7 +56,7 @@ def write_segment(
 
 def _write_panel(folder: Folder, panel: Panel) -> Checksums:
     shown = np.where(panel.details == "", panel.names, panel.names + " " + panel.details)
-    checksums = write_group(folder, {}) | write_array(folder, "date", ("date",), panel.dates)
+    checksums = write_group(folder) | write_array(folder, "date", ("date",), panel.dates)
     for name, text in {"factor": shown, "name": panel.names, "detail": panel.details}.items():
         checksums |= write_array(folder, name, ("factor",), text)
     return checksums | write_array(
@@ -76,7 +76,7 @@ def _write_quotes(folder: Folder, quotes: pd.DataFrame) -> Checksums:
     columns = {"option_number": option.astype(np.int32)} | {
         name: quotes[name].to_numpy() for name in ("date", "expiry", "strike", "implied_vol_pct")
     }
-    checksums = write_group(folder, {})
+    checksums = write_group(folder)
     checksums |= write_array(folder, "option", ("option",), labels(options))
     checksums |= write_array(folder, "underlying", ("underlying",), labels(underlyings))
     checksums |= write_array(folder, "quote_count", ("underlying",), np.bincount(underlying))
@@ -97,12 +97,12 @@ class OpenSegment:
     def __init__(self, files: Sealed) -> None:
         self.files = files
         self.kinds = {name.split("/")[0] for name in files.checksums if "/" in name}
-        self._layouts: dict[str, tuple[list[np.ndarray], Array]] = {}
+        self._layouts: dict[str, tuple[list[np.ndarray], StoredArray]] = {}
 
-    def _layout(self, kind: str) -> tuple[list[np.ndarray], Array]:
+    def _layout(self, kind: str) -> tuple[list[np.ndarray], StoredArray]:
         if kind not in self._layouts:
             axes = [read_array(self.files, f"{kind}/{name}") for name in ("date", "name", "detail")]
-            self._layouts[kind] = axes, Array.open(self.files, f"{kind}/value")
+            self._layouts[kind] = axes, StoredArray(self.files, f"{kind}/value")
         return self._layouts[kind]
 
     def panel(self, kind: str, wanted: pd.Index | None) -> Panel:
@@ -110,7 +110,7 @@ class OpenSegment:
         columns = (
             np.arange(len(names)) if wanted is None else np.flatnonzero(lookup(wanted, names) >= 0)
         )
-        return Panel(dates, names[columns], details[columns], values.read(self.files, columns))
+        return Panel(dates, names[columns], details[columns], values.read(columns))
 
     def known_closes(self) -> Panel:
         """1 where there is a close."""

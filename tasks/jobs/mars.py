@@ -14,8 +14,7 @@ from riskcube.findings import Findings
 from riskcube.inputs.reading import Reader, ReadOptions
 from riskcube.mars.margins import margin_accounts
 from riskcube.mars.ranking import checks_tables
-from riskcube.mars.resolving import MarsPortfolio as Portfolio
-from riskcube.mars.resolving import RiskData, read_folder
+from riskcube.mars.resolving import MarsPortfolio, RiskData, read_folder
 from riskcube.report.tables import write_table, write_tables
 from riskcube.store.folder import Folder, Location
 from riskcube.store.manifests import fingerprint
@@ -62,7 +61,7 @@ def mars(
 
 
 def add_mars(
-    graph: Graph, data: RiskData, portfolio: Portfolio, out: Folder, work: Folder
+    graph: Graph, data: RiskData, portfolio: MarsPortfolio, out: Folder, work: Folder
 ) -> TaskRef:
     """Add tasks over blocks of whole accounts. Gives the one that yields the margins table."""
     shared, positions = Parcel.pack(work, data), portfolio.positions
@@ -81,7 +80,7 @@ def add_mars(
     return joined[0]
 
 
-def margin_block(data: Parcel[RiskData], portfolio: Parcel[Portfolio]) -> Block:
+def margin_block(data: Parcel[RiskData], portfolio: Parcel[MarsPortfolio]) -> Block:
     findings = Findings()
     return margin_accounts(portfolio.open(), data.open(), findings), Receipt({}, findings)
 

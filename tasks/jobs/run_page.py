@@ -8,8 +8,7 @@ from riskcube.analysis.explanation.contributions import contributions
 from riskcube.analysis.explanation.substituted import substituted_margin, substituted_shares
 from riskcube.findings import InputError, Substitution
 from riskcube.report.blocks import Block
-from riskcube.report.changes import ChangesShown as Changes
-from riskcube.report.changes import account_changes, describe_changes, largest_changes
+from riskcube.report.changes import ChangesShown, account_changes, describe_changes, largest_changes
 from riskcube.report.distributions import portfolio_blocks
 from riskcube.report.pages import Content
 from riskcube.report.run import calls, run_content
@@ -32,7 +31,9 @@ def run_page(
     return run_content(rows, portfolios, *risk, _to_home(run, margins), changes)
 
 
-def _changes(against: OpenedRun, run: OpenedRun, rows: pd.DataFrame, member: str | None) -> Changes:
+def _changes(
+    against: OpenedRun, run: OpenedRun, rows: pd.DataFrame, member: str | None
+) -> ChangesShown:
     """To a member, an account that came from another is new."""
     old = against.margins
     old = old if member is None else old[old["member"] == member]
