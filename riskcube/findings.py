@@ -311,7 +311,7 @@ class Findings:
         for flag in self.flags:
             if flag.listed:
                 subjects.setdefault(flag.text, {}).update(dict.fromkeys(flag.subjects))
-        return [text.replace("{}", some_of(list(own)), 1) for text, own in subjects.items()]
+        return [text.replace("{}", some_of(list(names)), 1) for text, names in subjects.items()]
 
     def summary(self) -> dict[str, Any]:
         """The warnings and the substitutions, as a manifest lists them."""

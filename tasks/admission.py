@@ -12,7 +12,7 @@ from distributed import get_worker
 from cluster.running import unfit
 from riskcube import provenance
 from riskcube.findings import InputError
-from riskcube.store.folder import DamageError, Folder, Sealed, StorageError
+from riskcube.store.folder import CheckedFiles, DamageError, Folder, StorageError
 from riskcube.store.history import History
 from riskcube.store.segments import INDEX
 
@@ -27,31 +27,31 @@ class RefusedOnWorkerError(Exception):
 
 
 @dataclass(frozen=True)
-class Requirements:
+class Admission:
     """The client's code, and sight of its `work` folder and of one `segment` of its history."""
 
     code: dict[str, str]
     token: str
     work: Folder | None
-    segment: Sealed | None
+    segment: CheckedFiles | None
 
     @classmethod
-    def of(cls, work: Folder | None, history: History | None = None) -> "Requirements":
+    def of(cls, work: Folder | None, history: History | None = None) -> "Admission":
         token, segment = f"probe-{uuid.uuid4().hex}", None
         if work:
             work.write(token, b"")
         if history and history.segments:
             last = history.segments[-1]
-            segment = Sealed(history.folder / last.name, {INDEX: last.index})
+            segment = CheckedFiles(history.folder / last.name, {INDEX: last.index})
             segment.read(INDEX)  # if the client cannot, the store is at fault and not a worker
         return cls(provenance.code(), token, work, segment)
 
     def fault(self) -> str | None:
         """Why this process cannot take part, if it cannot."""
-        own = provenance.code()
+        here = provenance.code()
         for name, version in self.code.items():
-            if own.get(name) != version:
-                return f"it has {name} {own.get(name)}, and this client has {version}"
+            if here.get(name) != version:
+                return f"it has {name} {here.get(name)}, and this client has {version}"
         try:
             if self.work:
                 if self.work.read(self.token) is None:
@@ -65,9 +65,9 @@ class Requirements:
 
     def run(self, task: Callable[..., Any], /, *arguments: Any, **keywords: Any) -> Any:
         """Do the task on this worker, if it is fit."""
-        if (admission := (get_worker().address, self.token)) not in _admitted:
+        if (ticket := (get_worker().address, self.token)) not in _admitted:
             self._insist()
-            _admitted.append(admission)
+            _admitted.append(ticket)
         try:
             return task(*arguments, **keywords)
         except DamageError:
@@ -82,4 +82,4 @@ class Requirements:
 
 
 # Those of the job that this thread is steering, once it has checked its cluster.
-REQUIREMENTS: ContextVar[Requirements | None] = ContextVar("requirements", default=None)
+ADMISSION: ContextVar[Admission | None] = ContextVar("admission", default=None)

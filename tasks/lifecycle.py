@@ -2,9 +2,9 @@
 from its tables to a published folder."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -20,7 +20,7 @@ from riskcube.market.view import Market
 from riskcube.portfolios.bond_trades import check_bond_trades, live_trades
 from riskcube.products.listing import Listing
 from riskcube.report.tables import write_tables
-from riskcube.store.folder import Checksums, Folder, Location
+from riskcube.store.folder import Checksums, Folder, Location, in_memory
 from riskcube.store.kept import keep_flags
 from riskcube.store.publishing import Destination, Stage, destination
 from tasks.graph.core import Graph
@@ -29,14 +29,14 @@ from tasks.graph.outputs import Kept, add_kept
 from tasks.graph.reading import is_large
 from tasks.inputs import Inputs, Source, read_inputs
 from tasks.results import Output, publish
-from tasks.sizing import default_workers
+from tasks.sizing import default_workers, is_small
 from tasks.workers import check_cluster, cluster_for
 
 T = TypeVar("T")
 
 
 @dataclass(frozen=True)
-class Day:
+class MarginDay:
     """A margin date's market and live trades."""
 
     inputs: Inputs
@@ -54,7 +54,7 @@ class Day:
         *,
         partial: bool = False,
         keep: bool = False,
-    ) -> "Day":
+    ) -> "MarginDay":
         """With `partial`, the accounts that a bad row touches are left out; else it is refused."""
         date, findings, reader = inputs.until, inputs.findings, inputs.reader
         history, listing = inputs.history(scratch, client), Listing.of(inputs.reference, date)
@@ -82,7 +82,7 @@ class Day:
             raise InputError("no trade is live on the margin date; there is nothing to margin")
         return day
 
-    def _without(self, causes: Causes) -> "Day":
+    def _without(self, causes: Causes) -> "MarginDay":
         """The day without the accounts that these causes touch."""
         membership, home = self.membership, self.market.model.clearing_currency
         holders = membership.holders(self.client)
@@ -103,7 +103,7 @@ class Day:
             live_trades(rows, market.reference.bonds, market.date, UNHEARD),
         )
 
-    def only(self, sections: Sequence[str]) -> "Day":
+    def only(self, sections: Sequence[str]) -> "MarginDay":
         """For a job that looks at no other section."""
         membership = self.membership.only(self.client, sections)
         if membership.sizes.empty:
@@ -120,20 +120,22 @@ class Day:
     def plan(self, findings: Findings) -> Plan:
         return Plan.of(self.market, self.membership.listing, self.membership.held, findings)
 
-    def attempt(self, work: Callable[["Day", Findings], T], *, partial: bool) -> tuple["Day", T]:
+    def attempt(
+        self, work: Callable[["MarginDay", Findings], T], *, partial: bool
+    ) -> tuple["MarginDay", T]:
         """Do the `work`, which is given what has been found so far.
 
         With `partial`, whenever it meets something unusable it is done again without the accounts
         that hold that. The day is returned as it was in the end.
         """
 
-        def with_findings(day: Day) -> T:
+        def with_findings(day: MarginDay) -> T:
             findings = Findings()
             findings.extend(self.inputs.findings)
             day.unmargined.flag(findings)
             return work(day, findings)
 
-        def without(day: Day, error: InputError) -> Day | None:
+        def without(day: MarginDay, error: InputError) -> MarginDay | None:
             rest = day._without(error.unusable) if partial and error.unusable else day
             is_fewer = len(rest.unmargined.accounts) > len(day.unmargined.accounts)
             return rest if is_fewer and not rest.membership.sizes.empty else None
@@ -153,6 +155,7 @@ class Job:
 
     kind: str
     place: Destination
+    scratch: Folder  # for the history and the trades, as they are read
     client: Client | None
     inputs: Inputs
     strict: bool
@@ -165,17 +168,13 @@ class Job:
         return self.place.staged.out
 
     @property
-    def scratch(self) -> Folder:
-        return self.place.scratch
-
-    @property
     def has_members(self) -> bool:
         """If so, any output keeps its input, from which each member's checks are made afresh."""
         return bool(self.inputs.reference.accounts["member"].notna().any())
 
-    def day(self) -> Day:
+    def day(self) -> MarginDay:
         keep = self.kind == "run" or self.has_members
-        return Day.of(self.inputs, self.scratch, self.client, partial=self.partial, keep=keep)
+        return MarginDay.of(self.inputs, self.scratch, self.client, partial=self.partial, keep=keep)
 
     def stage(self, market: Market, *more: Any) -> Stage:
         """Call it once every file has been read: the stage is named after them, and `more`.
@@ -196,7 +195,7 @@ class Job:
 
     def publish_day(
         self,
-        day: Day,
+        day: MarginDay,
         record: dict[str, Any],
         findings: Findings,
         tables: Mapping[str, pd.DataFrame],
@@ -230,23 +229,31 @@ class Job:
         )
 
 
+class Handling(NamedTuple):
+    """The options that every margining job has, besides those of its `Source`."""
+
+    overwrite: bool
+    client: Client | None
+    workers: int | None
+    strict: bool
+    partial: bool = False
+
+
 @contextmanager
 def open_job(
     kind: str,
     source: Source,
     until: np.datetime64,
     out: Location,
+    how: Handling,
     *reads: Location | None,
-    overwrite: bool,
-    client: Client | None,
-    workers: int | None,
-    strict: bool,
-    partial: bool = False,
 ) -> Iterator[Job]:
-    """History is read up to `until`. `reads` are the job's other files, which `out` must not
-    hold."""
+    """History is read up to `until`. `out` must not hold any of the job's other `reads`."""
     with (
-        destination(out, overwrite, [*source.locations, *reads]) as place,
-        cluster_for(client, workers, default_workers(kind, source.folder)) as cluster,
+        destination(out, how.overwrite, [*source.locations, *reads]) as place,
+        cluster_for(how.client, how.workers, default_workers(kind, source.folder)) as client,
+        in_memory()
+        if not client and is_small(source.folder)
+        else nullcontext(place.scratch) as scratch,
     ):
-        yield Job(kind, place, cluster, read_inputs(source, until), strict, partial)
+        yield Job(kind, place, scratch, client, read_inputs(source, until), how.strict, how.partial)

@@ -77,13 +77,9 @@ class OpenedRun(KeptInput):
         """All that is listed, with no trace of what is held."""
         return Universe.of(self.public_market, self.listing, Findings(flags=self.public_flags))
 
-    def valuation(
-        self, section: str, plan: Plan | None = None, findings: Findings | None = None
-    ) -> Valuation:
+    def valuation(self, section: str, plan: Plan | None = None) -> Valuation:
         """What the run's cubes lack is computed from the history that it keeps."""
-        return Valuation(
-            (plan or self.plan).sections[section], findings or Findings(), self.stored[section]
-        )
+        return Valuation((plan or self.plan).sections[section], stored=self.stored[section])
 
     def margin_with(self, added: Book | None, book: Book, valuation: Valuation) -> InitialMargin:
         """Of a `book` that is the run's for some accounts, and the trades `added`."""

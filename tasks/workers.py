@@ -25,7 +25,7 @@ from riskcube.pricing.tree import american
 from riskcube.scenarios.scaling import ewma_variance
 from riskcube.store.folder import Folder
 from riskcube.store.history import History
-from tasks.admission import REQUIREMENTS, Requirements
+from tasks.admission import ADMISSION, Admission
 
 
 @cache
@@ -49,8 +49,8 @@ async def dask_setup(worker: object) -> None:
     gc.freeze()  # what has been imported stays, so the collector need not walk it again
 
 
-async def _probe(requirements: Requirements) -> str | None:
-    fault = await asyncio.to_thread(requirements.fault)
+async def _probe(admission: Admission) -> str | None:
+    fault = await asyncio.to_thread(admission.fault)
     if fault is None:
         await asyncio.to_thread(warm_kernels)
     return fault
@@ -67,14 +67,14 @@ def check_cluster(client: Client | None, work: Folder, history: History | None =
     """
     if client is None:
         return
-    requirements = Requirements.of(work, history)
-    check_workers(client, _probe, requirements)
+    admission = Admission.of(work, history)
+    check_workers(client, _probe, admission)
     theirs = ask_scheduler(client, lambda: client.run_on_scheduler(_version))
     if theirs != riskcube.__version__:
         raise ClusterError(
             f"riskcube on the scheduler is {theirs}; install {riskcube.__version__} there"
         )
-    REQUIREMENTS.set(requirements)
+    ADMISSION.set(admission)
 
 
 @contextmanager
@@ -92,7 +92,7 @@ def cluster_for(
             " asynchronous=True, and call the job through asyncio.to_thread"
         )
     with ExitStack() as stack:
-        stack.callback(REQUIREMENTS.reset, REQUIREMENTS.set(None))
+        stack.callback(ADMISSION.reset, ADMISSION.set(None))
         workers = default if workers is None else workers
         if client is None and workers != 0:
             client = stack.enter_context(connect(workers=workers, preload=[__name__]))

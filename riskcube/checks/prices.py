@@ -23,13 +23,13 @@ def check_closes(
     days = days[1:][used[1:]]
     flat_closes(moves, days, names, findings)
     suspects = np.flatnonzero((np.abs(moves) > LARGE_MOVE).any(axis=0))
-    for own, name in zip(moves.T[suspects], names[suspects], strict=True):
-        known = ~np.isnan(own)
-        own, dates = own[known], days[known]
-        usual = np.partition(np.abs(own), len(own) // 2)[len(own) // 2]
-        extreme = np.abs(own) > max(LARGE_MOVE, 10 * usual)
+    for series, name in zip(moves.T[suspects], names[suspects], strict=True):
+        known = ~np.isnan(series)
+        series, dates = series[known], days[known]
+        usual = np.partition(np.abs(series), len(series) // 2)[len(series) // 2]
+        extreme = np.abs(series) > max(LARGE_MOVE, 10 * usual)
         checks = (price_jump, price_spike, unlisted_split, large_move)
-        any(check(own, extreme, dates, name, findings) for check in checks)  # the gravest alone
+        any(check(series, extreme, dates, name, findings) for check in checks)  # the gravest alone
 
 
 def check_changes(

@@ -22,6 +22,7 @@ from pydantic import (
 
 from riskcube.findings import Findings
 from riskcube.inputs import access, limits
+from riskcube.inputs.tables import SECTIONS
 
 
 def _in_order(period: tuple[date, date]) -> tuple[date, date]:
@@ -111,7 +112,7 @@ class Total(Settings):
     decorrelation: Share = 0.8
 
 
-class Section(Settings):
+class SectionSettings(Settings):
     """Initial Margin outside equities. A key that a table leaves out is the top-level table's."""
 
     initial_margin: Annotated[bool, Field(strict=True)] = False
@@ -125,7 +126,7 @@ class Section(Settings):
         return table.model_dump(mode=info.mode, exclude_unset=True)
 
 
-class Commodity(Section):
+class CommoditySettings(SectionSettings):
     sub_days: Annotated[Whole, Field(ge=0, le=250)] | None = None
     absolute_returns: tuple[str, ...] = ()
     delivery_floor_pct: Annotated[Real, Field(ge=0, le=1000)] = 0.0
@@ -144,8 +145,8 @@ class Model(Settings):
     ordinary: Ordinary = Ordinary()
     stressed: Stressed = Stressed()
     total: Total = Total()
-    commodity: Commodity = Commodity()
-    fixed_income: Section = Section()
+    commodity: CommoditySettings = CommoditySettings()
+    fixed_income: SectionSettings = SectionSettings()
 
     @model_validator(mode="after")
     def _var_has_an_observation(self) -> Self:
@@ -158,25 +159,31 @@ class Model(Settings):
     @property
     def margined_sections(self) -> tuple[str, ...]:
         """The sections that have Initial Margin."""
-        optional = ("commodity", "fixed_income")
-        return ("equity", *(name for name in optional if getattr(self, name).initial_margin))
+        return tuple(
+            name for name in SECTIONS if getattr(self._table(name), "initial_margin", True)
+        )
+
+    def _table(self, section: str) -> "Model | SectionSettings":
+        """The top level is that of the one section that has no table."""
+        table: Model | SectionSettings = getattr(self, section, self)
+        return table
 
     def for_section(self, section: str) -> Self:
         """The model with the section's own parameters at the top level."""
-        if section == "equity":
+        if self._table(section) is self:
             return self
         tables = {}
         for name in ("ordinary", "stressed", "total"):
-            own = getattr(getattr(self, section), name)
-            given = {key: getattr(own, key) for key in own.model_fields_set}
+            table = getattr(getattr(self, section), name)
+            given = {key: getattr(table, key) for key in table.model_fields_set}
             tables[name] = getattr(self, name).model_copy(update=given)
         return self.model_copy(update=tables)
 
     def in_force(self, section: str) -> dict[str, Any]:
         """The parameters of one section's Initial Margin, with what it inherits."""
         tables = self.for_section(section).model_dump(mode="json")
-        own = tables[section] if section != "equity" else {}
-        general = {k: v for k, v in (tables | own).items() if not isinstance(v, dict)}
+        of_section = tables.get(section, {})
+        general = {k: v for k, v in (tables | of_section).items() if not isinstance(v, dict)}
         return general | {name: tables[name] for name in ("ordinary", "stressed", "total")}
 
     def with_periods(
@@ -184,13 +191,15 @@ class Model(Settings):
     ) -> Self:
         """The same model with other stress periods in some sections; by default, in all."""
 
-        def changed(owner: Model | Section) -> dict[str, Any]:
+        def changed(owner: Model | SectionSettings) -> dict[str, Any]:
             return {"stressed": owner.stressed.model_copy(update={"periods": periods})}
 
         update: dict[str, Any] = {}
         for name in sections or self.margined_sections:
-            own = self if name == "equity" else getattr(self, name)
-            update |= changed(own) if own is self else {name: own.model_copy(update=changed(own))}
+            owner = self._table(name)
+            update |= (
+                changed(owner) if owner is self else {name: owner.model_copy(update=changed(owner))}
+            )
         return self.model_copy(update=update)
 
 

@@ -14,7 +14,7 @@ from riskcube.margin.cases import Parameters
 from riskcube.margin.measures import risk_measures
 from riskcube.margin.parts import Basis, Risk, margin_parts
 from riskcube.margin.pnl import PriceSource, portfolio_pnl
-from riskcube.portfolios.book import Book, Holdings
+from riskcube.portfolios.book import Book, Exposures
 from riskcube.products.catalogue import Catalogue
 
 
@@ -58,7 +58,7 @@ def initial_margin(
     """With what is known from `earlier`, only the groups that have changed are aggregated."""
     portfolios, measures = book.portfolio_ids(), parameters.measures
     if earlier is None:
-        pnl, group_risk = portfolio_pnl(book.holdings, portfolios, catalogue, prices, fx, measures)
+        pnl, group_risk = portfolio_pnl(book.exposures, portfolios, catalogue, prices, fx, measures)
     else:
         labels = {"date": fx.get_index("date"), "portfolio": portfolios}
         pnl = validate(earlier.pnl, PNL, **labels, scenario=fx.get_index("scenario"))
@@ -66,19 +66,19 @@ def initial_margin(
         if earlier.added:
             prices = _read_once(prices)
             (new, new_groups), (old, old_groups) = (
-                portfolio_pnl(holdings, portfolios, catalogue, prices, fx, measures)
-                for holdings in _changed_groups(book, earlier.added)
+                portfolio_pnl(exposures, portfolios, catalogue, prices, fx, measures)
+                for exposures in _changed_groups(book, earlier.added)
             )
             pnl, group_risk = pnl - old + new, group_risk - old_groups + new_groups
     return InitialMargin(book, catalogue, parameters, pnl, risk_measures(pnl, measures), group_risk)
 
 
-def _changed_groups(book: Book, added: Book) -> tuple[Holdings, Holdings]:
-    """The holdings of each portfolio's groups that the trades touch, with them and without."""
+def _changed_groups(book: Book, added: Book) -> tuple[Exposures, Exposures]:
+    """The exposures of each portfolio's groups that the trades touch, with them and without."""
     portfolio = lookup(book.portfolio_ids(), added.portfolio_ids()).astype(np.int32)
-    trades = added.holdings._replace(portfolio=portfolio[added.holdings.portfolio])
-    held, traded = (h.group.astype(np.int64) << 32 | h.portfolio for h in (book.holdings, trades))
-    after = take(book.holdings, np.isin(held, traded))
+    trades = added.exposures._replace(portfolio=portfolio[added.exposures.portfolio])
+    held, traded = (h.group.astype(np.int64) << 32 | h.portfolio for h in (book.exposures, trades))
+    after = take(book.exposures, np.isin(held, traded))
     return after, stack(after, trades._replace(exposure=-trades.exposure))
 
 

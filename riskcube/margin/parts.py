@@ -41,7 +41,7 @@ class Basis:
 
     def gross(self, per_unit: np.ndarray) -> np.ndarray:
         """By portfolio, so much for each unit held long or short, with no offsets."""
-        held, count = self.book.holdings, len(self.book.portfolios.account)
+        held, count = self.book.exposures, len(self.book.portfolios.account)
         if not per_unit.any():
             return np.zeros(count)
         rate = self.catalogue.todays_rates[held.pair]

@@ -16,7 +16,7 @@ from riskcube.columns import starts, take
 from riskcube.cubes import GROUP_MEASURES, PNL, PRICES, RETURNS, SCENARIO_FX, validate
 from riskcube.jit import kernel, routine
 from riskcube.margin.measures import RiskMeasure, Tails, add_measures, measure
-from riskcube.portfolios.book import Holdings
+from riskcube.portfolios.book import Exposures
 from riskcube.products.catalogue import Catalogue
 
 PRICES_AT_ONCE = 2**21  # contracts times scenarios
@@ -38,10 +38,10 @@ def formula_2(price_now: Any, price: Any, rate: Any) -> Any:
     return (price - price_now) * rate
 
 
-def holding_losses(
-    held: Holdings, scenarios: np.ndarray, prices: np.ndarray, fx: np.ndarray
+def exposure_losses(
+    held: Exposures, scenarios: np.ndarray, prices: np.ndarray, fx: np.ndarray
 ) -> np.ndarray:
-    """Each holding's loss in its own row of `scenarios`, which are columns of `prices` by contract
+    """Each exposure's loss in its own row of `scenarios`, which are columns of `prices` by contract
     and of `fx` by pair. Their first column is today's market."""
     held = take(held, (slice(None), *[None] * (scenarios.ndim - 1)))
     price_now, price = prices[held.contract, 0], prices[held.contract, scenarios]
@@ -66,7 +66,7 @@ def scenario_fx(catalogue: Catalogue, returns: xr.DataArray) -> xr.DataArray:
 
 
 def portfolio_pnl(
-    holdings: Holdings,
+    exposures: Exposures,
     portfolios: np.ndarray,
     catalogue: Catalogue,
     prices: PriceSource,
@@ -79,7 +79,7 @@ def portfolio_pnl(
     tails = Tails.of([each.on(scenarios) for each in measures.values()])
     loss, grouped = (np.zeros((len(dates), len(portfolios), len(a))) for a in (scenarios, measures))
 
-    def add_losses(held: Holdings, tails: Tails, total: np.ndarray) -> None:
+    def add_losses(held: Exposures, tails: Tails, total: np.ndarray) -> None:
         contracts, row = np.unique(held.contract, return_inverse=True)
         order = np.lexsort((held.portfolio, held.group))
         held = take(held._replace(contract=row.astype(np.int32)), order)
@@ -92,27 +92,27 @@ def portfolio_pnl(
             cubes = np.ascontiguousarray(values[day]), np.ascontiguousarray(rates)
             _aggregate(runs, held, *cubes, tails, total[day], grouped[day])
 
-    for parts in spans(holdings, max(PRICES_AT_ONCE // len(scenarios), FEWEST_CONTRACTS)):
+    for parts in spans(exposures, max(PRICES_AT_ONCE // len(scenarios), FEWEST_CONTRACTS)):
         if len(parts) == 1:
-            add_losses(take(holdings, parts[0]), tails, loss)
+            add_losses(take(exposures, parts[0]), tails, loss)
         else:  # a group too large to hold at once is summed first, and then measured
             of_group = np.zeros(loss.shape)
             for part in parts:
-                add_losses(take(holdings, part), Tails.of([]), of_group)
+                add_losses(take(exposures, part), Tails.of([]), of_group)
             loss += of_group
             grouped += [measure(day, tails) for day in of_group]
     pnl = PNL.cube(np.subtract(0.0, loss, out=loss), dates, portfolios, scenarios)
     return pnl, GROUP_MEASURES.cube(grouped, dates, portfolios, list(measures))
 
 
-def spans(holdings: Holdings, most: int) -> Iterator[list[np.ndarray]]:
-    """The holdings' rows, for about `most` contracts at a time and in whole groups.
+def spans(exposures: Exposures, most: int) -> Iterator[list[np.ndarray]]:
+    """The exposures' rows, for about `most` contracts at a time and in whole groups.
 
     A group of more than twice that comes alone, in several parts.
     """
-    order = np.argsort(holdings.contract, kind="stable")
-    seen = np.cumsum(np.diff(holdings.contract[order], prepend=-1) > 0)
-    edges = starts(holdings.group[order])
+    order = np.argsort(exposures.contract, kind="stable")
+    seen = np.cumsum(np.diff(exposures.contract[order], prepend=-1) > 0)
+    edges = starts(exposures.group[order])
     before = np.append(0, seen)[edges]
     giant = np.diff(before) > 2 * most
     for first, last in pairwise(starts(before[:-1] // most, np.cumsum(giant) * giant)):
@@ -124,21 +124,21 @@ def spans(holdings: Holdings, most: int) -> Iterator[list[np.ndarray]]:
 def warm_aggregation(tails: Tails) -> None:
     """Compile the kernel, or load it, on one holding."""
     zero, cell = np.zeros(1, np.int32), np.ones((1, 1))
-    held = Holdings(zero, zero, zero, np.ones(1), zero, np.ones(1, bool))
+    held = Exposures(zero, zero, zero, np.ones(1), zero, np.ones(1, bool))
     _aggregate(np.arange(2), held, cell, cell, tails, cell.copy(), cell.copy())
 
 
 @kernel
 def _aggregate(
     runs: np.ndarray,
-    held: Holdings,
+    held: Exposures,
     prices: np.ndarray,
     fx: np.ndarray,
     tails: Tails,
     loss: np.ndarray,
     grouped: np.ndarray,
 ) -> None:
-    """Each run is one portfolio's holdings in one group. The first scenario is today's market."""
+    """Each run is one portfolio's exposures in one group. The first scenario is today's market."""
     portfolio, _, contract, exposure, pair, daily = held
     scenarios = prices.shape[1]
     group_loss, worst = np.zeros(scenarios), np.empty(len(tails.weights))

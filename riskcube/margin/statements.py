@@ -103,10 +103,10 @@ def _by_position(plan: SectionPlan, trades: Trades, findings: Findings) -> State
     )
     checks.dividend_in_flight(*unsettled, dividends, market.date, findings)
 
-    rate, count = catalogue.todays_rates[book.holdings.pair], len(book.portfolios.account)
+    rate, count = catalogue.todays_rates[book.exposures.pair], len(book.portfolios.account)
     marked = mark(book.positions, marks, catalogue.multiplier[book.positions.contract] * rate)
     # `mark` leaves NaN only where a margin does not apply.
-    totals = (sums(book.holdings.portfolio, np.where(np.isnan(m), 0.0, m), count) for m in marked)
+    totals = (sums(book.exposures.portfolio, np.where(np.isnan(m), 0.0, m), count) for m in marked)
     return Statement(book, next(totals), next(totals), marked)
 
 
@@ -124,7 +124,7 @@ def _by_trade(plan: SectionPlan, trades: Trades, findings: Findings) -> Statemen
 
     bond = trades.term == 0
     position = number_positions(account, trades.fail, contract)[0][bond]
-    rate = plan.catalogue.todays_rates[book.holdings.pair[position]]
+    rate = plan.catalogue.todays_rates[book.exposures.pair[position]]
     margin = np.asarray(figures["local_margin"]) * rate
     table = tickets[["trade", "account", "category", "instrument", "side", "nominal"]].assign(
         mtm_margin=margin,
@@ -135,7 +135,7 @@ def _by_trade(plan: SectionPlan, trades: Trades, findings: Findings) -> Statemen
         exchange_rate=rate,
     )
     count, table = len(book.portfolios.account), table[list(_BOND_COLUMNS)].reset_index(drop=True)
-    mtm = sums(book.holdings.portfolio[position], margin, count)
+    mtm = sums(book.exposures.portfolio[position], margin, count)
     return Statement(book, np.full(count, np.nan), mtm, bond_trades=table)
 
 

@@ -55,7 +55,7 @@ def check_zero_margins(margin: InitialMargin, amounts: np.ndarray, findings: Fin
     """A long option that is worth next to nothing has nothing to lose."""
     if not (free := amounts < 0.005).any():
         return
-    book, catalogue, held = margin.book, margin.catalogue, margin.book.holdings
+    book, catalogue, held = margin.book, margin.catalogue, margin.book.exposures
     risky = (
         free[held.portfolio]
         & (np.abs(book.positions.net) > 1e-9)

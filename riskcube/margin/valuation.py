@@ -33,7 +33,7 @@ class Valuation:
     """Of one section. Factors and contracts are rows of the plan's, in order."""
 
     plan: SectionPlan
-    findings: Findings
+    findings: Findings = field(default_factory=Findings)
     stored: Mapping[Variable, StoredCube] = field(default_factory=dict)
 
     @classmethod

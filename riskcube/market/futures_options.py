@@ -9,7 +9,7 @@ from riskcube.inputs.folder import Reference
 from riskcube.market.nearbys import Strips
 from riskcube.market.pivots import Chains, pivots
 from riskcube.market.view import Market
-from riskcube.sections.registry import COMMODITY
+from riskcube.sections.registry import COMMODITY, EQUITY
 
 PRODUCTS_AT_ONCE = 8  # whose quotes are held in memory
 
@@ -30,10 +30,10 @@ def _of_a_share(quotes: pd.DataFrame, products: np.ndarray, reference: Reference
     """Quotes under a name that a share has too are the share's, unless their option is listed as a
     commodity. An index of that name is taken for the product's own."""
     section, kind = (reference.describe(products, column) for column in ("section", "kind"))
-    shares = quotes["underlying"].isin(products[(section == "equity") & (kind != "index")])
+    shares = quotes["underlying"].isin(products[(section == EQUITY.name) & (kind != "index")])
     of_a_share = shares.to_numpy().copy()
     options = labels(quotes["option"][shares])
-    of_a_share[of_a_share] = reference.describe(options, "section") != "commodity"
+    of_a_share[of_a_share] = reference.describe(options, "section") != COMMODITY.name
     return np.asarray(of_a_share)
 
 

@@ -84,7 +84,7 @@ class Shock(Settings):
 
 def moves(table: Mapping[str, float], *names: Iterable[str]) -> np.ndarray:
     """Each thing's move: that of the first of its `names` that the table has, else of the rest."""
-    return np.array([_move(table, own) for own in zip(*names, strict=True)], float)
+    return np.array([_move(table, choices) for choices in zip(*names, strict=True)], float)
 
 
 def log_moves(

@@ -31,17 +31,17 @@ def own_market(
     elsewhere = np.flatnonzero(panel.details != "")
     if not len(elsewhere):
         return values
-    own = panel.at(days, names, markets)
+    at_home = panel.at(days, names, markets)
     text = (
         "{} has different closes with its market and with none; the first were used,"
         " so withdraw any that are wrong"
     )
     findings.warn(
         "close_under_other_market",
-        names[(np.abs(own - values) > 0.001 * np.abs(own)).any(axis=0)],
+        names[(np.abs(at_home - values) > 0.001 * np.abs(at_home)).any(axis=0)],
         text,
     )
-    values = np.where(np.isnan(own), values, own)
+    values = np.where(np.isnan(at_home), values, at_home)
     owner = lookup(names, panel.names[elsewhere])
     homeless = (owner >= 0) & (pick(markets, owner, "") == "")
     offered, owner = panel.on(days, elsewhere[homeless]), owner[homeless]

@@ -58,14 +58,14 @@ class Translation:
     ) -> "Translation":
         series = _series(book, plan, parameters, findings)
         held, market = book.positions, plan.market
-        own = series.iloc[held.contract].reset_index(drop=True)
-        size = own["multiplier"] / np.where(own["class_type"] == "V", 100, 1)
-        positions = own[["class_type", "symbol", "expiry", "strike", "right"]].assign(
+        rows = series.iloc[held.contract].reset_index(drop=True)
+        size = rows["multiplier"] / np.where(rows["class_type"] == "V", 100, 1)
+        positions = rows[["class_type", "symbol", "expiry", "strike", "right"]].assign(
             long=np.maximum(-held.net, 0),
             short=np.maximum(held.net, 0),
-            dvp_date=np.where(own["delivered"], market.date, np.datetime64("NaT", "D")),
-            dvp_amount=(held.traded_value * size).where(~own["class_type"].isin(["F", "O"])),
-            delivery_price=own["delivery_price"],
+            dvp_date=np.where(rows["delivered"], market.date, np.datetime64("NaT", "D")),
+            dvp_amount=(held.traded_value * size).where(~rows["class_type"].isin(["F", "O"])),
+            delivery_price=rows["delivery_price"],
             fail=held.fail,
         )
         positions.insert(0, "account", book.accounts.name[held.account])
@@ -125,7 +125,7 @@ def _series(
         "MARS cannot represent {instrument}: it has no class for an inflation-linked bond",
     )
     findings.raise_problems()
-    own = parameters.iloc[place].reset_index(drop=True)
+    given = parameters.iloc[place].reset_index(drop=True)
 
     per_hundred = np.isin(kind, ["bond", "convertible"])
     warrant = np.isin(kind, ["warrant", "certificate"])
@@ -156,7 +156,7 @@ def _series(
     # A fail interval is a share of one price for the whole class, which these do not have.
     own_arrays = kind == "dividend_future"
     home = market.model.clearing_currency
-    if own["currency_haircut_pct"].any() and (book.accounts.currency != home).any():
+    if given["currency_haircut_pct"].any() and (book.accounts.currency != home).any():
         findings.warn(
             "mars_haircut",
             "classes",
@@ -164,7 +164,7 @@ def _series(
             " another currency",
             scope="all",
         )
-    minimum = [own[f"{name}_minimum_rate"] for name in ("option", "future", "security")]
+    minimum = [given[f"{name}_minimum_rate"] for name in ("option", "future", "security")]
     series = pd.DataFrame(
         {
             "class_type": class_type,
@@ -178,7 +178,7 @@ def _series(
             "product_group": np.where(
                 settling,
                 names,
-                np.where(own["product_group"].isna(), group, labels(own["product_group"])),
+                np.where(given["product_group"].isna(), group, labels(given["product_group"])),
             ),
             "product_type": np.where(
                 derivative,
@@ -190,12 +190,12 @@ def _series(
             "underlying_price": spot,
             "array_type": np.where(treatment == "cash", "price", "change"),
             "minimum_rate": np.select([settling, option, future], [0.0, *minimum[:2]], minimum[2]),
-            "margin_interval_pct": own["margin_interval_pct"],
-            "fail_interval_pct": own["fail_interval_pct"].where(~settling & ~own_arrays),
+            "margin_interval_pct": given["margin_interval_pct"],
+            "fail_interval_pct": given["fail_interval_pct"].where(~settling & ~own_arrays),
             "currency": currencies,
             "exchange_rate": pd.Series(currencies).map(rates),
             "short_option_adjustment": (
-                own["short_option_pct"] / 100 * own["margin_interval_pct"] / 100 * spot
+                given["short_option_pct"] / 100 * given["margin_interval_pct"] / 100 * spot
             ).where(option),
             "delivered": (treatment == "delivery") | (treatment == "exercised"),
             "delivery_price": np.where(
@@ -204,7 +204,7 @@ def _series(
                 np.nan,
             ),
         }
-        | {column: own[column] for column in _SHARED}
+        | {column: given[column] for column in _SHARED}
     )
     key = ["class_type", "symbol", "expiry", "strike", "right"]
     findings.reject(

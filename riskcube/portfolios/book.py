@@ -22,7 +22,7 @@ class Portfolios(NamedTuple):
     name: np.ndarray
 
 
-class Holdings(NamedTuple):
+class Exposures(NamedTuple):
     """The entries of the sparse portfolio-by-contract matrix."""
 
     portfolio: np.ndarray
@@ -35,12 +35,12 @@ class Holdings(NamedTuple):
 
 @dataclass(frozen=True)
 class Book:
-    """`holdings` has an entry for each of `positions`."""
+    """`exposures` has an entry for each of `positions`."""
 
     accounts: Accounts
     positions: Positions
     portfolios: Portfolios
-    holdings: Holdings
+    exposures: Exposures
 
     @classmethod
     def of(cls, accounts: Accounts, positions: Positions, catalogue: Catalogue) -> "Book":
@@ -52,7 +52,7 @@ class Book:
             (clearing[positions.account], currencies),
         )
         known: list[tuple[str, ...]] = list(catalogue.rates)
-        holdings = Holdings(
+        exposures = Exposures(
             portfolio=portfolio.astype(np.int32),
             group=catalogue.group[contract],
             contract=contract.astype(np.int32),
@@ -60,7 +60,7 @@ class Book:
             pair=np.array([known.index(met) for met in pairs], np.int32)[pair],
             daily=catalogue.trait("daily", contract),
         )
-        return cls(accounts, positions, portfolios, holdings)
+        return cls(accounts, positions, portfolios, exposures)
 
     def portfolio_labels(self) -> dict[str, np.ndarray]:
         owners = take(self.accounts, self.portfolios.account)

@@ -138,8 +138,8 @@ def check_trades(
     ratio = traded_index_ratios(positions, listed, reference, date, findings, marked=marked)
     market = labels(positions["market"])
     if (named := market != "").any():
-        own = labels(reference.instruments["market"].array[listed[named]])
-        market[named] = np.where(market[named] == own, "", market[named])
+        home = labels(reference.instruments["market"].array[listed[named]])
+        market[named] = np.where(market[named] == home, "", market[named])
     return Trades.blank(
         len(listed),
         account=labels(positions["account"]),

@@ -58,20 +58,19 @@ class Bond(OnCurve):
 
         rows = lookup(labels(table["instrument"]), contracts["instrument"])
         today = {name: curve.today for name, curve in needs.curves.items()}
-        flows = BondFlows.of(rows, clean, curves, today, market)
+        flows = BondFlows.of(rows, market.reference, market.date)
+        spread = flows.spreads(flows.rates(curves, today), clean)
         findings.reject(
-            contracts.assign(dirty=flows.dirty)[np.isnan(flows.spread)],
+            contracts.assign(dirty=clean + flows.accrued)[np.isnan(spread)],
             "instrument",
             "no spread over {curve} discounts the flows of {instrument} to its close with accrued"
             " interest, {dirty:g}; check that close, which is per 100, and the bond's terms",
         )
-        needs.schedules["flows"] = Flows(
-            flows.days, flows.amount * np.exp(-flows.spread[flows.bond] * flows.years)
-        )
+        needs.schedules["flows"] = Flows(flows.days, flows.discounted(spread[flows.bond]))
         count = np.bincount(flows.bond, minlength=len(contracts))
         return {
             "curve": curves,
-            "spread": flows.spread,
+            "spread": spread,
             "first_flow": np.cumsum(count) - count,
             "flow_count": count,
             "indexation": indexation(contracts, market, findings),

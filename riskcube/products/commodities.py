@@ -79,7 +79,7 @@ def _future_prices(terms: xr.Dataset, moves: Moves) -> xr.DataArray:
     return by_scenario(np.where(absolute, spot + change, spot * np.exp(change * ~absolute)))
 
 
-class Commodity(Product):
+class InCommodities(Product):
     section = COMMODITY
     columns: tuple[str, ...] = ("expiry",)  # and more, if Initial Margin is on
 
@@ -93,7 +93,7 @@ class Commodity(Product):
         refuse_unsettled(contracts, findings)
 
 
-class CommodityFuture(Commodity, SettledDaily):
+class CommodityFuture(InCommodities, SettledDaily):
     """It is its nearby on the margin date, and moves from its close."""
 
     name = "future"
@@ -134,7 +134,7 @@ class CommodityDelivery(CommodityFuture):
         return _nearby_terms(labels(contracts["underlying"]), np.ones(len(spot), int), spot, needs)
 
 
-class OnFuture(Commodity, Option):
+class OnFuture(InCommodities, Option):
     """On the future that it names, or else on its product's first to expire with it or later."""
 
     def written_on(self, contracts: pd.DataFrame, reference: Reference) -> np.ndarray:

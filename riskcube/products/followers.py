@@ -15,7 +15,7 @@ from riskcube.findings import Findings
 from riskcube.market.shocks import ONCE, WORTHLESS, Shock, log_moves
 from riskcube.market.view import Market
 from riskcube.pricing.black_scholes import european
-from riskcube.pricing.carry import Carry, Dividends
+from riskcube.pricing.carry import Carry
 from riskcube.pricing.implied import implied_vol
 
 KINDS = ("warrant", "certificate", "etp", "fund", "convertible")
@@ -98,22 +98,25 @@ class Followers:
     def _as_options(self, growth: np.ndarray, vol_growth: np.ndarray) -> np.ndarray:
         """Each close's growth by Black's formula, at the volatility that it implies; NaN where the
         terms do not fit."""
-        days = (days_of(self._terms["expiry"]) - self.market.date).astype(float)
-        days, count = np.where(days > 0, days, 365.0), len(days)
-        none = Dividends(np.zeros(count + 1, int), np.empty(0), np.empty(0), np.empty((0, 1)))
-        strike, spot = np.where(self._strike > 0, self._strike, 1.0), self.spot[:, None]
+        spot, (vol, fits) = self.spot[:, None], self._implied
+        after = self._black(spot * growth, vol * vol_growth)
+        return np.where(fits[:, None], after / self._black(spot, vol), np.nan)
 
-        def value(level: np.ndarray, vol: np.ndarray) -> np.ndarray:
-            spots = np.nan_to_num(level, nan=1.0) * np.ones(vol.shape)
-            carry = Carry(days, spots, np.zeros(vol.shape), np.zeros(count), none)
-            return european(carry, strike, self._sign, vol) * self._ratio[:, None]
-
-        vol = implied_vol(lambda trial: value(spot, trial), self.closes)
+    @cached_property
+    def _implied(self) -> tuple[np.ndarray, np.ndarray]:
+        spot = self.spot[:, None]
+        vol = implied_vol(lambda trial: self._black(spot, trial), self.closes)
         at_parity = np.abs(self._parity(spot)[:, 0] / self.closes - 1) < _NEAR_PARITY
-        fits = np.isfinite(self.spot) & ((vol < 3) | at_parity)
-        vol = np.where(vol < 3, vol, 0.2)[:, None]
-        after = value(spot * growth, vol * vol_growth)
-        return np.where(fits[:, None], after / value(spot, vol), np.nan)
+        return np.where(vol < 3, vol, 0.2)[:, None], np.isfinite(self.spot) & (
+            (vol < 3) | at_parity
+        )
+
+    def _black(self, level: np.ndarray, vol: np.ndarray) -> np.ndarray:
+        days = (days_of(self._terms["expiry"]) - self.market.date).astype(float)
+        spots = np.nan_to_num(level, nan=1.0) * np.ones(vol.shape)
+        carry = Carry.of_futures(np.where(days > 0, days, 365.0), spots, np.zeros(vol.shape))
+        strike = np.where(self._strike > 0, self._strike, 1.0)
+        return np.asarray(european(carry, strike, self._sign, vol) * self._ratio[:, None])
 
     def _as_knock_outs(self, growth: np.ndarray) -> np.ndarray:
         """Each keeps its premium over parity until the strike is reached, and is then worthless."""

@@ -61,10 +61,11 @@ class ListedBonds:
         has_curve, closes = np.isin(curve, known), self.closes[described]
         names = np.select([has_curve, np.isin(benchmark, known)], [curve, benchmark], currency)
         curves = {name: self._curve_today(name) for name in set(names)}
-        flows = BondFlows.of(self._rows[described], closes, names, curves, self.market)
-        fitted = has_curve & ~np.isnan(flows.spread)
-        rate = flows.rate + np.where(fitted, flows.spread, 0.0)[flows.bond]
-        value = flows.amount * np.exp(-rate * flows.years)
+        flows = BondFlows.of(self._rows[described], self.market.reference, self.market.date)
+        rates = flows.rates(names, curves)
+        spread = flows.spreads(rates, closes)
+        fitted = has_curve & ~np.isnan(spread)
+        value = flows.discounted(rates + np.where(fitted, spread, 0.0)[flows.bond])
         whole = np.where(fitted, closes, sums(flows.bond, value, len(closes)))
         return flows.bond, flows.years, value / whole[flows.bond]
 

@@ -67,10 +67,10 @@ def scenario_vols(terms: xr.Dataset, moves: Moves, value: Valuer) -> np.ndarray:
     """Formula 11, from the quote; else what the close implies; else the nearest option's quote."""
     vol, findings = terms.vol.values.copy(), moves.findings
     if (unquoted := np.isnan(vol)).any():
-        own = terms.isel(instrument=unquoted)
-        names = own.id.values
-        implied = implied_vol(value(own, moves.unmoved(TRIALS)), own.own_close.values)
-        vol[unquoted] = np.where(np.isnan(implied), own.nearest_vol.values, implied)
+        lacking = terms.isel(instrument=unquoted)
+        names = lacking.id.values
+        implied = implied_vol(value(lacking, moves.unmoved(TRIALS)), lacking.own_close.values)
+        vol[unquoted] = np.where(np.isnan(implied), lacking.nearest_vol.values, implied)
         for name, found in zip(names, ~np.isnan(implied), strict=True):
             source = "implied by its close" if found else NEAREST_QUOTE
             findings.substitute("volatility", name, source, np.array([moves.date]))
@@ -78,7 +78,9 @@ def scenario_vols(terms: xr.Dataset, moves: Moves, value: Valuer) -> np.ndarray:
         findings.warn(
             "borrowed_vol", names[np.isnan(implied)], f"{text} {NEAREST_QUOTE} was used", moves.date
         )
-        checks.implied_against_nearest(implied, own.nearest_vol.values, names, moves.date, findings)
+        checks.implied_against_nearest(
+            implied, lacking.nearest_vol.values, names, moves.date, findings
+        )
     for name in terms.id.values[np.isnan(vol)]:
         findings.error(
             f"{name} has no quote on {moves.date}, no volatility fits its close, and no other"

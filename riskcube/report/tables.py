@@ -12,7 +12,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from riskcube.findings import InputError
-from riskcube.store.folder import Checksums, Folder, Sealed
+from riskcube.store.folder import CheckedFiles, Checksums, Folder
 from riskcube.store.parquet import read_parquet
 
 # The last words of columns that are not money, and so keep their digits in a CSV.
@@ -113,5 +113,5 @@ def write_tables(folder: Folder, tables: dict[str, pd.DataFrame]) -> Checksums:
     return {file: checksum for written in files for file, checksum in written.items()}
 
 
-def read_table(files: Sealed, name: str) -> pd.DataFrame:
+def read_table(files: CheckedFiles, name: str) -> pd.DataFrame:
     return read_parquet(files, f"{name}.parquet")

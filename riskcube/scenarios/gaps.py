@@ -25,9 +25,9 @@ class Gaps:
         columns = np.flatnonzero(np.isnan(self.returns).any(axis=0) & (sources != ""))
         if not len(columns):
             return
-        offered, own = fetch(columns), self.returns[:, columns]
-        taken = np.isnan(own) & ~np.isnan(offered)
-        self.returns[:, columns] = np.where(taken, offered, own)
+        offered, known = fetch(columns), self.returns[:, columns]
+        taken = np.isnan(known) & ~np.isnan(offered)
+        self.returns[:, columns] = np.where(taken, offered, known)
         for column, days in zip(columns, taken.T, strict=True):
             source = label.replace("{}", sources[column])
             self.findings.substitute(self.what, self.subjects[column], source, self.dates[days])

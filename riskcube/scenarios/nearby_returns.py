@@ -30,7 +30,7 @@ def nearby_returns(
     )
     closes = strips.closes(market, np.append(contract, index), findings)
     _check_contracts(closes, contract, strips, market.days, used, findings)
-    prices, index = (strips.pick(closes, own) for own in (contract, index))
+    prices, index = (strips.pick(closes, which) for which in (contract, index))
 
     bridged, gaps = bridge(prices, [index], market.model.gap_move_pct)
     inside = np.cumsum(used)
@@ -63,9 +63,9 @@ def future_returns(
     wanted = labels(factors["detail"]).astype(int)
     returns = np.empty((len(ends), len(names)))
     for product in pd.unique(names):
-        own = names == product
-        returns[:, own] = _product_returns(
-            market, strips, product, wanted[own], ends, period, findings
+        columns = names == product
+        returns[:, columns] = _product_returns(
+            market, strips, product, wanted[columns], ends, period, findings
         )
     return returns
 

@@ -4,14 +4,13 @@ import numpy as np
 import pandas as pd
 
 from riskcube.checks import prices as checks
-from riskcube.columns import DAYS_PER_YEAR, labels, lookup, take
-from riskcube.findings import Findings
+from riskcube.columns import labels, lookup, take
+from riskcube.findings import UNHEARD, Findings
 from riskcube.market.curves import Curve, carry_forward
 from riskcube.market.suspensions import Suspensions, bridge, has_gaps
 from riskcube.market.view import Market
-from riskcube.pricing.bonds import Bonds, cash_flows
+from riskcube.products.bond_flows import BondFlows
 from riskcube.scenarios.gaps import Gaps
-from riskcube.sections.registry import FIXED_INCOME
 
 FALLBACKS = ("benchmark", "market_index")
 
@@ -24,16 +23,11 @@ def days_within(size: int, first: np.ndarray, last: np.ndarray) -> np.ndarray:
 
 def discounted_flows(rows: np.ndarray, market: Market, curve: Curve) -> np.ndarray:
     """By row of `bonds` and column of the curve, the value of the flows to come. NaN if none."""
-    bonds, closed = (
-        Bonds.of(market.reference.bonds),
-        FIXED_INCOME.closed(market.reference),
+    flows, values = (
+        BondFlows.of(rows, market.reference, market.date),
+        np.zeros((len(rows), curve.rates.shape[1])),
     )
-    owner, dates, amounts = cash_flows(take(bonds, rows), market.date, closed)
-    ahead = (dates - market.date).astype(float)
-    values = np.zeros((len(rows), curve.rates.shape[1]))
-    np.add.at(
-        values, owner, amounts[:, None] * np.exp(-curve.at(ahead) * ahead[:, None] / DAYS_PER_YEAR)
-    )
+    np.add.at(values, flows.bond, flows.discounted(curve.at(flows.days).T).T)
     return np.where(values == 0, np.nan, values)
 
 
@@ -81,15 +75,15 @@ class PriceReturns:
     def _bridged(self, closes: np.ndarray, names: np.ndarray) -> np.ndarray:
         """Ruling 30."""
         columns = np.flatnonzero(has_gaps(closes))
-        own, every, quiet = names[columns], np.arange(len(self.days)), Findings()
-        proxies = [self._proxy_levels(own, fallback, every, quiet) for fallback in FALLBACKS]
+        gapped, every = names[columns], np.arange(len(self.days))
+        proxies = [self._proxy_levels(gapped, fallback, every, UNHEARD) for fallback in FALLBACKS]
         bridged, gaps = bridge(closes[:, columns], proxies, self.market.model.gap_move_pct)
         inside = np.cumsum(self.used)
         matter = Suspensions(*take(gaps, inside[gaps.resumed] > inside[gaps.last]))
-        checks.suspension(matter, self.days, own, self.findings)
+        checks.suspension(matter, self.days, gapped, self.findings)
         for column, last, resumed, _ in zip(*matter, strict=True):
             days = self.days[last + 1 : resumed]
-            self.findings.substitute("close", own[column], "carried along its proxy", days)
+            self.findings.substitute("close", gapped[column], "carried along its proxy", days)
         closes[:, columns] = bridged
         return closes
 
@@ -103,10 +97,10 @@ class PriceReturns:
             levels = self._proxy_levels(names, fallback, used, self.findings)
             codes, distinct = pd.factorize(sources[columns])
             for code in np.flatnonzero(~self._is_curve(distinct)):
-                own, periods = levels[:, [np.argmax(codes == code)]], needed[:, codes == code]
+                proxy, periods = levels[:, [np.argmax(codes == code)]], needed[:, codes == code]
                 ends = self.last[periods.any(axis=1)]
-                drawn = days_within(len(own), ends - (self.last[0] - self.first[0]), ends)
-                checks.check_closes(own, self.days, drawn, distinct[[code]], self.findings)
+                drawn = days_within(len(proxy), ends - (self.last[0] - self.first[0]), ends)
+                checks.check_closes(proxy, self.days, drawn, distinct[[code]], self.findings)
             return self._log(levels, sources[columns], needed, names)
 
         gaps.fill(sources, fetch, fallback + " {}")

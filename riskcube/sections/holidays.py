@@ -17,10 +17,10 @@ def section_holidays(holidays: pd.DataFrame, section: str) -> np.ndarray:
 
 def closed_days(holidays: pd.DataFrame, section: str) -> np.ndarray:
     """What to give numpy's business-day functions as `holidays`. Weekends are implied."""
-    own, target = np.unique(section_holidays(holidays, section)), target_holidays()
-    years, listed = np.unique(own.astype("datetime64[Y]"), return_counts=True)
+    given, target = np.unique(section_holidays(holidays, section)), target_holidays()
+    years, listed = np.unique(given.astype("datetime64[Y]"), return_counts=True)
     replaced = np.isin(target.astype("datetime64[Y]"), years[listed >= WHOLE_CALENDAR])
-    return np.union1d(own, target[~replaced])
+    return np.union1d(given, target[~replaced])
 
 
 @cache

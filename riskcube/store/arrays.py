@@ -18,7 +18,7 @@ from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import MemoryStore, StorePath
 
-from riskcube.store.folder import Checksums, Folder, Sealed, StorageError
+from riskcube.store.folder import CheckedFiles, Checksums, Folder, StorageError
 
 _DATES = {"units": "days since 1970-01-01", "calendar": "proleptic_gregorian"}
 _METADATA = "zarr.json"
@@ -40,9 +40,9 @@ class CheckedStore(Store):
     supports_writes = supports_deletes = False
     supports_listing = True
 
-    def __init__(self, files: Sealed | JobFiles) -> None:
+    def __init__(self, files: CheckedFiles | JobFiles) -> None:
         super().__init__(read_only=True)
-        self.files, self._names = files, files.checksums if isinstance(files, Sealed) else {}
+        self.files, self._names = files, files.checksums if isinstance(files, CheckedFiles) else {}
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, CheckedStore) and other.files == self.files
@@ -86,7 +86,7 @@ class CheckedStore(Store):
             yield name
 
 
-def open_checked(files: Sealed) -> xr.Dataset:
+def open_checked(files: CheckedFiles) -> xr.Dataset:
     dataset: xr.Dataset = xr.open_zarr(CheckedStore(files), consolidated=False, zarr_format=3)
     return dataset
 
@@ -148,7 +148,7 @@ class Layout(NamedTuple):
 
 
 class StoredArray:
-    def __init__(self, files: Sealed | JobFiles, name: str, metadata: Any = None) -> None:
+    def __init__(self, files: CheckedFiles | JobFiles, name: str, metadata: Any = None) -> None:
         metadata = metadata or json.loads(files.read(f"{name}/{_METADATA}"))
         self._array = zarr.Array.from_dict(StorePath(CheckedStore(files), name), metadata)
         self._is_dated = metadata["attributes"].get("units") == _DATES["units"]
@@ -188,5 +188,5 @@ def write_array(
     return layout.write(folder, (), values, attributes)
 
 
-def read_array(files: Sealed, name: str, entries: np.ndarray | None = None) -> np.ndarray:
+def read_array(files: CheckedFiles, name: str, entries: np.ndarray | None = None) -> np.ndarray:
     return StoredArray(files, name).read(entries)

@@ -29,7 +29,7 @@ from riskcube.store.arrays import (
     write_array,
     write_group,
 )
-from riskcube.store.folder import Checksums, Folder, Sealed, prefixed
+from riskcube.store.folder import CheckedFiles, Checksums, Folder, prefixed
 
 CUBES = "cubes.zarr"
 CHUNK_ROWS = {RETURNS: 32, PRICES: 64, PNL: 64}  # a chunk holds every scenario of so many rows
@@ -57,7 +57,7 @@ class StoredCube:
         return cls(rows, scenarios, values.__getitem__)
 
     @classmethod
-    def open(cls, files: Sealed, variable: Variable) -> "StoredCube":
+    def open(cls, files: CheckedFiles, variable: Variable) -> "StoredCube":
         """One of a finished run."""
         rows, scenarios = (axis(read_array(files, dim)) for dim in variable.dims)
         return cls.over(StoredArray(files, variable.name), rows, scenarios)

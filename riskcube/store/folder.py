@@ -13,6 +13,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from http import HTTPStatus
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import IO, Any
 
 from riskcube.findings import InputError, StorageError
@@ -284,6 +285,22 @@ class Folder:
                 list(threads.map(_flush, (f"{self}/{name}" for name in sorted({"", *paths}))))
 
 
+@contextmanager
+def in_memory() -> Iterator[Folder]:
+    """A folder that only this process sees, for as long as the block lasts."""
+    folder = Folder(f"memory:///riskcube-{uuid.uuid4().hex}")
+    try:
+        yield folder
+    finally:
+        folder.clear()
+
+
+@contextmanager
+def temporary() -> Iterator[Folder]:
+    with TemporaryDirectory(prefix="riskcube-") as path:
+        yield Folder.at(path)
+
+
 def _raise_unless_gone(_call: object, _path: str, failure: tuple[Any, BaseException, Any]) -> None:
     """NFS may repeat a deletion and then find no such file. The rest must still be deleted."""
     if not isinstance(failure[1], FileNotFoundError):
@@ -324,7 +341,7 @@ def _flush(path: str) -> None:
 
 
 @dataclass(frozen=True)
-class Sealed:
+class CheckedFiles:
     """Files with their checksums. Every stored figure is read through this."""
 
     folder: Folder
@@ -344,12 +361,12 @@ class Sealed:
             except DamageError as fault:
                 yield fault
 
-    def below(self, name: str) -> "Sealed":
+    def below(self, name: str) -> "CheckedFiles":
         prefix = f"{name}/"
         inside = {
             n.removeprefix(prefix): c for n, c in self.checksums.items() if n.startswith(prefix)
         }
-        return Sealed(self.folder / name, inside)
+        return CheckedFiles(self.folder / name, inside)
 
     def copy_to(self, target: Folder) -> None:
         """Copy every file. None ever changes, so on one disk a hard link will do."""

@@ -11,17 +11,16 @@ import pandas as pd
 from riskcube.columns import days_of
 from riskcube.inputs.reading import concatenate, empty_table
 from riskcube.inputs.tables import OPTION_QUOTES
-from riskcube.store.folder import Folder, Location, Sealed
+from riskcube.store.folder import CheckedFiles, Folder, Location
 from riskcube.store.manifests import Manifest
 from riskcube.store.panels import Panel
 from riskcube.store.segments import QUOTE_COLUMNS, QUOTES, OpenSegment, Segment, open_segment
 from riskcube.store.versions import Survey
 
-Day = np.datetime64
-_FOREVER = Day("9999-12-31")
+_FOREVER = np.datetime64("9999-12-31")
 
 
-def quarter(days: np.ndarray | Day) -> np.ndarray:
+def quarter(days: np.ndarray | np.datetime64) -> np.ndarray:
     return np.asarray(days).astype("datetime64[M]").astype(np.int64) // 3
 
 
@@ -31,7 +30,7 @@ class History:
 
     folder: Folder
     segments: tuple[Segment, ...]
-    until: Day = _FOREVER
+    until: np.datetime64 = _FOREVER
 
     @classmethod
     def listed(cls, folder: Folder, segments: list[dict[str, str]]) -> "History":
@@ -41,8 +40,8 @@ class History:
     def listing(self) -> list[dict[str, str]]:
         return [asdict(segment) for segment in self.segments]
 
-    def up_to(self, day: Day) -> "History":
-        known = tuple(segment for segment in self.segments if Day(segment.first) <= day)
+    def up_to(self, day: np.datetime64) -> "History":
+        known = tuple(segment for segment in self.segments if np.datetime64(segment.first) <= day)
         earlier = replace(self, segments=known, until=min(day, self.until))
         read = {name: panel for name, panel in vars(self).items() if isinstance(panel, Panel)}
         vars(earlier).update({name: panel.up_to(day) for name, panel in read.items()})
@@ -58,7 +57,7 @@ class History:
 
     def by_quarter(self) -> dict[int, "History"]:
         def key(segment: Segment) -> int:
-            return int(quarter(Day(segment.first)))
+            return int(quarter(np.datetime64(segment.first)))
 
         groups = groupby(sorted(self.segments, key=key), key)
         return {number: replace(self, segments=tuple(group)) for number, group in groups}
@@ -67,17 +66,19 @@ class History:
         return (open_segment(self.folder, segment) for segment in self.segments)
 
     def _holding(
-        self, kind: str, since: Day | None, days: np.ndarray | None
+        self, kind: str, since: np.datetime64 | None, days: np.ndarray | None
     ) -> Iterator[OpenSegment]:
         for segment in self.segments:
-            first, last = Day(segment.first), Day(segment.last)
+            first, last = np.datetime64(segment.first), np.datetime64(segment.last)
             wanted = days is None or ((first <= days) & (days <= last)).any()
             if wanted and (since is None or last >= since):
                 opened = open_segment(self.folder, segment)
                 if kind in opened.kinds:
                     yield opened
 
-    def panel(self, kind: str, names: np.ndarray | None = None, since: Day | None = None) -> Panel:
+    def panel(
+        self, kind: str, names: np.ndarray | None = None, since: np.datetime64 | None = None
+    ) -> Panel:
         """The series of one kind: all of them, or those with the given names."""
         wanted = None if names is None else pd.Index(names, dtype=object).unique()
         layers = []
@@ -99,7 +100,7 @@ class History:
         quotes = concatenate(frames) if frames else empty_table(OPTION_QUOTES)[QUOTE_COLUMNS]
         return quotes[quotes["date"].to_numpy() <= self.until]
 
-    def files(self) -> Iterator[tuple[str, Sealed]]:
+    def files(self) -> Iterator[tuple[str, CheckedFiles]]:
         for segment, opened in zip(self.segments, self.opened(), strict=True):
             yield segment.name, opened.files
 
@@ -111,7 +112,9 @@ class Overlaid(History):
     panels: Mapping[str, Panel]
     more_quotes: tuple[pd.DataFrame, ...] = ()
 
-    def panel(self, kind: str, names: np.ndarray | None = None, since: Day | None = None) -> Panel:
+    def panel(
+        self, kind: str, names: np.ndarray | None = None, since: np.datetime64 | None = None
+    ) -> Panel:
         more = self.panels.get(kind, Panel.empty())
         wanted = slice(None) if names is None else pd.Index(more.names, dtype=object).isin(names)
         more = more.select(slice(None) if since is None else more.dates >= since, wanted).trimmed()

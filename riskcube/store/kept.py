@@ -14,7 +14,7 @@ from riskcube.inputs.folder import Reference
 from riskcube.inputs.reading import concatenate, empty_table
 from riskcube.inputs.schema import Table
 from riskcube.store import upgrading
-from riskcube.store.folder import Checksums, Folder, Sealed
+from riskcube.store.folder import CheckedFiles, Checksums, Folder
 from riskcube.store.parquet import read_parquet
 from riskcube.store.publishing import Published
 
@@ -60,7 +60,7 @@ def kept_flags(output: Published) -> list[Flag]:
     return Findings.from_noted(noted).flags
 
 
-def kept_positions(files: Sealed, table: Table = tables.POSITIONS) -> pd.DataFrame:
+def kept_positions(files: CheckedFiles, table: Table = tables.POSITIONS) -> pd.DataFrame:
     """Format 1 has them in one file, and later ones in pieces."""
     pieces = [
         f"positions/{name.removesuffix('.parquet')}"
@@ -69,7 +69,7 @@ def kept_positions(files: Sealed, table: Table = tables.POSITIONS) -> pd.DataFra
     return concatenate([kept_table(files, table, name) for name in sorted(pieces) or ["positions"]])
 
 
-def kept_table(files: Sealed, table: Table, name: str | None = None) -> pd.DataFrame:
+def kept_table(files: CheckedFiles, table: Table, name: str | None = None) -> pd.DataFrame:
     """The table with the types that the reader gives. What the run lacks is empty."""
     file = f"{INPUTS}/{name or table.name}.parquet"
     if file not in files.checksums:
@@ -93,7 +93,7 @@ def kept_table(files: Sealed, table: Table, name: str | None = None) -> pd.DataF
     return pd.DataFrame(columns, copy=False)
 
 
-def kept_reference(files: Sealed, kinds: tuple[str, ...]) -> Reference:
+def kept_reference(files: CheckedFiles, kinds: tuple[str, ...]) -> Reference:
     return Reference(
         **{table.name: kept_table(files, table) for table in tables.reference_tables(kinds)}
     )

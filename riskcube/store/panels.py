@@ -54,10 +54,10 @@ class Panel:
         names, details = np.empty((2, len(keys)), object)
         values = np.full((len(dates), len(keys)), np.nan)
         splits = np.cumsum([len(layer.names) for layer in layers])[:-1]
-        for layer, own in zip(layers, np.split(columns, splits), strict=True):
-            cells = _grid(np.searchsorted(dates, layer.dates), own)
+        for layer, series in zip(layers, np.split(columns, splits), strict=True):
+            cells = _grid(np.searchsorted(dates, layer.dates), series)
             values[cells] = np.where(np.isnan(layer.values), values[cells], layer.values)
-            names[own], details[own] = layer.names, layer.details
+            names[series], details[series] = layer.names, layer.details
         return cls(dates, names, details, values)
 
     @cached_property

@@ -19,7 +19,14 @@ import psutil
 from riskcube import provenance
 from riskcube.findings import InputError
 from riskcube.store import locks, manifests, replacing
-from riskcube.store.folder import Checksums, DamageError, Folder, Location, Sealed, StorageError
+from riskcube.store.folder import (
+    CheckedFiles,
+    Checksums,
+    DamageError,
+    Folder,
+    Location,
+    StorageError,
+)
 from riskcube.store.manifests import Manifest
 from riskcube.store.ownership import MANIFEST
 from riskcube.store.permissions import copy_permissions
@@ -89,9 +96,11 @@ class Published:
             )
 
     @property
-    def files(self) -> Sealed:
+    def files(self) -> CheckedFiles:
         staged = self.manifest.get("staged_in")
-        return Sealed(self.folder / staged if staged else self.folder, self.manifest["outputs"])
+        return CheckedFiles(
+            self.folder / staged if staged else self.folder, self.manifest["outputs"]
+        )
 
 
 def _edition(manifest: Manifest) -> str:

@@ -14,7 +14,7 @@ from contextlib import suppress
 
 from riskcube.findings import some_of
 from riskcube.store import manifests
-from riskcube.store.folder import DamageError, Folder, Sealed, StorageError, with_parents
+from riskcube.store.folder import CheckedFiles, DamageError, Folder, StorageError, with_parents
 from riskcube.store.locks import Confirm
 from riskcube.store.manifests import Manifest
 from riskcube.store.ownership import MANIFEST, not_ours, own_files, remove_own
@@ -117,7 +117,7 @@ def _move_in(staged: Folder, target: Folder, moving: Manifest, confirm: Confirm)
     target.remove(sorted(going))
     confirm()
     if target.is_local:
-        Sealed(staged, moving["outputs"]).copy_to(target)
+        CheckedFiles(staged, moving["outputs"]).copy_to(target)
         target.prune(going)
         target.flush(names)
     elif names:

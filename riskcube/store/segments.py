@@ -14,7 +14,7 @@ import pandas as pd
 
 from riskcube.columns import labels, lookup
 from riskcube.store.arrays import StoredArray, read_array, write_array, write_group
-from riskcube.store.folder import Checksums, Folder, Sealed, prefixed
+from riskcube.store.folder import CheckedFiles, Checksums, Folder, prefixed
 from riskcube.store.panels import Panel
 
 INDEX = "index.json"
@@ -89,12 +89,12 @@ def _write_quotes(folder: Folder, quotes: pd.DataFrame) -> Checksums:
 def open_segment(store: Folder, segment: Segment) -> "OpenSegment":
     """A segment never changes, so each process reads its list of files and its labels once."""
     folder = store / segment.name
-    checksums = json.loads(Sealed(folder, {INDEX: segment.index}).read(INDEX))
-    return OpenSegment(Sealed(folder, checksums | {INDEX: segment.index}))
+    checksums = json.loads(CheckedFiles(folder, {INDEX: segment.index}).read(INDEX))
+    return OpenSegment(CheckedFiles(folder, checksums | {INDEX: segment.index}))
 
 
 class OpenSegment:
-    def __init__(self, files: Sealed) -> None:
+    def __init__(self, files: CheckedFiles) -> None:
         self.files = files
         self.kinds = {name.split("/")[0] for name in files.checksums if "/" in name}
         self._layouts: dict[str, tuple[list[np.ndarray], StoredArray]] = {}

@@ -14,8 +14,8 @@ from distributed import Client
 
 from cluster.running import compute
 from riskcube.findings import Findings
-from riskcube.store.folder import Checksums, Folder, Sealed
-from tasks.admission import REQUIREMENTS, RefusedOnWorkerError, Requirements
+from riskcube.store.folder import CheckedFiles, Checksums, Folder
+from tasks.admission import ADMISSION, Admission, RefusedOnWorkerError
 
 T = TypeVar("T")
 
@@ -35,7 +35,7 @@ class Receipt:
 
 
 @dataclass(frozen=True)
-class Parcel(Generic[T]):
+class WorkFile(Generic[T]):
     """A value left in the job's work folder, so that the graph holds only its name.
 
     Unlike scattered data it outlives any worker. It is unpickled only if its checksum, which
@@ -46,7 +46,7 @@ class Parcel(Generic[T]):
     checksum: str
 
     @classmethod
-    def pack(cls, folder: Folder, value: T) -> "Parcel[T]":
+    def pack(cls, folder: Folder, value: T) -> "WorkFile[T]":
         content = pickle.dumps(value, protocol=5)
         draft = f"parcels/{uuid.uuid4().hex}"
         return cls(folder / draft, folder.write(f"{draft}/value", content)[f"{draft}/value"])
@@ -64,7 +64,7 @@ class Parcel(Generic[T]):
 
 @lru_cache(maxsize=4)
 def _unpack(folder: Folder, checksum: str) -> Any:
-    return pickle.loads(Sealed(folder, {"value": checksum}).read("value"))
+    return pickle.loads(CheckedFiles(folder, {"value": checksum}).read("value"))
 
 
 class Graph:
@@ -102,8 +102,8 @@ class Graph:
 
     def _for_admitted_workers(self) -> dict[Hashable, Task]:
         """The tasks, each of which first makes sure that its worker is fit for this job."""
-        requirements = REQUIREMENTS.get() or Requirements.of(None)
+        admission = ADMISSION.get() or Admission.of(None)
         return {
-            key: Task(key, requirements.run, task.func, *task.args, **task.kwargs)
+            key: Task(key, admission.run, task.func, *task.args, **task.kwargs)
             for key, task in self.tasks.items()
         }

@@ -126,8 +126,8 @@ def _deal(
         kept = kept & (frame["date"].to_numpy() <= until)
     quarters = batches({table.name: frame if kept.all() else frame[kept]})
     return {
-        quarter: _spill(folder, own[table.name]) if folder else own[table.name].copy
-        for quarter, own in quarters
+        quarter: _spill(folder, batch[table.name]) if folder else batch[table.name].copy
+        for quarter, batch in quarters
     }
 
 

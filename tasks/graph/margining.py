@@ -15,7 +15,7 @@ import pandas as pd
 from dask.task_spec import TaskRef
 
 from riskcube.cubes import PNL, PRICES, RETURNS, Variable, numbered
-from riskcube.findings import Findings, Substitution
+from riskcube.findings import UNHEARD, Findings, Substitution
 from riskcube.margin import totals
 from riskcube.margin.initial import InitialMargin
 from riskcube.margin.plan import Plan, SectionPlan, concluded
@@ -26,7 +26,7 @@ from riskcube.portfolios.holders import Holders
 from riskcube.store.cubes import Cubes
 from riskcube.store.folder import Folder
 from tasks.graph import blocks
-from tasks.graph.core import Graph, Parcel, Receipt
+from tasks.graph.core import Graph, Receipt, WorkFile
 from tasks.graph.membership import Dealt, Membership, gather
 from tasks.graph.resuming import resumable
 
@@ -35,7 +35,7 @@ from tasks.graph.resuming import resumable
 class Workspace:
     """Where a graph's tasks find their plan, and leave their cubes and their receipts."""
 
-    plan: Parcel[Plan]
+    plan: WorkFile[Plan]
     cubes: Mapping[str, Cubes]
     work: Folder
     numbered: bool = False  # the cubes' scenarios are not the plan's, and go by number
@@ -47,13 +47,16 @@ class Workspace:
             name: Cubes(out, name, plan.market.date, len(section.scenarios))
             for name, section in plan.revalued.items()
         }
-        return cls(Parcel.pack(work, plan), cubes, work)
+        return cls(WorkFile.pack(work, plan), cubes, work)
 
     def section(self, name: str) -> SectionPlan:
         return self.plan.open().sections[name]
 
     def valuation(
-        self, section: str, findings: Findings, written: Iterable[Variable] = (RETURNS, PRICES)
+        self,
+        section: str,
+        findings: Findings = UNHEARD,
+        written: Iterable[Variable] = (RETURNS, PRICES),
     ) -> Valuation:
         """`written` are the cubes that earlier tasks have finished."""
         plan, cubes = self.section(section), self.cubes[section]
@@ -184,7 +187,7 @@ def add_checks(
 ) -> TaskRef:
     """The task that yields `Checked`, for `found` and every receipt reported so far."""
     holders = [graph.add(getattr, block, "holders") for block in netted]
-    findings = graph.add(joined_findings, Parcel.pack(space.work, found), *graph.reported)
+    findings = graph.add(joined_findings, WorkFile.pack(space.work, found), *graph.reported)
     return graph.add(tabulate_checks, space, findings, margins, tuple(homes), *holders)
 
 
@@ -252,7 +255,7 @@ def join_margins(*parts: Margins) -> pd.DataFrame:
     return pd.concat([part.margins for part in parts], ignore_index=True)
 
 
-def joined_findings(found: Parcel[Findings], *receipts: Receipt) -> Findings:
+def joined_findings(found: WorkFile[Findings], *receipts: Receipt) -> Findings:
     findings = found.read()
     findings.extend(*(receipt.findings for receipt in receipts))
     findings.substitutions = Substitution.merged(findings.substitutions)

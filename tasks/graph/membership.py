@@ -19,10 +19,10 @@ from riskcube.portfolios.trades import Trades, check_trades, live_positions
 from riskcube.products.listing import Listing
 from riskcube.store.folder import Checksums, Folder
 from riskcube.store.kept import keep_positions
-from tasks.graph.core import Graph, Parcel
+from tasks.graph.core import Graph, WorkFile
 from tasks.graph.reading import read_in_pieces
 
-Dealt = dict[int, Parcel[Trades]]  # by block
+Dealt = dict[int, WorkFile[Trades]]  # by block
 Change = Callable[[Trades, Listing], Trades]
 
 
@@ -30,14 +30,14 @@ Change = Callable[[Trades, Listing], Trades]
 class Piece:
     """Some rows of trades. `kept` are their files for the output, which wait in `scratch`."""
 
-    trades: Parcel[Trades]
+    trades: WorkFile[Trades]
     held: OpenInterest
     rows: int = 0  # of the positions table
     kept: Checksums = field(default_factory=dict)
 
     @classmethod
     def of(cls, trades: Trades, listing: Listing, scratch: Folder) -> "Piece":
-        return cls(Parcel.pack(scratch, trades), OpenInterest.of(trades, listing))
+        return cls(WorkFile.pack(scratch, trades), OpenInterest.of(trades, listing))
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Membership:
         *,
         keep: bool,
     ) -> "Membership":
-        each = partial(_check_piece, Parcel.pack(scratch, listing), scratch, keep)
+        each = partial(_check_piece, WorkFile.pack(scratch, listing), scratch, keep)
         required = not reader.has(tables.BOND_TRADES)
         pieces = read_in_pieces(reader, tables.POSITIONS, scratch, client, each, required=required)
         return cls([*pieces, Piece.of(bond_trades, listing, scratch)], listing, scratch)
@@ -83,7 +83,7 @@ class Membership:
         return Trades.joined(*(piece.trades.read() for piece in self.pieces))
 
     def holders(self, client: Client | None) -> Holders:
-        graph, listing = Graph(), Parcel.pack(self.scratch, self.listing)
+        graph, listing = Graph(), WorkFile.pack(self.scratch, self.listing)
         parts = [graph.add(_holders, listing, piece.trades) for piece in self.pieces]
         return Holders.joined(graph.run(client, "Tracing", *parts)[1])
 
@@ -92,7 +92,7 @@ class Membership:
     ) -> "Membership":
         """With each piece put through `change`, on the date of `listing` if that is another."""
         graph, listing = Graph(), listing or self.listing
-        shared = Parcel.pack(self.scratch, (change, listing)), self.scratch
+        shared = WorkFile.pack(self.scratch, (change, listing)), self.scratch
         pieces = [graph.add(_change, piece, *shared) for piece in self.pieces]
         return replace(self, pieces=graph.run(client, label, *pieces)[1], listing=listing)
 
@@ -113,7 +113,7 @@ class Membership:
 
 
 def _check_piece(
-    listing: Parcel[Listing],
+    listing: WorkFile[Listing],
     scratch: Folder,
     keep: bool,
     rows: pd.DataFrame,
@@ -128,11 +128,11 @@ def _check_piece(
     )
 
 
-def _holders(listing: Parcel[Listing], trades: Parcel[Trades]) -> Holders:
+def _holders(listing: WorkFile[Listing], trades: WorkFile[Trades]) -> Holders:
     return Holders.of(trades.read(), listing.open())
 
 
-def _change(piece: Piece, shared: Parcel[tuple[Change, Listing]], scratch: Folder) -> Piece:
+def _change(piece: Piece, shared: WorkFile[tuple[Change, Listing]], scratch: Folder) -> Piece:
     change, listing = shared.open()
     changed = Piece.of(change(piece.trades.read(), listing), listing, scratch)
     return replace(piece, trades=changed.trades, held=changed.held)
@@ -144,14 +144,14 @@ def _select(
     return trades[~trades.of(but)].within(sections, listing)
 
 
-def _deal(piece: Parcel[Trades], firsts: np.ndarray, scratch: Folder) -> Dealt:
+def _deal(piece: WorkFile[Trades], firsts: np.ndarray, scratch: Folder) -> Dealt:
     if len(firsts) == 1:
         return {0: piece}
     trades = piece.read()
     account, names = pd.factorize(trades.account)
     blocks = (np.searchsorted(firsts, names, side="right") - 1)[account]
     rows = pd.Series(trades.net).groupby(blocks).indices
-    return {int(block): Parcel.pack(scratch, trades[some]) for block, some in rows.items()}
+    return {int(block): WorkFile.pack(scratch, trades[some]) for block, some in rows.items()}
 
 
 def gather(block: int, dealt: Sequence[Dealt]) -> Trades:

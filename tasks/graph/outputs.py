@@ -15,23 +15,23 @@ from riskcube.margin import totals
 from riskcube.margin.labels import cube_labels
 from riskcube.margin.statements import bond_trades_table, positions_table
 from riskcube.report.tables import parquet_chunks, to_arrow, to_csv, write_tables
-from riskcube.store.folder import Checksums, Folder, Sealed, prefixed
+from riskcube.store.folder import CheckedFiles, Checksums, Folder, prefixed
 from riskcube.store.history import History
 from riskcube.store.kept import keep_tables
 from riskcube.store.publishing import HISTORY
 from riskcube.store.segments import Segment, open_segment
-from tasks.graph.core import Graph, Parcel, Receipt
+from tasks.graph.core import Graph, Receipt, WorkFile
 from tasks.graph.margining import Block, Margins, Workspace
 
 _LONG_TABLES = {"positions": positions_table, "bond_trades": bond_trades_table}
 
 
 @dataclass(frozen=True)
-class Part:
+class EncodedRows:
     """One block's rows of a long table, encoded and waiting in the work folder."""
 
-    csv: Parcel[bytes]
-    arrow: Parcel[pa.Table]
+    csv: WorkFile[bytes]
+    arrow: WorkFile[pa.Table]
 
 
 def add_long_tables(
@@ -47,19 +47,21 @@ def add_long_tables(
         graph.report(join_parquet, out, name, *parts)
 
 
-def encode_part(space: Workspace, name: str, block: Block, first: bool, _after: None) -> Part:
+def encode_part(
+    space: Workspace, name: str, block: Block, first: bool, _after: None
+) -> EncodedRows:
     table = _LONG_TABLES[name](space.plan.open(), block.statements)
-    return Part(
-        Parcel.pack(space.work, to_csv(table, header=first)),
-        Parcel.pack(space.work, to_arrow(table)),
+    return EncodedRows(
+        WorkFile.pack(space.work, to_csv(table, header=first)),
+        WorkFile.pack(space.work, to_arrow(table)),
     )
 
 
-def join_csv(out: Folder, name: str, *parts: Part) -> Receipt:
+def join_csv(out: Folder, name: str, *parts: EncodedRows) -> Receipt:
     return Receipt(out.write_stream(f"{name}.csv", (part.csv.read() for part in parts)))
 
 
-def join_parquet(out: Folder, name: str, *parts: Part) -> Receipt:
+def join_parquet(out: Folder, name: str, *parts: EncodedRows) -> Receipt:
     tables: Iterator[pa.Table] = (part.arrow.read() for part in parts)
     return Receipt(out.write_stream(f"{name}.parquet", parquet_chunks(tables)))
 
@@ -100,7 +102,7 @@ def add_kept(
     out: Folder,
     after: TaskRef | None,
 ) -> None:
-    tables = Parcel.pack(scratch, (reference, kept.bond_trades))
+    tables = WorkFile.pack(scratch, (reference, kept.bond_trades))
     graph.report(keep_inputs, out, tables, scratch, kept.positions, after)
     for segment in kept.history.segments:
         graph.report(keep_history, out, kept.history.folder, segment, after)
@@ -108,12 +110,12 @@ def add_kept(
 
 def keep_inputs(
     out: Folder,
-    tables: Parcel[tuple[Reference, pd.DataFrame]],
+    tables: WorkFile[tuple[Reference, pd.DataFrame]],
     scratch: Folder,
     positions: Checksums,
     _after: None,
 ) -> Receipt:
-    Sealed(scratch, positions).copy_to(out)
+    CheckedFiles(scratch, positions).copy_to(out)
     return Receipt(keep_tables(out, *tables.read()) | positions)
 
 

@@ -14,7 +14,7 @@ from riskcube.inputs.reading import Reader, cutting
 from riskcube.inputs.reading.parts import Content
 from riskcube.inputs.reading.pieces import Each, Outcome, read_piece, read_pieces
 from riskcube.inputs.schema import Table
-from riskcube.store.folder import Folder, Sealed, StorageError
+from riskcube.store.folder import CheckedFiles, Folder, StorageError
 from tasks.graph.core import Graph
 
 T = TypeVar("T")
@@ -84,4 +84,4 @@ def scratch(work: Folder) -> Iterator[Folder]:
 def keep(folder: Folder, content: bytes) -> Content:
     """Leave bytes where any worker can fetch them, checked."""
     name = uuid.uuid4().hex
-    return partial(Sealed(folder, folder.write(name, content)).read, name)
+    return partial(CheckedFiles(folder, folder.write(name, content)).read, name)

@@ -8,7 +8,7 @@ import json
 from collections.abc import Callable
 
 from riskcube.findings import Findings
-from riskcube.store.folder import Folder, Sealed
+from riskcube.store.folder import CheckedFiles, Folder
 from riskcube.store.manifests import fingerprint
 from tasks.graph.core import Receipt
 
@@ -17,7 +17,7 @@ def resumable(out: Folder, work: Folder, name: str, compute: Callable[[], Receip
     """Reuse what an earlier attempt wrote under `out`, if every file of it is still sound."""
     name = f"receipts/{name}.json"
     receipt = _decode(work.read(name) or b"")
-    if receipt is None or any(Sealed(out, receipt.checksums).faults()):
+    if receipt is None or any(CheckedFiles(out, receipt.checksums).faults()):
         receipt = compute()
         if not receipt.findings.count:
             work.write(name, _encode(receipt))

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from dask.task_spec import TaskRef
 
-from riskcube.analysis.stress.fund import Stressed
+from riskcube.analysis.stress.fund import StressResult
 from riskcube.analysis.stress.losses import Cover, account_losses, position_losses
 from riskcube.analysis.stress.reverse import multiplied_returns
 from riskcube.analysis.stress.scenarios import StressScenarios
@@ -25,15 +25,17 @@ from riskcube.margin.plan import Plan
 from riskcube.portfolios.book import Book
 from riskcube.store.folder import Folder
 from tasks.graph import blocks, margining
-from tasks.graph.core import Graph, Parcel, Receipt
+from tasks.graph.core import Graph, Receipt, WorkFile
 from tasks.graph.margining import Block, Workspace
 from tasks.graph.membership import Membership
 
-Books = Parcel[tuple[Cover, dict[str, Book]]]  # a block's accounts, and their book in each section
+Books = WorkFile[
+    tuple[Cover, dict[str, Book]]
+]  # a block's accounts, and their book in each section
 
 
 @dataclass(frozen=True)
-class Question:
+class StressBrief:
     """What every block of accounts is asked."""
 
     scenarios: StressScenarios
@@ -60,12 +62,12 @@ def add_stress_test(
     plan: Plan,
     space: Workspace,
     membership: Membership,
-    question: Question,
+    brief: StressBrief,
     found: Findings,
 ) -> list[TaskRef]:
-    """The tasks that yield the `Stressed` membership, the holdings of the two largest parents,
+    """The tasks that yield the `StressResult` membership, the holdings of the two largest parents,
     every block's `Books`, and the checks."""
-    asked = Parcel.pack(space.work, question)
+    asked = WorkFile.pack(space.work, brief)
     netted = margining.add_blocks(graph, plan, space, membership)
     sound = margining.add_returns(graph, plan, space, netted)
     priced = margining.add_prices(graph, plan, space, sound)
@@ -84,19 +86,19 @@ def add_round(
     graph: Graph,
     plan: Plan,
     space: Workspace,
-    question: Question,
+    brief: StressBrief,
     books: Sequence[Books],
     multiples: Mapping[int, np.ndarray],
     work: Folder,
 ) -> TaskRef:
     """The task that yields Cover 2 under `multiples` of some of the scenarios in `space`."""
-    base = question.scenarios
+    base = brief.scenarios
     scenarios = base.times(multiples)
-    width, asked = 1 + len(scenarios), Parcel.pack(work, replace(question, scenarios=scenarios))
+    width, asked = 1 + len(scenarios), WorkFile.pack(work, replace(brief, scenarios=scenarios))
     cubes = {name: replace(space.cubes[name], folder=work, scenarios=width) for name in base.labels}
     multiplied, wanted = (
         Workspace(space.plan, cubes, work, numbered=True),
-        Parcel.pack(work, (base, multiples)),
+        WorkFile.pack(work, (base, multiples)),
     )
     returns = [
         graph.add(multiply_returns, space, multiplied, name, rows, wanted)
@@ -115,32 +117,32 @@ def add_round(
 
 
 def stress_block(
-    space: Workspace, asked: Parcel[Question], block: Block, _after: None
+    space: Workspace, asked: WorkFile[StressBrief], block: Block, _after: None
 ) -> StressedBlock:
     """Initial Margin and the stress losses come from one pass over the prices."""
-    plan, question, findings = space.plan.open(), asked.read(), Findings()
+    plan, brief, findings = space.plan.open(), asked.read(), Findings()
     books = {name: statement.book for name, statement in block.statements.items()}
     initial, losses = margining.initial_margins(space, block, findings), {}
     for name, margin in initial.items():
-        losses[name] = account_losses(
-            margin.book, plan.sections[name], margin.pnl, question.scenarios
-        )
+        losses[name] = account_losses(margin.book, plan.sections[name], margin.pnl, brief.scenarios)
         if not margin.parameters.blends:
             _flag_no_margin(name, margin.book.accounts.name, findings)
     margins, portfolios = totals.tabulate(block.statements, initial, findings)
-    cover = Cover.of(margins, portfolios, question.to_home)
+    cover = Cover.of(margins, portfolios, brief.to_home)
     return StressedBlock(
         cover,
         _over_sections(cover, books, losses),
         margining.Margins(margins, portfolios, Receipt({}, findings)),
-        Parcel.pack(space.work, (cover, books)),
+        WorkFile.pack(space.work, (cover, books)),
     )
 
 
-def restress_block(space: Workspace, asked: Parcel[Question], kept: Books, _after: None) -> Losses:
+def restress_block(
+    space: Workspace, asked: WorkFile[StressBrief], kept: Books, _after: None
+) -> Losses:
     (cover, books), scenarios, losses = kept.read(), asked.read().scenarios, {}
     for name, book in books.items():
-        valuation = space.valuation(name, Findings())
+        valuation = space.valuation(name)
         losses[name] = account_losses(book, valuation.plan, valuation.profits(book), scenarios)
     return Losses(cover, _over_sections(cover, books, losses))
 
@@ -163,10 +165,10 @@ def _flag_no_margin(section: str, accounts: np.ndarray, findings: Findings) -> N
     findings.warn("stressed_without_margin", subjects, text, scope="account", touches=accounts)
 
 
-def join_losses(asked: Parcel[Question], *parts: Losses) -> Stressed:
-    question, cover = asked.read(), stack(*(part.cover for part in parts))
+def join_losses(asked: WorkFile[StressBrief], *parts: Losses) -> StressResult:
+    brief, cover = asked.read(), stack(*(part.cover for part in parts))
     loss = np.concatenate([part.loss for part in parts])
-    return Stressed(question.scenarios, question.owners, cover, loss)
+    return StressResult(brief.scenarios, brief.owners, cover, loss)
 
 
 def multiply_returns(
@@ -174,7 +176,7 @@ def multiply_returns(
     space: Workspace,
     section: str,
     rows: range,
-    wanted: Parcel[tuple[StressScenarios, Mapping[int, np.ndarray]]],
+    wanted: WorkFile[tuple[StressScenarios, Mapping[int, np.ndarray]]],
 ) -> Receipt:
     def compute(findings: Findings) -> np.ndarray:
         known = base.valuation(section, findings, [RETURNS]).returns(np.asarray(rows))
@@ -183,7 +185,7 @@ def multiply_returns(
     return space.write(section, RETURNS, rows, compute)
 
 
-def largest_holdings(space: Workspace, whole: Stressed, kept: Sequence[Books]) -> pd.DataFrame:
+def largest_holdings(space: Workspace, whole: StressResult, kept: Sequence[Books]) -> pd.DataFrame:
     """The positions of the worst scenario's two parents, with what each loses in it."""
     owners, scenario = whole.owners, whole.scenarios.only(whole.worst)
     parents = whole.cover_2.iloc[whole.worst][["first", "second"]]
@@ -192,7 +194,7 @@ def largest_holdings(space: Workspace, whole: Stressed, kept: Sequence[Books]) -
     for block in kept:
         for name, book in block.read()[1].items():
             rows = (lookup(accounts, book.accounts.name) >= 0)[book.positions.account]
-            parts.append(position_losses(book, rows, space.valuation(name, Findings()), scenario))
+            parts.append(position_losses(book, rows, space.valuation(name), scenario))
     table = pd.concat(parts, ignore_index=True)
     table["loss"] *= whole.cover.rate[lookup(whole.cover.account, table["account"])]
     holders = owners.iloc[lookup(labels(owners["account"]), table["account"])]

@@ -30,14 +30,14 @@ from riskcube.products.listing import Listing
 from riskcube.report.tables import read_table, write_table
 from riskcube.sections.registry import SECTIONS
 from riskcube.store.cubes import DailyCubes
-from riskcube.store.folder import Checksums, Folder, Location, Sealed
+from riskcube.store.folder import CheckedFiles, Checksums, Folder, Location
 from riskcube.store.kept import keep_positions
 from riskcube.store.publishing import Stage
-from tasks.graph.core import Graph, Parcel, Receipt
+from tasks.graph.core import Graph, Receipt, WorkFile
 from tasks.graph.outputs import Kept
 from tasks.graph.resuming import resumable
 from tasks.inputs import Date, FilePath, Inputs, Source, as_day
-from tasks.lifecycle import Job, note_left_out, open_job
+from tasks.lifecycle import Handling, Job, note_left_out, open_job
 from tasks.results import Output
 
 _DAYS_AFTER = 400 * DAY  # read beyond the range: more than any holding period
@@ -71,18 +71,8 @@ def backtest(
     """
     source = Source(folder, model, store, store_version, options)
     first, last = as_day(start, "--from"), as_day(end, "--to")
-    with open_job(
-        "backtest",
-        source,
-        last + _DAYS_AFTER,
-        out,
-        positions,
-        overwrite=overwrite,
-        client=client,
-        workers=workers,
-        strict=strict,
-        partial=partial,
-    ) as job:
+    how = Handling(overwrite, client, workers, strict, partial)
+    with open_job("backtest", source, last + _DAYS_AFTER, out, how, positions) as job:
         findings = job.inputs.findings
         rows = _read_positions(job.inputs, positions)
         market, books, sections, refused = _read(job, rows, first, last)
@@ -90,16 +80,16 @@ def backtest(
         if min(books) > days[0]:
             raise InputError(f"{positions} has no positions dated {days[0]} or before; start later")
         stage, graph = job.stage(market, str(first), str(last), partial, cubes), Graph()
-        whole, dates = Parcel.pack(stage.work, market), np.array(list(books))
+        whole, dates = WorkFile.pack(stage.work, market), np.array(list(books))
         in_force = dates[np.searchsorted(dates, days, side="right") - 1]
-        parcels = {date: Parcel.pack(stage.work, books[date]) for date in np.unique(in_force)}
-        start_without = Parcel.pack(stage.work, refused) if partial else None
+        parcels = {date: WorkFile.pack(stage.work, books[date]) for date in np.unique(in_force)}
+        start_without = WorkFile.pack(stage.work, refused) if partial else None
         for day, date in zip(days, in_force, strict=True):
             graph.report(margin_day, whole, parcels[date], day, stage.work, start_without, cubes)
         receipt, _ = graph.run(job.client, "Backtesting")
         findings.extend(receipt.findings)
 
-        saved = Sealed(stage.work, receipt.checksums)
+        saved = CheckedFiles(stage.work, receipt.checksums)
         table, unmargined = (
             pd.concat([read_table(saved, f"{name}/{day}") for day in days], ignore_index=True)
             for name in ("days", "unmargined")
@@ -191,11 +181,11 @@ def _days(
 
 
 def margin_day(
-    market: Parcel[Market],
-    book: Parcel[Trades],
+    market: WorkFile[Market],
+    book: WorkFile[Trades],
     day: np.datetime64,
     work: Folder,
-    left_out: Parcel[Unmargined] | None,
+    left_out: WorkFile[Unmargined] | None,
     keep_cubes: bool,
 ) -> Receipt:
     """A partial job gives those that are `left_out` already, and the day may add to them."""
@@ -253,7 +243,7 @@ def _tables(table: pd.DataFrame, market: Market, findings: Findings) -> dict[str
     return {"backtest": table, "breaches": table[table["excess"].notna()], "summary": summary}
 
 
-def _join_cubes(client: Client | None, saved: Sealed, stage: Stage) -> Checksums:
+def _join_cubes(client: Client | None, saved: CheckedFiles, stage: Stage) -> Checksums:
     """Lay the days side by side, under all the labels that any of them has."""
     graph = Graph()
     files: Checksums = {}
@@ -269,15 +259,18 @@ def _join_cubes(client: Client | None, saved: Sealed, stage: Stage) -> Checksums
                 stage.out, section, {"date": {"date": np.array(days, "datetime64[D]")}} | labels
             )
             files |= cubes.describe()
-            parcel = Parcel.pack(stage.work, cubes)
+            parcel = WorkFile.pack(stage.work, cubes)
             for place, day in enumerate(days):
                 name = f"cubes/{section}/{day}"
                 graph.report(
-                    write_day, parcel, place, Sealed(saved.folder, {name: saved.checksums[name]})
+                    write_day,
+                    parcel,
+                    place,
+                    CheckedFiles(saved.folder, {name: saved.checksums[name]}),
                 )
     return files | graph.run(client, "Joining the cubes")[0].checksums
 
 
-def write_day(cubes: Parcel[DailyCubes], place: int, saved: Sealed) -> Receipt:
+def write_day(cubes: WorkFile[DailyCubes], place: int, saved: CheckedFiles) -> Receipt:
     day: xr.Dataset = pickle.loads(saved.read(*saved.checksums))
     return Receipt(cubes.open().write(place, day))

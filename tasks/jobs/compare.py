@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -19,13 +18,13 @@ from riskcube.mars.resolving import read_folder
 from riskcube.mars.tables import PARAMETERS
 from riskcube.report.tables import to_parquet
 from riskcube.sections.registry import EQUITY
-from riskcube.store.folder import Checksums, Folder, Location, prefixed
+from riskcube.store.folder import Checksums, Location, prefixed, temporary
 from riskcube.store.publishing import Stage
 from tasks.graph import margining
-from tasks.graph.core import Graph, Parcel
+from tasks.graph.core import Graph, WorkFile
 from tasks.inputs import Date, FilePath, Source, as_day
 from tasks.jobs.mars import add_mars
-from tasks.lifecycle import Day, open_job
+from tasks.lifecycle import Handling, MarginDay, open_job
 from tasks.results import Output
 
 CONTRACTS_PER_TASK = 5000
@@ -49,23 +48,13 @@ def compare(
 ) -> Output:
     """Margin the equity section both ways. `classes` holds MARS's parameters by underlying."""
     source = Source(folder, model, store, store_version, options)
-    with open_job(
-        "compare",
-        source,
-        as_day(date),
-        out,
-        classes,
-        overwrite=overwrite,
-        client=client,
-        workers=workers,
-        strict=strict,
-        partial=partial,
-    ) as job:
+    how = Handling(overwrite, client, workers, strict, partial)
+    with open_job("compare", source, as_day(date), out, how, classes) as job:
         rows = job.inputs.reader.read_file(Path(classes), PARAMETERS)
         parameters = drop_duplicates(rows, PARAMETERS, job.inputs.findings)
         whole = job.day().only([EQUITY.name])
 
-        def margin(day: Day, found: Findings) -> tuple[Checksums, margining.Checked]:
+        def margin(day: MarginDay, found: Findings) -> tuple[Checksums, margining.Checked]:
             stage = job.stage(day.market, day.unmargined.accounts)
             return _both_ways(day, parameters, stage, Path(classes).name, found)
 
@@ -77,7 +66,7 @@ def compare(
 
 
 def _both_ways(
-    day: Day, parameters: pd.DataFrame, stage: Stage, origin: str, found: Findings
+    day: MarginDay, parameters: pd.DataFrame, stage: Stage, origin: str, found: Findings
 ) -> tuple[Checksums, margining.Checked]:
     """The comparison is among the tables."""
     plan, work, membership = day.plan(found), stage.work, day.membership
@@ -97,7 +86,7 @@ def _both_ways(
 
 
 def price_arrays(
-    plan: Parcel[Plan], contracts: np.ndarray, interval: np.ndarray
+    plan: WorkFile[Plan], contracts: np.ndarray, interval: np.ndarray
 ) -> tuple[np.ndarray, Findings]:
     findings = Findings()
     return gains(plan.open().sections[EQUITY.name], contracts, interval, findings), findings
@@ -126,12 +115,12 @@ def _margin_by_mars(
     files: Checksums = {}
     graph = Graph()
     try:
-        with TemporaryDirectory() as local:
+        with temporary() as local:
             for name, table in built.items():
                 content = to_parquet(table)
-                Folder.at(local).write(f"{name}.parquet", content)
+                local.write(f"{name}.parquet", content)
                 files |= stage.out.write(f"mars_input/{name}.parquet", content)
-            data, portfolio = read_folder(Reader(Path(local), None, Findings()))
+            data, portfolio = read_folder(Reader(local.path, None, Findings()))
         margins = add_mars(graph, data, portfolio, stage.out / "mars", stage.work)
         receipt, [table] = graph.run(client, "MARS", margins)
     except StorageError:

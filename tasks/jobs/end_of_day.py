@@ -1,6 +1,5 @@
 """The main job: margin every account on one date."""
 
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
@@ -16,14 +15,15 @@ from riskcube.margin.ranking import checks_tables
 from riskcube.margin.statements import statements
 from riskcube.margin.valuation import check_scenarios
 from riskcube.portfolios.holders import Holders
-from riskcube.store.folder import Checksums, Folder, Location
+from riskcube.store.folder import Checksums, Location, in_memory, temporary
 from riskcube.store.kept import RUN_FORMAT, keep_flags
 from riskcube.store.publishing import Stage
 from tasks.graph import margining, outputs
 from tasks.graph.core import Graph
 from tasks.inputs import Date, FilePath, Source, as_day, read_inputs
-from tasks.lifecycle import Day, open_job
+from tasks.lifecycle import Handling, MarginDay, open_job
 from tasks.results import Output
+from tasks.sizing import is_small
 
 
 def run(
@@ -49,20 +49,11 @@ def run(
     `partial`, accounts that hold something unusable are left out.
     """
     source, until = Source(folder, model, store, store_version, options), as_day(date)
-    with open_job(
-        "run",
-        source,
-        until,
-        out,
-        overwrite=overwrite,
-        client=client,
-        workers=workers,
-        strict=strict,
-        partial=partial,
-    ) as job:
+    how = Handling(overwrite, client, workers, strict, partial)
+    with open_job("run", source, until, out, how) as job:
 
         def margin(
-            day: Day, found: Findings
+            day: MarginDay, found: Findings
         ) -> tuple[Checksums, dict[str, pd.DataFrame], Findings]:
             graph, checked = build(day, job.stage(day.market, day.unmargined.accounts), found)
             receipt, [(tables, findings)] = graph.run(job.client, "Margining", checked)
@@ -74,7 +65,7 @@ def run(
         return job.publish(record, findings, tables, files, day.unmargined.table, RUN_FORMAT)
 
 
-def build(day: Day, stage: Stage, found: Findings) -> tuple[Graph, TaskRef]:
+def build(day: MarginDay, stage: Stage, found: Findings) -> tuple[Graph, TaskRef]:
     """The run's graph, and the task in it that yields the checks."""
     plan, graph, out = day.plan(found), Graph(), stage.out
     space = margining.Workspace.of(plan, out, stage.work)
@@ -109,8 +100,8 @@ def check(
     `parameters` in force in each section. Bad input raises `riskcube.InputError`.
     """
     inputs = read_inputs(Source(folder, model, store, store_version, options), as_day(date))
-    with TemporaryDirectory() as scratch:
-        whole = Day.of(inputs, Folder.at(scratch), None, partial=partial)
+    with in_memory() if is_small(folder) else temporary() as scratch:
+        whole = MarginDay.of(inputs, scratch, None, partial=partial)
         day, (found, checks) = whole.attempt(_check_day, partial=partial)
     if strict:
         refuse_warnings(checks)
@@ -118,7 +109,7 @@ def check(
     return found | ({"unmargined": day.unmargined.table.to_dict("records")} if partial else {})
 
 
-def _check_day(day: Day, findings: Findings) -> tuple[dict[str, Any], pd.DataFrame]:
+def _check_day(day: MarginDay, findings: Findings) -> tuple[dict[str, Any], pd.DataFrame]:
     plan, trades = day.plan(findings), day.membership.trades()
     found = statements(plan, trades, findings)
     check_scenarios(plan, findings)

@@ -5,7 +5,7 @@ import pandas as pd
 
 from riskcube.analysis.explanation.changes import Standing, shared_sections, split_change
 from riskcube.analysis.explanation.contributions import contributions
-from riskcube.findings import Findings, InputError
+from riskcube.findings import UNHEARD, InputError
 from riskcube.margin.measures import MEASURES
 from riskcube.margin.parts import binding
 from riskcube.portfolios.book import Book
@@ -47,7 +47,7 @@ def explain(
                 "account": account,
             }
             files = write_tables(place.stage(fingerprint(record)).out, tables)
-            publish(place, "explain", record, Findings(), files)
+            publish(place, "explain", record, UNHEARD, files)
     return tables
 
 

@@ -17,7 +17,7 @@ from riskcube.checks.table import CheckRows
 from riskcube.findings import InputError
 from riskcube.report.tables import as_text, parquet_chunks, to_arrow
 from riskcube.store import upgrading
-from riskcube.store.folder import Checksums, DamageError, Folder, Location, Sealed
+from riskcube.store.folder import CheckedFiles, Checksums, DamageError, Folder, Location
 from riskcube.store.kept import INPUTS, keep_flags
 from riskcube.store.manifests import fingerprint
 from riskcube.store.publishing import destination
@@ -83,7 +83,7 @@ def _scenario_tables(
 def _write(folder: Folder, name: str, pieces: Iterator[pa.Table], csv: bool) -> Checksums:
     files = folder.write_stream(f"{name}.parquet", parquet_chunks(pieces))
     if csv:
-        written = enumerate(read_pieces(Sealed(folder, files), name))
+        written = enumerate(read_pieces(CheckedFiles(folder, files), name))
         files = files | folder.write_stream(f"{name}.csv", (_csv(t, not n) for n, t in written))
     return files
 
@@ -103,7 +103,7 @@ def _csv(table: pa.Table, header: bool) -> bytes:
     return content.getvalue()
 
 
-def read_pieces(files: Sealed, name: str) -> Iterator[pa.Table]:
+def read_pieces(files: CheckedFiles, name: str) -> Iterator[pa.Table]:
     """A Parquet table of any size, one row group at a time, once its checksum is seen to be
     right."""
     folder, name = files.folder, f"{name}.parquet"

@@ -5,7 +5,6 @@ from contextlib import ExitStack
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,7 @@ from riskcube.products.instruments import read_instruments
 from riskcube.sections.registry import EQUITY
 from riskcube.store import locks
 from riskcube.store.appending import QUOTE_DIGEST, Changes, append_panel, consolidate
-from riskcube.store.folder import Folder, Location
+from riskcube.store.folder import Folder, Location, temporary
 from riskcube.store.history import History, quarter
 from riskcube.store.manifests import Manifest
 from riskcube.store.replacing import HIDDEN, NOT_DATA
@@ -117,7 +116,7 @@ def _addition(
     reference = read_instruments(reader)
     if settings:
         check_weights(settings, Source(reader.folder, model).model_file, findings)
-    work = Folder.at(stack.enter_context(TemporaryDirectory(prefix="riskcube-")))
+    work = stack.enter_context(temporary())
     quarters = stack.enter_context(read_quarters(reader, None, work, None))
     _require_rows(reader, bool(quarters.rows), "ingest")
 

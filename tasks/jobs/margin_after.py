@@ -18,17 +18,17 @@ from riskcube.store.publishing import Stage
 from tasks.graph import margining
 from tasks.graph.core import Graph
 from tasks.graph.membership import Membership
-from tasks.lifecycle import Day
+from tasks.lifecycle import MarginDay
 
 SHOCKED_DAYS = "shocked_days"
 
 
-def next_listing(day: Day) -> Listing:
+def next_listing(day: MarginDay) -> Listing:
     date = call.next_business_day(day.market, day.membership.sections)
     return Listing.of(day.market.reference, date)
 
 
-def flag_limits(day: Day, whole: Membership, findings: Findings) -> None:
+def flag_limits(day: MarginDay, whole: Membership, findings: Findings) -> None:
     """`whole` has the sections too that the sweep leaves out."""
     call.flag_overnight(day.market, day.membership.held, next_listing(day), findings)
     if left_out := set(whole.sections) - set(day.market.model.margined_sections):
@@ -41,7 +41,7 @@ def flag_limits(day: Day, whole: Membership, findings: Findings) -> None:
 
 
 def margins_after(
-    day: Day, plan: Plan, before: pd.DataFrame, shocks: Sequence[Shock], stage: Stage
+    day: MarginDay, plan: Plan, before: pd.DataFrame, shocks: Sequence[Shock], stage: Stage
 ) -> tuple[pd.DataFrame, Checksums]:
     """The `margin_after` table, and the files of each made-up day, which are written.
 
@@ -67,7 +67,7 @@ def margins_after(
     return table.assign(date=np.full(len(table), listing.date)), files
 
 
-def _margins(day: Day, shock: Shock, work: Folder) -> pd.DataFrame:
+def _margins(day: MarginDay, shock: Shock, work: Folder) -> pd.DataFrame:
     """Its flags are dropped: the real history's are known, and the shock is meant to look odd."""
     with in_context(f"on {day.market.date}, the day after shock {shock.name!r}"):
         graph, plan = Graph(), day.plan(Findings())

@@ -19,7 +19,7 @@ from riskcube.report.tables import write_table, write_tables
 from riskcube.store.folder import Folder, Location
 from riskcube.store.manifests import fingerprint
 from riskcube.store.publishing import destination
-from tasks.graph.core import Graph, Parcel, Receipt
+from tasks.graph.core import Graph, Receipt, WorkFile
 from tasks.inputs import FilePath
 from tasks.results import Output, publish
 from tasks.sizing import default_workers
@@ -64,11 +64,11 @@ def add_mars(
     graph: Graph, data: RiskData, portfolio: MarsPortfolio, out: Folder, work: Folder
 ) -> TaskRef:
     """Add tasks over blocks of whole accounts. Gives the one that yields the margins table."""
-    shared, positions = Parcel.pack(work, data), portfolio.positions
+    shared, positions = WorkFile.pack(work, data), portfolio.positions
     sizes = np.bincount(positions["account"])
     block = (np.cumsum(sizes) - sizes) // min(POSITIONS_PER_TASK, -(-len(positions) // 4))
     blocks = [
-        graph.add(margin_block, shared, Parcel.pack(work, replace(portfolio, positions=rows)))
+        graph.add(margin_block, shared, WorkFile.pack(work, replace(portfolio, positions=rows)))
         for _, rows in positions.groupby(block[positions["account"]])
     ]
     for result in blocks:
@@ -80,7 +80,7 @@ def add_mars(
     return joined[0]
 
 
-def margin_block(data: Parcel[RiskData], portfolio: Parcel[MarsPortfolio]) -> Block:
+def margin_block(data: WorkFile[RiskData], portfolio: WorkFile[MarsPortfolio]) -> Block:
     findings = Findings()
     return margin_accounts(portfolio.open(), data.open(), findings), Receipt({}, findings)
 

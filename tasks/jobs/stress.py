@@ -10,7 +10,7 @@ import pandas as pd
 from distributed import Client
 
 from riskcube.analysis.stress import reverse
-from riskcube.analysis.stress.fund import Stressed, fund_tables
+from riskcube.analysis.stress.fund import StressResult, fund_tables
 from riskcube.analysis.stress.parents import ownership
 from riskcube.analysis.stress.scenarios import plan_stress
 from riskcube.analysis.stress.spec import StressSpec
@@ -24,9 +24,9 @@ from riskcube.store.cubes import write_grid
 from riskcube.store.folder import Location
 from tasks.graph.core import Graph
 from tasks.graph.margining import Workspace
-from tasks.graph.stress import Books, Question, add_round, add_stress_test
+from tasks.graph.stress import Books, StressBrief, add_round, add_stress_test
 from tasks.inputs import Date, FilePath, Inputs, Source, as_day
-from tasks.lifecycle import Day, open_job
+from tasks.lifecycle import Handling, MarginDay, open_job
 from tasks.results import Output, as_output
 
 
@@ -54,29 +54,19 @@ def stress(
     source, file = Source(folder, model, store, store_version, options), Path(spec).name
     given = [earlier] if isinstance(earlier, (str, os.PathLike, Output)) else earlier
     others = [as_output(output) for output in given]
-    with open_job(
-        "stress",
-        source,
-        as_day(date),
-        out,
-        spec,
-        *others,
-        overwrite=overwrite,
-        client=client,
-        workers=workers,
-        strict=strict,
-    ) as job:
+    how = Handling(overwrite, client, workers, strict)
+    with open_job("stress", source, as_day(date), out, how, spec, *others) as job:
         inputs, found = job.inputs, job.inputs.findings
         values = read_toml(Path(spec), found, inputs.reader.checksums)
         wanted = None if values is None else validate(StressSpec, values, file, found)
         days = [_earlier_day(output, inputs) for output in others]
         day = job.day()
         assert wanted is not None
-        plan, question = _prepare(day, wanted, file, found)
+        plan, brief = _prepare(day, wanted, file, found)
 
         graph, stage = Graph(), job.stage(day.market, wanted.model_dump(mode="json"))
         space = Workspace.of(plan, stage.work, stage.work)
-        added = add_stress_test(graph, plan, space, day.membership, question, found)
+        added = add_stress_test(graph, plan, space, day.membership, brief, found)
         today, holdings, books, checked = graph.run(job.client, "Stressing", *added)[1]
 
         tables = fund_tables(today, inputs.until, days, wanted, inputs.model.clearing_currency)
@@ -87,7 +77,7 @@ def stress(
         }
         if wanted.fund is not None:
             tables["reverse"], record["reverse"] = _reverse_test(
-                day, plan, space, question, books, today, wanted.fund
+                day, plan, space, brief, books, today, wanted.fund
             )
         axes = {"account": today.cover.account, "scenario": today.scenarios.names}
         files = write_grid(job.out, axes, {"loss": today.loss, "uncovered_loss": today.uncovered})
@@ -110,7 +100,9 @@ def _earlier_day(output: Output, inputs: Inputs) -> pd.DataFrame:
     return output.table("scenarios").head(1).assign(date=date)
 
 
-def _prepare(day: Day, spec: StressSpec, file: str, findings: Findings) -> tuple[Plan, Question]:
+def _prepare(
+    day: MarginDay, spec: StressSpec, file: str, findings: Findings
+) -> tuple[Plan, StressBrief]:
     market, holders = day.market, labels(day.membership.sizes.index)
     owners = ownership(market.reference.accounts, holders, findings)
     accounts = Accounts.named(holders, market.reference, market.model.clearing_currency)
@@ -122,16 +114,16 @@ def _prepare(day: Day, spec: StressSpec, file: str, findings: Findings) -> tuple
     plan, scenarios = plan_stress(
         market, day.membership.listing, day.membership.held, spec, file, findings
     )
-    return plan, Question(scenarios, owners, to_home)
+    return plan, StressBrief(scenarios, owners, to_home)
 
 
 def _reverse_test(
-    day: Day,
+    day: MarginDay,
     plan: Plan,
     space: Workspace,
-    question: Question,
+    brief: StressBrief,
     books: Sequence[Books],
-    today: Stressed,
+    today: StressResult,
     fund: float,
 ) -> tuple[pd.DataFrame, dict[str, object]]:
     """Its table, and what the manifest says of the search."""
@@ -142,7 +134,7 @@ def _reverse_test(
     def revalue(multiples: Mapping[int, np.ndarray]) -> pd.DataFrame:
         graph, number = Graph(), next(numbers)
         work = space.work / f"reverse-{number}"
-        cover_2 = add_round(graph, plan, space, question, books, multiples, work)
+        cover_2 = add_round(graph, plan, space, brief, books, multiples, work)
         sizes.append(sum(map(len, multiples.values())))
         try:
             return graph.run(day.client, f"Reverse test, round {number}", cover_2)[1][0]

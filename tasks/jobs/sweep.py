@@ -25,7 +25,7 @@ from tasks.graph import margining
 from tasks.graph.core import Graph
 from tasks.inputs import Date, FilePath, Source, as_day
 from tasks.jobs.margin_after import flag_limits, margins_after
-from tasks.lifecycle import Day, open_job
+from tasks.lifecycle import Handling, MarginDay, open_job
 from tasks.results import Output
 
 FIGURES = ["ordinary", "stressed", "initial_margin", "fail_margin", "total_margin"]
@@ -51,18 +51,8 @@ def sweep(
     """Margin every section with Initial Margin under each variant that the TOML file `spec`
     lists."""
     source, file = Source(folder, model, store, store_version, options), Path(spec).name
-    with open_job(
-        "sweep",
-        source,
-        as_day(date),
-        out,
-        spec,
-        overwrite=overwrite,
-        client=client,
-        workers=workers,
-        strict=strict,
-        partial=partial,
-    ) as job:
+    how = Handling(overwrite, client, workers, strict, partial)
+    with open_job("sweep", source, as_day(date), out, how, spec) as job:
         inputs = job.inputs
         values = read_toml(Path(spec), inputs.findings, inputs.reader.checksums)
         wanted = None if values is None else validate(SweepSpec, values, file, inputs.findings)
@@ -75,7 +65,9 @@ def sweep(
         inputs.findings.raise_problems()
         followed = [shock for shock in wanted.shock if shock.margin_after]
 
-        def margin(day: Day, found: Findings) -> tuple[_Swept, pd.DataFrame | None, Checksums]:
+        def margin(
+            day: MarginDay, found: Findings
+        ) -> tuple[_Swept, pd.DataFrame | None, Checksums]:
             stage = job.stage(day.market, day.unmargined.accounts)
             if followed:
                 flag_limits(day, unabridged.membership, found)
@@ -109,7 +101,7 @@ class _Swept(NamedTuple):
     plan: Plan  # the base model's
 
 
-def _rolling_days(day: Day) -> np.ndarray:
+def _rolling_days(day: MarginDay) -> np.ndarray:
     """The business days of the first section held, from when every section held has history."""
     market = day.market
     first, *others = (market.for_section(SECTIONS[name]) for name in day.membership.sections)
@@ -121,7 +113,9 @@ def _rolling_days(day: Day) -> np.ndarray:
     return days
 
 
-def _sweep(day: Day, every: list[Variant], stage: Stage, file: str, found: Findings) -> _Swept:
+def _sweep(
+    day: MarginDay, every: list[Variant], stage: Stage, file: str, found: Findings
+) -> _Swept:
     """One graph for all variants."""
     graph, findings = Graph(), Findings()
     findings.extend(found)

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from riskcube.findings import Findings
-from riskcube.store.folder import DamageError, Folder, Location, Sealed
+from riskcube.store.folder import CheckedFiles, DamageError, Folder, Location
 from riskcube.store.history import History
 from riskcube.store.publishing import Published
 from riskcube.store.segments import Segment, open_segment
@@ -22,7 +22,7 @@ def verify(location: Location) -> int:
     return count
 
 
-def _store_files(survey: Survey, findings: Findings) -> Iterator[Sealed]:
+def _store_files(survey: Survey, findings: Findings) -> Iterator[CheckedFiles]:
     """Every segment of every version: an old run may be repeated against any of them."""
     segments: dict[Segment, None] = {}
     for number in range(1, survey.newest + 1):

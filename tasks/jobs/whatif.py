@@ -19,6 +19,7 @@ from riskcube.margin.initial import InitialMargin
 from riskcube.margin.plan import Plan
 from riskcube.margin.statements import Statement, bond_trades_table, positions_table, statements
 from riskcube.margin.totals import AMOUNTS
+from riskcube.margin.valuation import Valuation
 from riskcube.portfolios.bond_trades import check_bond_trades
 from riskcube.portfolios.book import Book
 from riskcube.portfolios.holders import Holders
@@ -222,9 +223,9 @@ def try_trades(
     added = {name: statement.book for name, statement in alone.items()}
     initial = {
         name: run.margin_with(
-            added.get(name), found[name].book, run.valuation(name, plan, findings)
+            added.get(name), found[name].book, Valuation(section, findings, run.stored[name])
         )
-        for name in plan.revalued
+        for name, section in plan.revalued.items()
         if name in found
     }
     margins, portfolios = totals.tabulate(found, initial, findings)

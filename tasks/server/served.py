@@ -21,7 +21,7 @@ from riskcube.analysis.members.search import Directory
 from riskcube.analysis.members.universe import Universe, clearing_currencies
 from riskcube.columns import labels
 from riskcube.cubes import PNL, PRICES, RETURNS, Variable, axis
-from riskcube.findings import Findings
+from riskcube.findings import UNHEARD, Findings
 from riskcube.inputs.reading import concatenate, read_frame
 from riskcube.inputs.tables import ACCOUNTS
 from riskcube.margin.plan import Plan
@@ -97,7 +97,7 @@ class ServedRun(OpenedRun):
         rows = pd.DataFrame(list(self.blank_accounts), columns=["clearing_currency", "separate"])
         rows["account"] = list(self.blank_accounts.values())
         self.lists_accounts = len(reference.accounts) > 0
-        blank = read_frame(rows, ACCOUNTS, "accounts", None, Findings())
+        blank = read_frame(rows, ACCOUNTS, "accounts", None, UNHEARD)
         reference = replace(reference, accounts=concatenate([reference.accounts, blank]))
         self.market = replace(self.market, reference=reference)
         self.listing = replace(self.listing, reference=reference)

@@ -224,7 +224,7 @@ class Simulator:
         valuation, margin = self.run.valuation(section, trial.plan), trial.initial[section]
         after = margin.pnl.isel(portfolio=[place])
         before = valuation.stored_pnl(after["portfolio"].values)
-        traded = trial.added[section].holdings.contract if section in trial.added else ()
+        traded = trial.added[section].exposures.contract if section in trial.added else ()
         losses = 0.0 - before.values[0, 0], 0.0 - after.values[0, 0]
         return outcomes(valuation, margin.book, place, losses, traded)
 

@@ -22,7 +22,7 @@ from riskcube.portfolios.bond_trades import live_trades
 from riskcube.products.revaluation import scenario_prices
 from riskcube.store.folder import Folder
 from tasks.inputs import Source, read_inputs
-from tasks.lifecycle import Day
+from tasks.lifecycle import MarginDay
 from tasks.results import opened_run
 from tests.benchmarks.harness import ROUNDS, WORK, Result, side_by_side, watch_run, workload
 from tests.pricing.quantlib_bonds import quantlib_bond
@@ -53,7 +53,10 @@ def measure():
 def bonds(scratch):
     write_input(scratch / "bonds", replace(SIZES["small"], bonds=400, bond_trades=MILLION), seed=1)
     inputs = read_inputs(Source(scratch / "bonds"), DATE)
-    market, trades = Day.of(inputs, Folder.at(scratch / "history"), None).market, inputs.bond_trades
+    market, trades = (
+        MarginDay.of(inputs, Folder.at(scratch / "history"), None).market,
+        inputs.bond_trades,
+    )
 
     def ours(rows):
         return lambda: mark_bond_trades(

@@ -16,7 +16,7 @@ from riskcube.margin.valuation import margin_trades
 from riskcube.portfolios.holders import Holders, Reach
 from riskcube.store.folder import Folder
 from tasks.inputs import Source, read_inputs
-from tasks.lifecycle import Day
+from tasks.lifecycle import MarginDay
 
 # Each table's columns that can be damaged, and what names one of its series.
 TARGETS = {
@@ -53,7 +53,7 @@ def one_account_each(folder, target):
 def margin(folder):
     """Each account's Initial Margin, and the accounts that each warning touches."""
     with TemporaryDirectory() as scratch:
-        day = Day.of(read_inputs(Source(folder), DATE), Folder.at(scratch), None)
+        day = MarginDay.of(read_inputs(Source(folder), DATE), Folder.at(scratch), None)
         findings, trades = day.inputs.findings, day.membership.trades()
         plan = day.plan(findings)
         margins = (

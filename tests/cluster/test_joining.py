@@ -14,7 +14,7 @@ from cluster.errors import UsageError
 from cluster.serving import guard
 from riskcube.store.folder import Folder
 from riskcube.store.history import open_version
-from tasks.admission import Requirements
+from tasks.admission import Admission
 from tests.processes import free_port, wait_until
 
 
@@ -94,9 +94,9 @@ def test_no_workers_and_then_a_worker_of_another_version(processes, job, tmp_pat
 def test_a_worker_that_has_lost_the_store_or_the_output_says_so(tiny, tmp_path):
     tasks.ingest(tiny.write(), store=tmp_path / "store")
     history, work = open_version(tmp_path / "store")[0], Folder.at(tmp_path / "work")
-    requirements = Requirements.of(work, history)
-    assert requirements.fault() is None
+    admission = Admission.of(work, history)
+    assert admission.fault() is None
     (tmp_path / "store").rename(tmp_path / "unmounted")
-    assert "cannot use the storage" in requirements.fault()
+    assert "cannot use the storage" in admission.fault()
     work.clear()
-    assert "cannot see" in requirements.fault()
+    assert "cannot see" in admission.fault()

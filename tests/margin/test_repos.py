@@ -9,7 +9,7 @@ from riskcube.findings import Findings
 from riskcube.margin.fixed_income import mark_bond_trades
 from riskcube.store.folder import Folder
 from tasks.inputs import Source, read_inputs
-from tasks.lifecycle import Day
+from tasks.lifecycle import MarginDay
 from tests.markets import Tiny, problems
 
 approx = pytest.approx
@@ -38,7 +38,7 @@ def mark(tmp_path):
         terms |= {"trade_date": "2025-08-04", "settlement_date": spot, "dirty_price": 102}
         market.add("bond_trades", **terms | trade)
         inputs = read_inputs(Source(market.write()), np.datetime64(today))
-        day, findings = Day.of(inputs, Folder.at(market.out()), None), Findings()
+        day, findings = MarginDay.of(inputs, Folder.at(market.out()), None), Findings()
         row = mark_bond_trades(day.membership.trades().tickets, day.market, findings).iloc[0]
         findings.raise_problems()
         return row, {flag.check for flag in findings.flags}

@@ -24,7 +24,9 @@ def kupiec(breached: np.ndarray, confidence: float) -> float:
 
 def christoffersen(before: np.ndarray, after: np.ndarray) -> float:
     """The likelihood ratio for "a breach in one period makes one in the next no likelier"."""
-    apart = sum(_log_likelihood(own.sum(), (~own).sum()) for own in (after[before], after[~before]))
+    apart = sum(
+        _log_likelihood(side.sum(), (~side).sum()) for side in (after[before], after[~before])
+    )
     return max(2 * (apart - _log_likelihood(after.sum(), (~after).sum())), 0.0)
 
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import days_of, labels, lookup
-from riskcube.findings import Findings
 from riskcube.margin.plan import Plan, SectionPlan
 from riskcube.margin.valuation import Valuation
 from riskcube.market.curves import carry_forward
@@ -99,7 +98,7 @@ def _revalued(
     if not len(wanted := np.flatnonzero(catalogue.trait("own_closes") & ~pricing.charged)):
         return moved
     shocked_plan = replace(plan, scenarios=Scenarios(plan.scenarios.days, shocks=[shock]))
-    prices = Valuation(shocked_plan, Findings()).sound_prices(wanted).sel(date=plan.market.date)
+    prices = Valuation(shocked_plan).sound_prices(wanted).sel(date=plan.market.date)
     for product, terms in pricing.select(wanted):
         place = lookup(terms.id.values, names)
         terms = terms.isel(instrument=place[place >= 0])

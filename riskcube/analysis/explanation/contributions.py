@@ -7,9 +7,9 @@ import pandas as pd
 
 from riskcube.columns import labels, sums, take
 from riskcube.margin.measures import MEASURES, Tail
-from riskcube.margin.pnl import holding_losses, portfolio_pnl, spans
+from riskcube.margin.pnl import exposure_losses, portfolio_pnl, spans
 from riskcube.margin.valuation import Valuation
-from riskcube.portfolios.book import Book, Holdings
+from riskcube.portfolios.book import Book, Exposures
 
 CONTRACTS_AT_ONCE = 2048
 
@@ -25,16 +25,16 @@ def tail_weights(losses: np.ndarray, tails: Sequence[Tail]) -> tuple[np.ndarray,
     return columns, weights
 
 
-def losses_in(holdings: Holdings, scenarios: np.ndarray, valuation: Valuation) -> np.ndarray:
-    """Each holding's loss in some scenarios of its portfolio's: `scenarios[portfolio, ...]`."""
-    losses, [fx] = np.empty((len(holdings.contract), *scenarios.shape[1:])), valuation.fx().values
-    for rows in (part for parts in spans(holdings, CONTRACTS_AT_ONCE) for part in parts):
-        contracts, place = np.unique(holdings.contract[rows], return_inverse=True)
+def losses_in(exposures: Exposures, scenarios: np.ndarray, valuation: Valuation) -> np.ndarray:
+    """Each exposure's loss in some scenarios of its portfolio's: `scenarios[portfolio, ...]`."""
+    losses, [fx] = np.empty((len(exposures.contract), *scenarios.shape[1:])), valuation.fx().values
+    for rows in (part for parts in spans(exposures, CONTRACTS_AT_ONCE) for part in parts):
+        contracts, place = np.unique(exposures.contract[rows], return_inverse=True)
         held, [prices] = (
-            take(holdings, rows)._replace(contract=place),
+            take(exposures, rows)._replace(contract=place),
             valuation.sound_prices(contracts).values,
         )
-        losses[rows] = holding_losses(held, scenarios[held.portfolio], prices, fx)
+        losses[rows] = exposure_losses(held, scenarios[held.portfolio], prices, fx)
     return losses
 
 
@@ -45,20 +45,20 @@ def contributions(
 
     With `alone`, each group's own measures stand against the first of its positions.
     """
-    plan, holdings = valuation.plan, book.holdings
+    plan, exposures = valuation.plan, book.exposures
     scenarios, weights = tail_weights(losses, plan.tails)
-    shares = (losses_in(holdings, scenarios, valuation) * weights[holdings.portfolio]).sum(axis=2)
+    shares = (losses_in(exposures, scenarios, valuation) * weights[exposures.portfolio]).sum(axis=2)
     columns = {
-        "portfolio": holdings.portfolio,
-        "group": labels(plan.catalogue.contracts["group"].array[holdings.contract]),
-        "instrument": plan.catalogue.names.to_numpy()[holdings.contract],
+        "portfolio": exposures.portfolio,
+        "group": labels(plan.catalogue.contracts["group"].array[exposures.contract]),
+        "instrument": plan.catalogue.names.to_numpy()[exposures.contract],
         "net": book.positions.net,
     } | dict(zip(MEASURES, shares.T, strict=True))
     if alone:
-        cells = np.column_stack([holdings.portfolio, holdings.group])
+        cells = np.column_stack([exposures.portfolio, exposures.group])
         _, first, cell = np.unique(cells, axis=0, return_index=True, return_inverse=True)
         apart, cubes = (
-            holdings._replace(portfolio=cell.astype(np.int32)),
+            exposures._replace(portfolio=cell.astype(np.int32)),
             (valuation.sound_prices, valuation.fx()),
         )
         by_group = portfolio_pnl(apart, first, plan.catalogue, *cubes, plan.parameters.measures)[1]

@@ -29,8 +29,8 @@ def outcomes(
     The contracts `traded` are marked, and are listed before larger contributors.
     """
     plan, (before, after) = valuation.plan, losses
-    rows = np.flatnonzero(book.holdings.portfolio == portfolio)
-    held = take(book.holdings, rows)._replace(portfolio=np.zeros(len(rows), np.int32))
+    rows = np.flatnonzero(book.exposures.portfolio == portfolio)
+    held = take(book.exposures, rows)._replace(portfolio=np.zeros(len(rows), np.int32))
     tails = plan.tails
     ranked = [_ranked(tail, after) for tail in tails]
     each = losses_in(held, np.concatenate([columns for columns, _ in ranked])[None], valuation)

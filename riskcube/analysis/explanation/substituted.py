@@ -65,7 +65,7 @@ def _factors_of_holdings(plan: SectionPlan, book: Book) -> np.ndarray:
     for name, curve in pricing.curves.items():
         days = catalogue.contracts["days"].to_numpy()[curves == name]
         last_tenor[curves == name] = curve.factors[np.searchsorted(curve.today.tenors[:-1], days)]
-    held, pairs = book.holdings, lookup(pricing.factor_labels, "fx " + catalogue.pairs.to_numpy())
+    held, pairs = book.exposures, lookup(pricing.factor_labels, "fx " + catalogue.pairs.to_numpy())
     columns = (*pricing.factor_terms, lookup(pricing.factor_labels, last_tenor))
     return np.column_stack([*(rows[held.contract] for rows in columns), pairs[held.pair]])
 
@@ -82,7 +82,7 @@ def _filled_today(
     ]
     table = plan.pricing.factors
     stale = np.append(table["contract"].isin(names) & (table["kind"] != "vol"), False)
-    itself = pd.Index(plan.catalogue.ids).isin(names)[book.holdings.contract]
+    itself = pd.Index(plan.catalogue.ids).isin(names)[book.exposures.contract]
     return np.asarray(itself | stale[factors].any(axis=1))
 
 
@@ -95,14 +95,14 @@ def substituted_shares(
     substitutions: Sequence[Substitution],
 ) -> np.ndarray:
     """By portfolio and measure, from 0 to 1. `contributions` has a row for each holding."""
-    owner, shares = book.holdings.portfolio, np.zeros((len(losses), len(tails)))
+    owner, shares = book.exposures.portfolio, np.zeros((len(losses), len(tails)))
     if not substitutions:
         return shares
     filled, factors = _filled_factors(plan, substitutions), _factors_of_holdings(plan, book)
     today = _filled_today(plan, book, factors, substitutions)
     factors = np.where(np.count_nonzero(filled, axis=1)[factors] > 0, factors, -1)
     touched = np.flatnonzero((factors >= 0).any(axis=1))
-    # Holdings that share their filled factors share a pattern of filled scenarios.
+    # Exposures that share their filled factors share a pattern of filled scenarios.
     distinct, pattern = np.unique(factors[touched], axis=0, return_inverse=True)
     patterns: np.ndarray = reduce(np.logical_or, (filled[column] for column in distinct.T))
     scenarios, weights = tail_weights(losses, tails)

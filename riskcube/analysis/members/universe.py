@@ -14,7 +14,7 @@ import xarray as xr
 
 from riskcube.columns import labels, lookup
 from riskcube.cubes import CURRENT, RETURNS, Variable
-from riskcube.findings import UNHEARD, Findings, InputError
+from riskcube.findings import Findings, InputError
 from riskcube.margin.plan import Plan, SectionPlan, concluded, section_scenarios
 from riskcube.margin.unusable import Causes, Sifted, named_in, sift
 from riskcube.margin.valuation import Valuation
@@ -132,8 +132,8 @@ class Universe:
         Each is priced in today's market for its flags, whether or not the run has it.
         """
         plan, contracts = self.plan.sections[section], np.flatnonzero(wanted & self.priced(section))
-        today = Valuation(plan, UNHEARD).keeping(returns.sel(scenario=[CURRENT]), RETURNS)
-        everywhere = Valuation(plan, UNHEARD, stored).keeping(returns, RETURNS)
+        today = Valuation(plan).keeping(returns.sel(scenario=[CURRENT]), RETURNS)
+        everywhere = Valuation(plan, stored=stored).keeping(returns, RETURNS)
         for first in range(0, len(contracts), CONTRACTS_AT_ONCE):
             sifted = self._price(today, contracts[first : first + CONTRACTS_AT_ONCE])
             self.findings.extend(sifted.findings)

@@ -16,7 +16,7 @@ from riskcube.columns import labels, lookup
 
 
 @dataclass(frozen=True)
-class Stressed:
+class StressResult:
     """The whole membership in some scenarios. `owners` is `parents.ownership`'s table."""
 
     scenarios: StressScenarios
@@ -64,12 +64,12 @@ class Stressed:
 
     def accounts(self) -> pd.DataFrame:
         """`loss` and `uncovered_loss` are those of the worst scenario."""
-        own = self.loss.argmax(axis=1)
+        its_worst = self.loss.argmax(axis=1)
         return self.owners.iloc[self._rows][["parent", "member", "account"]].assign(
             initial_margin=self.cover.initial_margin,
             loss=self.loss[:, self.worst],
             uncovered_loss=self.uncovered[:, self.worst],
-            worst_scenario=self.scenarios.names[own],
+            worst_scenario=self.scenarios.names[its_worst],
             worst_loss=self.loss.max(axis=1),
             worst_uncovered_loss=self.uncovered.max(axis=1),
         )
@@ -77,13 +77,13 @@ class Stressed:
     def totals(self, level: str) -> pd.DataFrame:
         """By member or by parent. `uncovered_loss` is that of the worst scenario."""
         names, uncovered = self.summed(level, self.uncovered)
-        own, most = self.scenarios.names[uncovered.argmax(axis=1)], uncovered.max(axis=1)
+        its_worst, most = self.scenarios.names[uncovered.argmax(axis=1)], uncovered.max(axis=1)
         return pd.DataFrame(
             {
                 level: names,
                 "initial_margin": self.summed(level, self.cover.initial_margin)[1],
                 "worst_uncovered_loss": most,
-                "worst_scenario": np.where(most > 0, own, ""),
+                "worst_scenario": np.where(most > 0, its_worst, ""),
                 "uncovered_loss": uncovered[:, self.worst],
             }
         )
@@ -96,7 +96,7 @@ def contributions(initial_margin: np.ndarray, fund: float, minimum: float) -> np
 
 
 def fund_tables(
-    today: Stressed,
+    today: StressResult,
     date: np.datetime64,
     earlier: list[pd.DataFrame],
     spec: StressSpec,

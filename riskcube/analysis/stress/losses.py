@@ -18,7 +18,7 @@ from riskcube.margin.plan import SectionPlan
 from riskcube.margin.valuation import Valuation
 from riskcube.market.shocks import moves
 from riskcube.portfolios.accounts import BOOKS
-from riskcube.portfolios.book import Book, Holdings
+from riskcube.portfolios.book import Book, Exposures
 from riskcube.products.contracts import by_product
 
 
@@ -55,7 +55,7 @@ def account_losses(
     """
     pnl = validate(pnl, PNL, date=plan.market.date, portfolio=book.portfolio_ids())
     [loss] = 0.0 - pnl.sel(scenario=scenarios.labels[plan.catalogue.section]).values
-    charged = take(book.holdings, plan.pricing.charged[book.holdings.contract])
+    charged = take(book.exposures, plan.pricing.charged[book.exposures.contract])
     np.add.at(loss, charged.portfolio, override_losses(charged, plan, scenarios))
     if not np.isfinite(loss).all():
         raise FloatingPointError("a stress loss is not finite")
@@ -65,7 +65,7 @@ def account_losses(
     return np.add.reduceat(loss, starts(book.portfolios.account[books])[:-1])
 
 
-def override_losses(held: Holdings, plan: SectionPlan, scenarios: StressScenarios) -> np.ndarray:
+def override_losses(held: Exposures, plan: SectionPlan, scenarios: StressScenarios) -> np.ndarray:
     """By holding, for contracts that are charged and not revalued.
 
     Each loses its charge, which so covers nothing else; or a shock's move, if that is known and
@@ -92,7 +92,7 @@ def position_losses(
 ) -> pd.DataFrame:
     """Some of a book's positions, with their loss in one scenario, in the account's currency."""
     plan, catalogue = valuation.plan, valuation.plan.catalogue
-    held, positions = take(book.holdings, rows), take(book.positions, rows)
+    held, positions = take(book.exposures, rows), take(book.positions, rows)
     [column] = places(valuation.scenarios, scenario.labels[catalogue.section], PRICES)
     loss = losses_in(held, np.full(len(book.portfolios.account), column), valuation)
     charged = plan.pricing.charged[held.contract]

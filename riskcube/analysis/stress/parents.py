@@ -68,7 +68,7 @@ def _flag_spellings(names: set[str], table: pd.DataFrame, findings: Findings) ->
     spellings = defaultdict(list)
     for name in sorted(names):
         spellings["".join(filter(str.isalnum, name.casefold()))].append(name)
-    for alike in (own for own in spellings.values() if len(own) > 1):
+    for alike in (variants for variants in spellings.values() if len(variants) > 1):
         rows = table[table["member"].isin(alike) | table["parent"].isin(alike)]
         if rows["parent"].nunique() > 1:
             findings.warn(

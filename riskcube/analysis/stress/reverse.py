@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from riskcube.analysis.stress.fund import Stressed
+from riskcube.analysis.stress.fund import StressResult
 from riskcube.analysis.stress.scenarios import StressScenarios
 from riskcube.columns import labels
 from riskcube.margin.plan import SectionPlan
@@ -28,7 +28,7 @@ _HIGHEST_VOL = 10.0  # compounding soon passes what a tree can price, and any op
 Revalue = Callable[[Mapping[int, np.ndarray]], pd.DataFrame]
 
 
-def tested(today: Stressed) -> list[int]:
+def tested(today: StressResult) -> list[int]:
     """The worst historical scenario, and each shock."""
     kinds = today.scenarios.kinds
     historical = today.ranking[kinds[today.ranking] == "historical"]
