@@ -96,7 +96,7 @@ def write_group(folder: Folder) -> Checksums:
     return folder.write(_METADATA, json.dumps(group).encode())
 
 
-class Layout(NamedTuple):
+class ArrayLayout(NamedTuple):
     """An array that is to be written, perhaps by many tasks."""
 
     name: str
@@ -184,7 +184,9 @@ def write_array(
     if values.dtype.kind == "M":
         values, attributes = values.astype("datetime64[D]").astype(np.int32), attributes | _DATES
     dtype = str if values.dtype.kind in "OU" else values.dtype
-    layout = Layout(name, dims, values.shape, (*others, min(chunk or length, length)), dtype, True)
+    layout = ArrayLayout(
+        name, dims, values.shape, (*others, min(chunk or length, length)), dtype, True
+    )
     return layout.write(folder, (), values, attributes)
 
 

@@ -23,7 +23,7 @@ from riskcube.cubes import (
 )
 from riskcube.inputs.tables import SECTIONS
 from riskcube.store.arrays import (
-    Layout,
+    ArrayLayout,
     StoredArray,
     read_array,
     write_array,
@@ -90,9 +90,9 @@ class Cubes:
     date: np.datetime64
     scenarios: int
 
-    def _layout(self, variable: Variable, rows: int) -> Layout:
+    def _layout(self, variable: Variable, rows: int) -> ArrayLayout:
         name, dims = f"{cubes_path(self.section)}/{variable.name}", ("date", *variable.dims)
-        return Layout(
+        return ArrayLayout(
             name, dims, (1, rows, self.scenarios), (1, CHUNK_ROWS[variable], self.scenarios)
         )
 
@@ -169,10 +169,10 @@ class DailyCubes:
     section: str
     labels: Labels
 
-    def _layout(self, variable: Variable) -> Layout:
+    def _layout(self, variable: Variable) -> ArrayLayout:
         name, dims = f"{cubes_path(self.section)}/{variable.name}", ("date", *variable.dims)
         shape = tuple(len(self.labels[dim][dim]) for dim in dims)
-        return Layout(name, dims, shape, (1, *shape[1:]), compressed=True)
+        return ArrayLayout(name, dims, shape, (1, *shape[1:]), compressed=True)
 
     def describe(self) -> Checksums:
         path = cubes_path(self.section)

@@ -19,6 +19,7 @@ from tests.benchmarks import (
 SUITES = {
     "pricing": pricing.measure,
     "run": whole_run.measure,
+    "release": whole_run.measure_release,
     "growth": whole_run.measure_growth,
     "checks": safeguards.measure,
     "damage": safeguards.measure_damage,

@@ -15,7 +15,7 @@ from scipy.special import ndtr
 from tests.benchmarks.harness import WORK
 from tests.support import ROOT
 
-RELEASED = "fefa02c"
+RELEASED, SECOND_RELEASE = "fefa02c", "2b3a44a"
 TODAY = ql.Date(20, 6, 2025)
 
 
@@ -70,12 +70,12 @@ def numpy_european(carry, strike, sign, vol):
     return side * (stock * ndtr(side * d1) - cash * ndtr(side * (d1 - deviation)))
 
 
-def released_source():
+def released_source(commit=RELEASED):
     """A folder with the released packages, taken from git; None if this clone lacks it."""
-    folder = WORK / RELEASED
+    folder = WORK / commit
     if not (folder / "tasks").exists():
         done = subprocess.run(
-            ["git", "archive", RELEASED, "riskcube", "cluster", "tasks"],
+            ["git", "archive", commit, "riskcube", "cluster", "tasks"],
             cwd=ROOT,
             capture_output=True,
         )

@@ -26,7 +26,7 @@ def sample(run, treatment, puts_only=False):
     chosen = (plan.catalogue.trait("name") == treatment) & (plan.catalogue.currency == "EUR")
     chosen &= ~np.isnan(pricing.term("vol")) & ((pricing.term("sign") < 0) | (not puts_only))
     contracts = np.sort(random.choice(np.flatnonzero(chosen), SAMPLE, replace=False))
-    returns = run.stored["equity"].returns(plan, pricing.factors_of(contracts), Findings())
+    returns = run.valuation("equity").returns(pricing.factors_of(contracts))
     moves = Moves(returns, pricing.curves, pricing.schedules, pricing.tree_steps, Findings())
     [(_, terms)] = pricing.select(contracts)
     vol = moves.grown(terms.vol, terms.vol_factor).values

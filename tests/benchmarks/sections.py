@@ -104,7 +104,7 @@ def bond_scenarios(scratch):
     run = opened_run(output)
     plan = run.plan.sections["fixed_income"]
     pricing, ours = plan.pricing, np.flatnonzero(plan.catalogue.trait("name") == "bond")
-    returns = run.stored["fixed_income"].returns(plan, pricing.factors_of(ours), Findings())
+    returns = run.valuation("fixed_income").returns(pricing.factors_of(ours))
 
     today, basis, handle = (
         ql.Date.from_date(DATE.item()),
@@ -132,7 +132,7 @@ def bond_scenarios(scratch):
         return np.transpose(values)
 
     def revalue():
-        return scenario_prices(pricing, ours, returns, Findings())["scenario_price"].values
+        return scenario_prices(pricing, ours, returns, Findings()).values[0]
 
     assert np.allclose(revalue()[np.searchsorted(ours, rows), :100], theirs(), rtol=1e-9)
     mine, loop = side_by_side(revalue, theirs)

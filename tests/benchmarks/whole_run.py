@@ -1,6 +1,7 @@
 """The whole command on the full workload: speed, memory, and how both grow."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 
 import tasks
+from riskcube.demo.sizes import DATE
 from tasks.results import opened_run
 from tests.benchmarks import peers, pricing
 from tests.benchmarks.estimate import graph_seconds, serial_seconds
@@ -112,27 +114,50 @@ def measure():
     yield small_demo()
 
 
+def command_of(root, *words):
+    """A function that runs a command with the packages in `root`."""
+    words = [sys.executable, "-c", "from tasks.cli import main; main()", *words]
+    environment = os.environ | {"PYTHONPATH": str(root), "PYTHONDONTWRITEBYTECODE": ""}
+    return lambda: subprocess.run(words, check=True, capture_output=True, cwd=root, env=environment)
+
+
+def measure_release():
+    name, folder = f"The whole run, against that of {peers.SECOND_RELEASE}", workload()
+    if not (released := peers.released_source(peers.SECOND_RELEASE)):
+        yield f"| {name} | | | | git does not have that commit here |"
+        return
+    job = [
+        "run",
+        folder / "input",
+        "--date",
+        str(DATE),
+        "--store",
+        folder / "store",
+        "--workers",
+        "2",
+    ]
+    times = np.empty((1 + ROUNDS, 2))
+    for number in range(1 + ROUNDS):  # the first compiles the kernels
+        for side, root in list(enumerate((ROOT, released)))[:: -1 if number % 2 else 1]:
+            shutil.rmtree(folder / "compared", ignore_errors=True)
+            os.sync()
+            times[number, side] = seconds(command_of(root, *job, "--out", folder / "compared"))
+    ours, theirs = times[1:].T
+    note = f"{np.median(ours):.1f} s against {np.median(theirs):.1f} s"
+    yield Result(name, ours / theirs, at_most=1.04, note=note)
+
+
 def small_demo():
     name = f"The small demo, against that of {peers.RELEASED}"
     with TemporaryDirectory(dir=WORK) as scratch:
         if not (released := peers.released_source()):
             return f"| {name} | | | | git does not have that commit here |"
 
-        def demo(label, root):
-            words = [
-                sys.executable,
-                "-c",
-                "from tasks.cli import main; main()",
-                "demo",
-                "--overwrite",
-            ]
-            words += ["--out", Path(scratch, label)]
-            environment = os.environ | {"PYTHONPATH": str(root), "PYTHONDONTWRITEBYTECODE": ""}
-            return lambda: subprocess.run(
-                words, check=True, capture_output=True, cwd=root, env=environment
-            )
-
-        ours, theirs = side_by_side(demo("ours", ROOT), demo("theirs", released), rounds=ROUNDS)
+        demos = (
+            command_of(root, "demo", "--overwrite", "--out", Path(scratch, label))
+            for label, root in (("ours", ROOT), ("theirs", released))
+        )
+        ours, theirs = side_by_side(*demos, rounds=ROUNDS)
     return Result(name, ours / theirs, at_most=1, note=f"{np.median(ours):.1f} s, kernels compiled")
 
 

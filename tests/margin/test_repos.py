@@ -39,6 +39,7 @@ def mark(tmp_path):
         market.add("bond_trades", **terms | trade)
         inputs = read_inputs(Source(market.write()), np.datetime64(today))
         day, findings = MarginDay.of(inputs, Folder.at(market.out()), None), Findings()
+        day.plan(findings)
         row = mark_bond_trades(day.membership.trades().tickets, day.market, findings).iloc[0]
         findings.raise_problems()
         return row, {flag.check for flag in findings.flags}
