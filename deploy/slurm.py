@@ -40,7 +40,7 @@ def main() -> None:
             security=True,  # mutual TLS, with a key made for this run
             shared_temp_directory=keys,
             scheduler_options={"dashboard_address": "127.0.0.1:0"},
-            worker_extra_args=["--preload", "tasks.workers", "--dashboard-address", "127.0.0.1:0"],
+            worker_extra_args=["--preload", "tasks.preload", "--dashboard-address", "127.0.0.1:0"],
         ) as cluster,
         Client(cluster) as client,
     ):

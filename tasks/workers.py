@@ -1,11 +1,9 @@
-"""Making sure that a cluster can do our work. Workers may preload this module to warm up."""
+"""Making sure that a cluster can do our work."""
 
 import asyncio
-import gc
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
-from importlib import import_module
 
 import numpy as np
 from distributed import Client
@@ -26,6 +24,7 @@ from riskcube.scenarios.scaling import ewma_variance
 from riskcube.store.folder import Folder
 from riskcube.store.history import History
 from tasks.admission import ADMISSION, Admission
+from tasks.preload import dask_setup as dask_setup  # `--preload tasks.workers` does the same
 
 
 @cache
@@ -41,12 +40,6 @@ def warm_kernels() -> None:
     present_values(Flows(one, one), np.ones(1, int), cell, np.arange(1), np.arange(1), one)
     ewma_variance(cell, one, 0.5)
     Chains(np.arange(2), np.arange(1), one, one, one, one).nearest_vols(0, np.ones((1, 2)))
-
-
-async def dask_setup(worker: object) -> None:
-    await asyncio.to_thread(warm_kernels)
-    import_module("tasks.graph.outputs")
-    gc.freeze()  # what has been imported stays, so the collector need not walk it again
 
 
 async def _probe(admission: Admission) -> str | None:
@@ -95,5 +88,5 @@ def cluster_for(
         stack.callback(ADMISSION.reset, ADMISSION.set(None))
         workers = default if workers is None else workers
         if client is None and workers != 0:
-            client = stack.enter_context(connect(workers=workers, preload=[__name__]))
+            client = stack.enter_context(connect(workers=workers, preload=["tasks.preload"]))
         yield client

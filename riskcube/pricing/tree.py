@@ -118,17 +118,15 @@ def _first_chance(cash: Table, steps: int, last_ex: int, leak: Lanes, growth: La
 
 
 @routine
-def _expiry(tree: _Tree, steps: int, stock: Lanes, outward: Lanes) -> _Step:
-    """Fill in the ladder, whose rungs are `outward` apart, and the last step's payoffs."""
-    cash, rung = load(tree.cash, steps), load(tree.ladder, 0)
+def _expiry(tree: _Tree, steps: int, stock: Lanes) -> _Step:
+    """Fill in the last step's payoffs."""
+    cash = load(tree.cash, steps)
     low, high = 0, 0
     for j in range(steps + 1):
-        payoff = fma(stock, rung, cash)
-        store(tree.ladder, j, rung)
+        payoff = fma(stock, load(tree.ladder, j), cash)
         store(tree.value, j, larger(payoff, 0.0))
         low += every(payoff > 0.0)
         high += some(payoff > 0.0)
-        rung *= outward
     return _Step(steps, stock, cash, stock, low, high)
 
 
@@ -265,10 +263,18 @@ def _american(
             centre, up = moves(interest - lent, spread)
             away = 1.0 - up if side > 0 else up
 
-            payment, discount, last_ex = lanes(-side * strike[row]), exp(0.0 - interest), 0
+            # The ladder is 1 at its middle, so that neither end overflows early.
+            inward, shares = side * spread, side * read(spot, row, first)
+            deepest, outward = exp(inward * steps), exp(-2.0 * inward)
+            for j in range(-_SPARE, 0):
+                store(ladder, j, deepest)
+            payment, discount, rung = lanes(-side * strike[row]), exp(0.0 - interest), deepest
             for i in range(steps + 1):
                 store(cash, i, payment)
-                payment *= discount
+                store(ladder, i, rung)
+                payment, rung = payment * discount, rung * outward
+
+            last_ex = 0
             for k in range(dividend_start[row], dividend_start[row + 1]):
                 carry = read(dividend_carry, k, first)
                 worth = side * dividend_amount[k] * exp(carry * (-dividend_days[k] / DAYS_PER_YEAR))
@@ -279,11 +285,6 @@ def _american(
                     store(cash, i, load(cash, i) + worth)
                     worth *= growth
 
-            # The ladder is 1 at its middle, so that neither end overflows early.
-            inward, shares = side * spread, side * read(spot, row, first)
-            deepest, outward = exp(inward * steps), exp(-2.0 * inward)
-            for j in range(-_SPARE, 1):
-                store(ladder, j, deepest)
             back, average = exp(interest - centre - inward), fma(away, outward - 1.0, 1.0)
             tree = _Tree(value, ladder, cash, away, back, average, borrow_sign, 100 * strike[row])
 
@@ -291,7 +292,7 @@ def _american(
             first_chance = _first_chance(cash, steps, last_ex, leak, 1.0 / back)
             if some(away > 1.0 - least_probability):
                 first_chance = 0
-            step = _expiry(tree, steps, shares * exp((centre - interest) * steps), outward)
+            step = _expiry(tree, steps, shares * exp((centre - interest) * steps))
             while step.i > first_chance and step.i >= LEAP:
                 step = _leap(tree, step)
             write(values, row, first, _root(tree, step, first_chance))

@@ -1,6 +1,6 @@
 """The market in each scenario: today's values under the returns (formulas 6, 11, 13 and 15)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from riskcube.columns import ranges, take
-from riskcube.cubes import PRICES, RETURNS, numbered, places
+from riskcube.cubes import PRICES, RETURNS, CubeError
 from riskcube.findings import Findings
 from riskcube.market.curves import Curve
 from riskcube.pricing.carry import Carry, Dividends
@@ -30,6 +30,7 @@ class Moves:
     schedules: Mapping[str, Any]
     tree_steps: int
     findings: Findings
+    unmoved_for: int = 0  # so many scenarios, each today's market, stand in for those of `returns`
 
     @property
     def date(self) -> np.datetime64:
@@ -37,17 +38,22 @@ class Moves:
 
     def unmoved(self, scenarios: int) -> "Moves":
         """Today's market, so many times over."""
-        zeros = np.zeros((len(self._factors), scenarios))
-        return replace(
-            self, returns=RETURNS.cube(zeros, self.date, self._factors, numbered(scenarios))
-        )
+        return replace(self, unmoved_for=scenarios)
 
     @cached_property
-    def _factors(self) -> pd.Index:
-        return self.returns.get_index("factor")
+    def _changes(self) -> np.ndarray:
+        changes = self.returns.values[0]
+        return np.zeros((len(changes), self.unmoved_for)) if self.unmoved_for else changes
 
-    def _of(self, factors: np.ndarray) -> np.ndarray:
-        return np.asarray(self.returns.values[0, places(self._factors, factors, RETURNS)])
+    @cached_property
+    def _rows(self) -> dict[str, int]:
+        return {factor: row for row, factor in enumerate(self.returns.get_index("factor").tolist())}
+
+    def _of(self, factors: Iterable[str]) -> np.ndarray:
+        try:
+            return np.asarray(self._changes[[self._rows[name] for name in factors]])
+        except KeyError as error:
+            raise CubeError(f"{RETURNS.name} has nothing labelled {error}") from None
 
     def change(self, factors: xr.DataArray) -> xr.DataArray:
         return by_scenario(self._of(factors.values))
@@ -63,7 +69,7 @@ class Moves:
         return self.grown(terms.spot, terms.factor)
 
     def constant(self, prices: xr.DataArray) -> xr.DataArray:
-        return by_scenario(np.repeat(prices.values[:, None], self.returns.sizes["scenario"], 1))
+        return by_scenario(np.repeat(prices.values[:, None], self._changes.shape[1], 1))
 
     def curve(self, terms: xr.Dataset) -> Curve:
         """Formula 13, for the one curve that the contracts share."""

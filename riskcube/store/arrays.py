@@ -6,21 +6,28 @@ reads from a store that raises instead.
 
 import asyncio
 import json
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Coroutine, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import lru_cache
+from itertools import pairwise
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import xarray as xr
 import zarr
 from zarr.abc.store import ByteRequest, Store
+from zarr.api.asynchronous import create_array
 from zarr.codecs import Crc32cCodec, ZstdCodec
-from zarr.core.buffer import Buffer, BufferPrototype
+from zarr.core.buffer import Buffer, BufferPrototype, default_buffer_prototype
 from zarr.storage import MemoryStore, StorePath
 
+from riskcube.columns import starts
 from riskcube.store.folder import CheckedFiles, Checksums, Folder, StorageError
 
+T = TypeVar("T")
 _DATES = {"units": "days since 1970-01-01", "calendar": "proleptic_gregorian"}
+_CHUNKS_AT_ONCE = 4
 _METADATA = "zarr.json"
 
 
@@ -53,8 +60,6 @@ class CheckedStore(Store):
         assert byte_range is None  # only sharded arrays are read in parts
         if key not in self._names and not key.rpartition("/")[2].startswith("c."):
             return None  # zarr looks for metadata under several names
-        if self.files.folder.is_local:
-            return prototype.buffer.from_bytes(self.files.read(key))
         return prototype.buffer.from_bytes(await asyncio.to_thread(self.files.read, key))
 
     async def get_partial_values(
@@ -91,9 +96,47 @@ def open_checked(files: CheckedFiles) -> xr.Dataset:
     return dataset
 
 
+class _ThisThread(asyncio.SelectorEventLoop):
+    """zarr would hand each call, and again each chunk, to another thread. Every core has a worker
+    already, so that would only add the cost of handing over."""
+
+    def run_in_executor(self, executor: Any, func: Any, *args: Any) -> Any:  # type: ignore[override]
+        done = self.create_future()
+        done.set_result(func(*args))
+        return done
+
+
+def _finish(call: Coroutine[Any, Any, T]) -> T:
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:  # as in a notebook, where no second loop can run
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(lambda: _finish(call)).result()
+    with asyncio.Runner(loop_factory=_ThisThread) as runner:
+        return runner.get_loop().run_until_complete(call)
+
+
 def write_group(folder: Folder) -> Checksums:
     group = {"zarr_format": 3, "node_type": "group", "attributes": {}}
     return folder.write(_METADATA, json.dumps(group).encode())
+
+
+@lru_cache(maxsize=256)
+def _encoding(chunks: tuple[int, ...], dtype: Any, compressed: bool) -> dict[str, Any]:
+    """The metadata of an array of one such chunk."""
+    creating = create_array(
+        MemoryStore(),
+        shape=chunks,
+        chunks=chunks,
+        dtype=dtype,
+        fill_value=np.nan if dtype == np.float64 else None,
+        compressors=[*[ZstdCodec(level=1)] * compressed, Crc32cCodec()],
+        chunk_key_encoding={"name": "default", "separator": "."},
+        zarr_format=3,
+    )
+    return dict(_finish(creating).metadata.to_dict())
 
 
 class ArrayLayout(NamedTuple):
@@ -106,22 +149,11 @@ class ArrayLayout(NamedTuple):
     dtype: Any = np.float64
     compressed: bool = False
 
-    def _created(self, files: dict[str, Buffer], attributes: dict[str, str] | None = None) -> Any:
-        """In memory: zarr encodes, and the files are then written one by one from this thread, so
-        that nothing goes on writing after a failure."""
-        return zarr.create_array(
-            MemoryStore(files),
-            shape=self.shape,
-            chunks=tuple(max(size, 1) for size in self.chunks),
-            dtype=self.dtype,
-            fill_value=np.nan if self.dtype == np.float64 else None,
-            compressors=[*[ZstdCodec(level=1)] * self.compressed, Crc32cCodec()],
-            chunk_key_encoding={"name": "default", "separator": "."},
-            dimension_names=self.dims,
-            attributes=dict(attributes or {}),
-            zarr_format=3,
-            config={"write_empty_chunks": True},
-        )
+    def _metadata(self, attributes: dict[str, str] | None = None) -> Any:
+        chunks = tuple(max(size, 1) for size in self.chunks)
+        encoding = _encoding(chunks, self.dtype, self.compressed)
+        about = {"dimension_names": self.dims, "attributes": dict(attributes or {})}
+        return encoding | about | {"shape": self.shape}
 
     def write(
         self,
@@ -131,12 +163,14 @@ class ArrayLayout(NamedTuple):
         attributes: dict[str, str] | None = None,
     ) -> Checksums:
         """Any `values`, which fill whole chunks; and the metadata, if there are `attributes`."""
-        files: dict[str, Buffer] = {}
-        array = self._created(files, attributes)
+        files: dict[str, Buffer] = {}  # zarr encodes into memory, and the folder checksums
+        array = zarr.AsyncArray(
+            self._metadata(attributes), StorePath(MemoryStore(files)), {"write_empty_chunks": True}
+        )
         if values is not None and values.size:
-            array[where] = values
-        if attributes is None:
-            del files[_METADATA]
+            _finish(array.setitem(where, values))
+        if attributes is not None:
+            files |= array.metadata.to_buffer_dict(default_buffer_prototype())
         checksums: Checksums = {}
         for key in sorted(files):
             checksums |= folder.write(f"{self.name}/{key}", files.pop(key).as_numpy_array().data)
@@ -144,30 +178,44 @@ class ArrayLayout(NamedTuple):
 
     def written(self, folder: Folder) -> "StoredArray":
         """Once this job has written all its chunks."""
-        return StoredArray(JobFiles(folder), self.name, self._created({}).metadata.to_dict())
+        return StoredArray(JobFiles(folder), self.name, self._metadata())
 
 
 class StoredArray:
     def __init__(self, files: CheckedFiles | JobFiles, name: str, metadata: Any = None) -> None:
         metadata = metadata or json.loads(files.read(f"{name}/{_METADATA}"))
-        self._array = zarr.Array.from_dict(StorePath(CheckedStore(files), name), metadata)
+        self._array = zarr.AsyncArray.from_dict(StorePath(CheckedStore(files), name), metadata)
         self._is_dated = metadata["attributes"].get("units") == _DATES["units"]
+        self.shape = self._array.shape
         self._location = f"{files.folder}/{name}"
 
     def read(self, entries: np.ndarray | None = None, axis: int = -1) -> np.ndarray:
         """The given entries of an axis, in ascending order; or all of them."""
-        where: list[Any] = [slice(None)] * self._array.ndim
-        if entries is not None:
-            first, last = entries[[0, -1]].tolist() if len(entries) else (0, -1)
-            where[axis] = slice(first, last + 1) if last - first + 1 == len(entries) else entries
         try:
-            values = np.asarray(self._array.oindex[tuple(where)])
+            values: Any = _finish(
+                self._array.getitem(()) if entries is None else self._some(entries, axis)
+            )
         except ValueError as error:  # of a CRC; a published chunk has been through its SHA-256
             message = f"a chunk of {self._location} was lost or damaged during the job; run again"
             raise StorageError(message) from error
-        if self._is_dated:
-            return values.astype("datetime64[D]")
-        return values.astype(object) if values.dtype.kind == "T" else values
+        is_text = values.dtype.kind == "T"
+        return np.asarray(
+            values, "datetime64[D]" if self._is_dated else object if is_text else None
+        )
+
+    async def _some(self, entries: np.ndarray, axis: int) -> Any:
+        """In slices of a few neighbouring chunks, which zarr reads far quicker than a selection."""
+        before = [slice(None)] * (axis % len(self.shape))
+        if len(entries) and entries[-1] - entries[0] + 1 == len(entries):
+            return await self._array.getitem((*before, slice(entries[0], entries[-1] + 1)))
+        shape, chunk = list(self.shape), entries // self._array.chunks[axis]
+        shape[axis], gaps = len(entries), np.cumsum(np.diff(chunk, prepend=0) > 1)
+        values = np.empty(shape, self._array.dtype)
+        for start, stop in pairwise(starts(gaps, chunk // _CHUNKS_AT_ONCE).tolist()):
+            first, last = entries[[start, stop - 1]].tolist()
+            block: Any = await self._array.getitem((*before, slice(first, last + 1)))
+            block.take(entries[start:stop] - first, axis, values[*before, start:stop], "clip")
+        return values
 
 
 def write_array(

@@ -5,14 +5,14 @@ by underlying and date.
 """
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import lru_cache
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
 
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import labels, lookup
+from riskcube.columns import labels, ranges
 from riskcube.store.arrays import StoredArray, read_array, write_array, write_group
 from riskcube.store.folder import CheckedFiles, Checksums, Folder, prefixed
 from riskcube.store.panels import Panel
@@ -93,54 +93,79 @@ def open_segment(store: Folder, segment: Segment) -> "OpenSegment":
     return OpenSegment(CheckedFiles(folder, checksums | {INDEX: segment.index}))
 
 
+@dataclass(frozen=True)
+class _Labels:
+    """A segment's array of text. Most quarters have the same, so its checksums alone tell it."""
+
+    checksums: tuple[str, ...]
+    read: Callable[[], np.ndarray] = field(compare=False)
+
+
+@lru_cache(maxsize=256)
+def _labels(stored: _Labels) -> pd.Index:
+    return pd.Index(stored.read(), dtype=object)
+
+
+def forget_segments() -> None:
+    open_segment.cache_clear()
+    _labels.cache_clear()
+
+
 class OpenSegment:
     def __init__(self, files: CheckedFiles) -> None:
         self.files = files
         self.kinds = {name.split("/")[0] for name in files.checksums if "/" in name}
-        self._layouts: dict[str, tuple[list[np.ndarray], StoredArray]] = {}
+        self._arrays: dict[str, StoredArray] = {}
+        self._dates: dict[str, np.ndarray] = {}
 
-    def _layout(self, kind: str) -> tuple[list[np.ndarray], StoredArray]:
-        if kind not in self._layouts:
-            axes = [read_array(self.files, f"{kind}/{name}") for name in ("date", "name", "detail")]
-            self._layouts[kind] = axes, StoredArray(self.files, f"{kind}/value")
-        return self._layouts[kind]
+    def _array(self, name: str) -> StoredArray:
+        return self._arrays.get(name) or self._arrays.setdefault(
+            name, StoredArray(self.files, name)
+        )
+
+    def _axes(self, kind: str) -> tuple[np.ndarray, pd.Index, pd.Index]:
+        if kind not in self._dates:
+            self._dates[kind] = read_array(self.files, f"{kind}/date")
+        return self._dates[kind], self._text(f"{kind}/name"), self._text(f"{kind}/detail")
+
+    def _text(self, name: str) -> pd.Index:
+        checksums = tuple(self.files.below(name).checksums.values())
+        return _labels(_Labels(checksums, partial(read_array, self.files, name)))
 
     def panel(self, kind: str, wanted: pd.Index | None) -> Panel:
-        (dates, names, details), values = self._layout(kind)
-        columns = (
-            np.arange(len(names)) if wanted is None else np.flatnonzero(lookup(wanted, names) >= 0)
-        )
-        return Panel(dates, names[columns], details[columns], values.read(columns))
+        (dates, names, details), array = self._axes(kind), self._array(f"{kind}/value")
+        found = np.arange(len(names)) if wanted is None else names.get_indexer_for(wanted)
+        columns = np.sort(found[found >= 0])
+        values = array.read(columns)
+        return Panel(dates, names.to_numpy()[columns], details.to_numpy()[columns], values)
 
     def known_closes(self) -> Panel:
         """1 where there is a close."""
-        dates, names, details = self._layout("close")[0]
-        known = read_array(self.files, "close/known")
-        return Panel(dates, names, details, np.where(known, np.float32(1), np.nan))
+        dates, names, details = self._axes("close")
+        known = self._array("close/known").read()
+        return Panel(
+            dates, names.to_numpy(), details.to_numpy(), np.where(known, np.float32(1), np.nan)
+        )
 
     def quotes(self, wanted: np.ndarray | None, days: np.ndarray | None) -> pd.DataFrame:
-        files = self.files.below(QUOTES)
-        underlyings = read_array(files, "underlying")
-        owner = np.repeat(
-            np.arange(len(underlyings), dtype=np.int32), read_array(files, "quote_count")
-        )
-        chosen = (
-            np.ones(len(underlyings), bool) if wanted is None else lookup(wanted, underlyings) >= 0
-        )
-        rows = np.flatnonzero(chosen[owner])
-        dates = read_array(files, "date", rows)
+        def read(name: str, entries: np.ndarray | None = None) -> np.ndarray:
+            return self._array(f"{QUOTES}/{name}").read(entries)
+
+        underlyings = self._text(f"{QUOTES}/underlying")
+        chosen = np.ones(len(underlyings), bool) if wanted is None else underlyings.isin(wanted)
+        counts = read("quote_count")
+        rows = ranges((np.cumsum(counts) - counts)[chosen], counts[chosen])
+        dates = read("date", rows)
         if days is not None:
             kept = np.isin(dates.view(np.int64), days.view(np.int64))
             rows, dates = rows[kept], dates[kept]
-        used, option = np.unique(read_array(files, "option_number", rows), return_inverse=True)
-        options = pd.Index(read_array(files, "option", used), dtype="str")
+        used, option = np.unique(read("option_number", rows), return_inverse=True)
+        coded = pd.Categorical.from_codes
         columns = {
             "date": dates,
-            "option": pd.Categorical.from_codes(option, options),
-            "underlying": pd.Categorical.from_codes(
-                owner[rows], pd.Index(underlyings, dtype="str")
+            "option": coded(option, pd.Index(read("option", used), dtype="str")),
+            "underlying": coded(
+                np.searchsorted(np.cumsum(counts), rows, "right"), underlyings.astype("str")
             ),
         }
-        return pd.DataFrame(
-            columns | {name: read_array(files, name, rows) for name in QUOTE_COLUMNS[3:]}
-        )
+        return pd.DataFrame(columns | {name: read(name, rows) for name in QUOTE_COLUMNS[3:]})

@@ -178,7 +178,7 @@ def computing(
         tls=tls,
         wait=wait,
         stall=watchdog.limit(),
-        preload=["tasks.workers"],
+        preload=["tasks.preload"],
     )
     return {"client": stack.enter_context(cluster), "overwrite": overwrite}
 

@@ -97,7 +97,7 @@ def worker(
         wait=wait,
         stall=stall,
         prepare=prepare,
-        preload=["tasks.cli.screen", "tasks.workers"],
+        preload=["tasks.cli.screen", "tasks.preload"],
     )
 
 

@@ -14,9 +14,9 @@ from riskcube.cubes import PRICES, RETURNS
 from riskcube.margin.plan import SectionPlan
 from riskcube.store.cubes import CHUNK_ROWS
 
-RETURNS_COST = 512
+RETURNS_COST = 1024
 FEWEST_FACTORS = 128  # each block reads every quarter of the history
-REVALUATION_COST = 5120
+REVALUATION_COST = 10240
 # Each block of accounts reads most of the price cube, so they are few and large.
 TRADES_PER_BLOCK = 260_000
 FEWEST_TRADES = 10_000

@@ -18,7 +18,7 @@ from riskcube.store import manifests
 from riskcube.store.folder import Folder, Location, StorageError
 from riskcube.store.ownership import MANIFEST
 from riskcube.store.publishing import Published
-from riskcube.store.segments import open_segment
+from riskcube.store.segments import forget_segments
 from tasks.server.served import ServedRun
 from tasks.server.simulator import warm_up
 
@@ -124,7 +124,7 @@ class Runs:
     def release(self) -> None:
         """Give back the memory of earlier runs, once their last requests are answered."""
         if self._retired:
-            open_segment.cache_clear()
+            forget_segments()
             gc.collect()
             self._retired = [run for run in self._retired if run()]
             _trim()

@@ -32,7 +32,7 @@ from riskcube.inputs.reading import Reader
 from riskcube.store.folder import Folder
 from riskcube.store.history import open_version
 from riskcube.store.publishing import Published
-from riskcube.store.segments import open_segment
+from riskcube.store.segments import forget_segments
 from tasks.graph.history import read_quarters
 from tests.markets import problems
 from tests.store.helpers import (
@@ -124,7 +124,7 @@ def medium(request, tmp_path, monkeypatch):
 
 def versions(place):
     """Each version's closes by day, read afresh through their checksums."""
-    open_segment.cache_clear()
+    forget_segments()
     found = []
     for number in range(1, open_version(f"{place}/store")[1]["version"] + 1):
         panel = open_version(f"{place}/store", number)[0].panel("close")
