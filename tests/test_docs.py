@@ -78,9 +78,18 @@ def test_the_functions_of_the_methodology_exist():
     assert all(pkgutil.resolve_name(f"riskcube.{name}") for name in names)
 
 
-def test_a_name_that_an_earlier_manual_gave_still_imports():
-    was, now = (f"riskcube.analysis.{room}realised.realised_losses" for room in ("", "backtest."))
-    assert pkgutil.resolve_name(was) is pkgutil.resolve_name(now)
+@pytest.mark.parametrize(
+    ("was", "now", "name"),
+    [
+        ("analysis.realised", "analysis.backtest.realised", "realised_losses"),
+        ("margin.fixed_income", "products.repos", "repo_interest"),
+        ("margin.fixed_income", "products.repos", "discount_factor"),
+        ("products.bonds", "products.repos", "RepoRate"),
+    ],
+)
+def test_a_name_that_an_earlier_manual_gave_still_imports(was, now, name):
+    old, new = (pkgutil.resolve_name(f"riskcube.{module}.{name}") for module in (was, now))
+    assert old is new
 
 
 def test_the_reference_names_every_column(simulated_run):

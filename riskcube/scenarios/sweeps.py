@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
+from riskcube.checks.model import check_weights
 from riskcube.findings import Findings
 from riskcube.inputs import limits
 from riskcube.inputs.model import Days, Model, Period, Settings, validate
@@ -120,6 +121,11 @@ def _dotted(table: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
+def _weights(model: Model) -> list[tuple[float, float]]:
+    totals = [model.for_section(name).total for name in model.margined_sections]
+    return [(total.ordinary_weight, total.stressed_weight) for total in totals]
+
+
 def _grid(grid: dict[str, Any], model: Model, file: str, findings: Findings) -> list[Variant]:
     axes = _dotted(grid)
     if bare := [key for key, values in axes.items() if not (isinstance(values, list) and values)]:
@@ -145,6 +151,8 @@ def _grid(grid: dict[str, Any], model: Model, file: str, findings: Findings) -> 
                 f"{key}={_shown(value)}" for key, value in zip(axes, point, strict=True)
             )
             found.append(Variant(name, "grid", changed))
+            if _weights(changed) != _weights(model):
+                check_weights(changed, f"{file}, variant {name}", findings)
     return found
 
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import tasks
 from riskcube.portfolios.holders import Holders, Reach
 from tasks.results import opened_run
-from tests.markets import CLOSES, TODAY, Tiny, problems
+from tests.markets import CLOSES, DAYS, TODAY, Tiny, problems
 from tests.shocks import job, swept_losses
 
 approx = pytest.approx
@@ -88,6 +88,50 @@ def test_every_product_loses_the_same_in_each(client, tmp_path_factory, price, v
     assert (stressed.abs() > 0.01).all()
     assert swept_losses(swept).to_dict() == approx(stressed.clip(lower=0).to_dict())
     assert marked.to_dict() == approx(stressed.to_dict(), abs=1e-4)
+
+
+def awkward_holdings(tiny):
+    """Those for which the manual gives a reason to differ, or that end by the day after."""
+    tiny.model += "[commodity]\ninitial_margin = true\n" + FIXED_INCOME
+    tiny.series("fx", "rate", np.linspace(0.4, 0.5, 16), base="USD", quote="EUR")
+    tiny.stock("foreign", CLOSES, currency="USD")
+    tiny.option("last day", close=10.0, strike=90, expiry="2024-06-24")
+    on_w = {"section": "commodity", "underlying": "WHEAT", "settlement": "physical"}
+    tiny.instrument("delivering", "future", CLOSES, expiry="2024-06-26", **on_w)
+    tiny.instrument("later", "future", CLOSES, expiry=EXPIRY, **on_w)
+    tiny.curve("GOVT", {365: list(np.linspace(1, 2, 16))})
+    tiny.curve("EUR-OIS", {365: list(np.linspace(-0.1, 0, 16))})
+    zero_coupon(tiny, "B", "GOVT")
+    for sign, side in ((1, "long"), (-1, "short")):
+        for name in ("foreign", "last day", "delivering"):
+            tiny.hold(name, sign * 100, f"{side} {name}")
+        buy_bond(tiny, "B", sign * 1e4, f"{side} repo")
+        dates = {"trade_date": DAYS[-3], "settlement_date": DAYS[-2], "term_date": "2024-07-24"}
+        tiny.rows["bond_trades"][-1] |= dates | {"repo_rate_pct": 0}
+    return tiny
+
+
+@settings(max_examples=2)
+@example(-30, 200, 10)
+@given(*(st.integers(-size, size).filter(bool) for size in (60, 300, 30)))
+def test_they_differ_only_as_the_manual_says(client, tmp_path_factory, price, rate, fx):
+    tiny = awkward_holdings(Tiny(tmp_path_factory.mktemp("shock"), client))
+    shock = f"prices_pct = {price}\nrates_bp = {rate}\nfx_pct = {fx}\n"
+    swept = job(tasks.sweep, tiny, shock + "margin_after = true")
+    stressed = job(tasks.stress, tiny, shock).table("accounts").set_index("account")["loss"]
+    today, after = (
+        table.set_index("account")
+        for table in (tiny.run().table("margins"), swept.table("margin_after"))
+    )
+    marked = after["mtm_margin"] - today["mtm_margin"] + after["variation_margin"].fillna(0)
+
+    assert swept_losses(swept).to_dict() == approx(stressed.clip(lower=0).to_dict())
+    for sign, side in ((1, "long"), (-1, "short")):
+        for name in ("delivering", "last day"):
+            assert marked[f"{side} {name}"] == approx(stressed[f"{side} {name}"], abs=5)
+        on_trade_price = sign * 100 * 100 * 0.5 * fx / 100
+        assert marked[f"{side} foreign"] == approx(stressed[f"{side} foreign"] + on_trade_price)
+        assert marked[f"{side} repo"] == approx(stressed[f"{side} repo"], rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -229,3 +273,11 @@ def test_a_warning_on_any_factor_of_a_contract_reaches_its_holders(tiny):
             assert touched[:, holders.accounts == f"long {name}"].all(), name
             checked += touched[:, holders.accounts == f"long {name}"].size
     assert checked == 26  # three for each of four options, two for the future, and twelve more
+
+
+def test_a_grids_weights_are_checked_as_the_models_are(tiny):
+    tiny.hold("S", 1)
+    (spec := tiny.root / "spec.toml").write_text("[grid]\ntotal.stressed_weight = [0.25, 0.025]")
+    output = tasks.sweep(tiny.write(), date=TODAY, spec=spec, out=tiny.out(), client=tiny.client)
+    [subject] = warned(output, "weights")
+    assert subject.endswith("variant total.stressed_weight=0.025")

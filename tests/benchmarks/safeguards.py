@@ -1,4 +1,4 @@
-"""What the checks cost and what they catch, and what zarr's own chunk handling would cost."""
+"""What the checks cost and what they catch."""
 
 import inspect
 import pkgutil
@@ -12,21 +12,13 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
-import numpy as np
-import zarr
-from zarr.codecs import BytesCodec, Crc32cCodec
-
 import riskcube.checks
 import tasks
-from riskcube.cubes import PRICES
 from riskcube.demo.sizes import DATE, SIZES
 from riskcube.demo.writing import write_input
 from riskcube.margin import ranking
 from riskcube.products import volatilities
-from riskcube.store.cubes import CHUNK_ROWS, Cubes
-from riskcube.store.folder import Folder, digest
-from tasks.graph.blocks import FEWEST_BLOCKS
-from tests.benchmarks.harness import WORK, Result, seconds, side_by_side, workload
+from tests.benchmarks.harness import WORK, Result, seconds, workload
 from tests.checks import damage
 
 TRIALS = 300
@@ -39,7 +31,6 @@ def measure():
         yield Result(
             "The checks, as a share of the run", [100 * checking / whole], "%", at_most=3, note=note
         )
-        yield through_zarr(Path(scratch), whole)
 
 
 def run_with_checks_timed(out):
@@ -77,58 +68,6 @@ def run_with_checks_timed(out):
         return seconds(
             run, folder / "input", date=DATE, store=folder / "store", out=out, workers=0
         ), spent[0]
-
-
-class HashingStore(zarr.storage.WrapperStore):
-    """The least that a store which keeps checksums must do."""
-
-    async def set(self, key, value):
-        digest(value.as_buffer_like())
-        await super().set(key, value)
-
-
-def through_zarr(scratch, whole):
-    """A tenth of the price cube, written once and read by each block of accounts, as in a run."""
-    rows, chunk = 6784, CHUNK_ROWS[PRICES]
-    values, labels = np.random.default_rng(1).random((512, 2001)), np.arange(rows)
-    cubes = Cubes(Folder.at(scratch / "ours"), "equity", DATE, values.shape[1])
-    array = zarr.create_array(
-        HashingStore(zarr.storage.LocalStore(scratch / "zarr")),
-        shape=(1, rows, values.shape[1]),
-        chunks=(1, chunk, values.shape[1]),
-        dtype=float,
-        serializer=BytesCodec(),
-        compressors=[Crc32cCodec()],
-        config={"write_empty_chunks": True},
-    )
-    writes = [(first, values[: rows - first]) for first in range(0, rows, len(values))]
-    reads = [slice(first, first + 1024) for first in range(0, rows, 1024)] * FEWEST_BLOCKS
-
-    def ours():
-        for first, own in writes:
-            cubes.write(PRICES, first, own)
-        for span in reads:
-            cubes.read(PRICES, labels[span], labels)
-
-    def theirs():
-        for first, own in writes:
-            array[0, first : first + len(own)] = own
-        for span in reads:
-            array[0, span]
-
-    def processor_seconds(function):
-        start = time.process_time()
-        function()
-        return time.process_time() - start
-
-    side_by_side(ours, theirs, rounds=0)
-    mine, other = np.array(
-        [[10 * processor_seconds(f) for f in (ours, theirs)] for _ in range(5)]
-    ).T
-    note = f"{np.median(other):.1f} s of processor time against our {np.median(mine):.1f} s"
-    return Result(
-        "Chunks through zarr's API would add to a run", 100 * (other - mine) / whole, "%", note=note
-    )
 
 
 def measure_damage():

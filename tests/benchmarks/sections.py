@@ -122,7 +122,7 @@ def bond_scenarios(scratch):
         bond.setPricingEngine(ql.DiscountingBondEngine(ql.YieldTermStructureHandle(shifted)))
     curve, factors = pricing.curves["EUR-GOVERNMENT"]
     dates = [today + int(days) for days in (0, *curve.tenors, 20_000)]
-    rates = (curve.rates + returns["returns"].sel(factor=factors).values)[:, :100].T
+    rates = (curve.rates + returns.sel(factor=factors).values[0])[:, :100].T
 
     def theirs():
         values = []

@@ -4,6 +4,7 @@ import shutil
 
 import pandas as pd
 
+from tests.analysis.test_one_shock import zero_coupon
 from tests.markets import CLOSES, DAYS, TODAY, YESTERDAY
 from tests.server.members import bond_trade, untidy_house
 
@@ -43,7 +44,14 @@ class House:
         for name in ("CHARGED", "HALTED"):
             tiny.add("overrides", instrument=name, margin_pct=30, reason="under review")
 
-        for name in ("CALL", "DOLLAR", "YOUNG", "STALE", "WARRANT", "ON_JUMP", "PAYER"):
+        tiny.curve("LEAPING", {365: [1.0] * 10 + [9.0] * 6})
+        zero_coupon(tiny, "ON_LEAPING", "LEAPING")
+        tiny.instrument("NOTE", "bond", CLOSES, benchmark="LEAPING")
+        tiny.option("USD_CALL", underlying="DOLLAR", currency="USD")
+        tiny.curve("USD", {365: [1.0] * 10 + [9.0] * 6})
+        tiny.hold("USD_CALL", 1, status="exercised")
+
+        for name in ("CALL", "DOLLAR", "YOUNG", "STALE", "WARRANT", "ON_JUMP", "PAYER", "NOTE"):
             tiny.hold(name, 3)
         for account, member in (("A2", "M"), ("B1", "RIVAL")):
             tiny.add("accounts", account=account, member=member)
@@ -133,6 +141,11 @@ def trades_bonds(house):
     house.tiny.rows["bond_trades"].insert(0, house.tiny.rows["bond_trades"][0])
 
 
+def uses_the_curves_that_m_only_names(house):
+    house.trades(trade="T3", instrument="ON_LEAPING", price=96)
+    house.holds("USD_CALL")
+
+
 def has_more_accounts(house):
     house.tiny.add("accounts", account="B2", member="RIVAL", clearing_currency="USD")
     house.tiny.add("accounts", account="B3", member="m")  # a name much like M's
@@ -172,5 +185,5 @@ def holds_what_is_unusable(house):
 DOINGS = [
     *(holds_odd_shares, holds_other_derivatives_on_ms_shares, trades_elsewhere, holds_commodities),
     *(trades_bonds, has_more_accounts, goes_by_other_names, sends_an_untidy_file),
-    *(sends_stray_files, is_named_by_the_desk),
+    *(sends_stray_files, is_named_by_the_desk, uses_the_curves_that_m_only_names),
 ]

@@ -6,7 +6,8 @@ import pytest
 import tasks
 from riskcube.products import registry
 from riskcube.products.product import Marking, Product
-from tests.markets import CLOSES, DAYS, TODAY, assert_same_margins
+from riskcube.products.requirements import Requirements
+from tests.markets import CLOSES, DAYS, TODAY, assert_same_margins, problems
 from tests.shocks import job, swept_losses
 
 
@@ -75,3 +76,15 @@ def test_a_warning_on_its_underlying_flags_its_holders(book):
     book.hold("T", 1, "C")
     flagged = book.run().table("flagged_accounts").query("check == 'stale_close'")
     assert flagged["account"].tolist() == ["A", "B"]
+
+
+def test_it_gets_no_market_data_that_it_does_not_require(book, monkeypatch):
+    monkeypatch.setattr(Digital, "requirements", lambda *_: Requirements())
+    with pytest.raises(TypeError, match="the price of S is not in its product's requirements"):
+        book.run()
+
+
+def test_a_comparison_refuses_it_since_mars_has_no_class_for_it(book):
+    (classes := book.root / "classes.csv").write_text("underlying,margin_interval_pct\nS,10\nD,10")
+    job = {"date": TODAY, "classes": classes, "out": book.out(), "client": book.client}
+    assert "no class for the kind digital" in problems(tasks.compare, book.write(), **job)

@@ -13,6 +13,7 @@ import pytest
 import tasks
 from riskcube.demo.sizes import DATE
 from riskcube.margin import pnl
+from riskcube.store.folder import Folder
 from tasks.graph import blocks
 from tasks.sizing import SMALL_INPUT
 from tests.markets import CLOSES, DAYS, TODAY, assert_same_margins, problems
@@ -301,6 +302,27 @@ def test_one_process_gives_the_same_bits_as_a_cluster(
     spec, out = simulated / "stress.toml", tmp_path / "stress"
     stressed = tasks.stress(simulated, date=DATE, spec=spec, out=out, workers=0)
     assert stressed.manifest["outputs"] == simulated_stress.manifest["outputs"]
+
+
+def test_a_small_job_makes_no_temporary_store(tiny, no_cluster, monkeypatch):
+    written, write = [], Folder.write
+
+    def noting(folder, name, *parts):
+        written.append((folder.is_local, f"{folder}/{name}"))
+        return write(folder, name, *parts)
+
+    monkeypatch.setattr(Folder, "write", noting)
+    tiny.hold("S", 10)
+    assert tasks.run(tiny.write(), date=TODAY, out=tiny.out()).table("margins").size
+    segments = [(on_disk, name) for on_disk, name in written if "/segments/" in name]
+    assert {on_disk for on_disk, _ in segments} == {True, False}
+    assert all("/out/history/" in name for on_disk, name in segments if on_disk)
+
+
+def test_ingest_warns_of_weights_as_a_run_does(tiny):
+    tiny.model += "[total]\nstressed_weight = 0.025\n"
+    stored = tasks.ingest(tiny.write(), store=tiny.root / "store")
+    assert any("do not add up to 1" in warning for warning in stored["warnings"])
 
 
 def test_only_a_small_input_or_workers_0_goes_without_a_cluster(
