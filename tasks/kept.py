@@ -46,10 +46,10 @@ class KeptInput:
         positions = kept_positions(files, tables.DATED_POSITIONS)
         if positions["date"].isna().all():
             positions = positions.drop(columns="date")
-        self._every = positions, kept_table(files, tables.BOND_TRADES)
+        self.every_trade = positions, kept_table(files, tables.BOND_TRADES)
         self.positions, self.bond_trades = (
             rows[~rows["account"].isin(self.unmargined)] if self.unmargined else rows
-            for rows in self._every
+            for rows in self.every_trade
         )
 
     @property
@@ -68,7 +68,7 @@ class KeptInput:
     @cached_property
     def files_of_accounts(self) -> pd.DataFrame:
         """Each `file` of positions, bond trades or accounts, with each `account` in it."""
-        every = (*self._every, self.market.reference.accounts)
+        every = (*self.every_trade, self.market.reference.accounts)
         return pd.concat(
             rows[["file", "account"]].drop_duplicates().astype("str") for rows in every
         )

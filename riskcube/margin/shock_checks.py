@@ -61,7 +61,7 @@ def _unshocked(plan: SectionPlan, shock: Shock, findings: Findings) -> np.ndarra
     catalogue, missed = plan.catalogue, np.zeros(len(plan.catalogue.ids), bool)
     for product, rows in by_product(catalogue.contracts):
         contracts = catalogue.contracts.iloc[rows]
-        missed[rows] = product.unshocked(contracts, shock, plan.market.reference)
+        missed[rows] = product.unshocked(contracts, shock, plan.market)
     text = (
         f"shock {shock.name!r} cannot move the price of {{}} in the {catalogue.section} section;"
         " name its curve in rates_bp"

@@ -40,6 +40,11 @@ class Splits:
         events = pd.DataFrame(columns | {"ratio": np.empty(0)} | flags)
         return cls(events, np.datetime64("9999-12-31"))
 
+    def between(self, after: np.datetime64, until: np.datetime64) -> pd.DataFrame:
+        """The events that go ex in that time."""
+        ex_date = days_of(self.events["ex_date"])
+        return self.events[(after < ex_date) & (ex_date <= until)]
+
     def leaving_trades(self) -> "Splits":
         """For trades that stand as they are given."""
         return replace(self, events=self.events.assign(trades=False))

@@ -156,13 +156,14 @@ def _series(
     # A fail interval is a share of one price for the whole class, which these do not have.
     own_arrays = kind == "dividend_future"
     home = market.model.clearing_currency
-    if given["currency_haircut_pct"].any() and (book.accounts.currency != home).any():
-        findings.warn(
-            "mars_haircut",
-            "classes",
+    if parameters["currency_haircut_pct"].any():
+        text = (
             f"MARS's currency haircuts are taken against {home}, even for accounts that clear in"
-            " another currency",
-            scope="all",
+            " another currency"
+        )
+        others = book.accounts.name[book.accounts.currency != home]
+        findings.warn(
+            "mars_haircut", ["classes"] * len(others), text, scope="account", touches=others
         )
     minimum = [given[f"{name}_minimum_rate"] for name in ("option", "future", "security")]
     series = pd.DataFrame(

@@ -67,12 +67,12 @@ def live_trades(
     ):
         reject(live & rows, column, message)
 
-    for check, rows, which in (
-        ("later_trades", later, "dated after the margin date"),
-        ("settled_trades", settled, "already settled"),
-    ):
+    def note(check: str, rows: np.ndarray, which: str) -> None:
         text = f"{{}}: {rows.sum():,} {which} were left out"
         findings.note(check, ["bond_trades"] * bool(rows.any()), text, scope="all", listed=True)
+
+    note("later_trades", later, "dated after the margin date")
+    note("settled_trades", settled, "already settled")
     trades = trades.assign(bond=bond, category=repos.categories(trades, date))
     return trades if live.all() else trades[live]
 

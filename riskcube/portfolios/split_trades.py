@@ -59,6 +59,25 @@ def in_todays_shares(trades: Trades, market: Market, findings: Findings) -> Trad
     return replace(trades, net=net, price=price)
 
 
+def from_shares_of(
+    date: np.datetime64, trades: Trades, market: Market, findings: Findings
+) -> Trades:
+    """The quantities of a book of an earlier `date`, in today's shares."""
+    events, ids = market.splits.between(date, market.date), market.reference.ids
+    ratio = np.ones(len(ids) + 1)
+    np.multiply.at(ratio, lookup(ids, events["instrument"]), events["ratio"].to_numpy())
+    derived = events[events["instrument"] != events["share"]]
+    for name, day in derived[["instrument", "ex_date"]].to_numpy():
+        accounts = pd.unique(trades.account[trades.listed == ids.get_loc(name)])
+        text = (
+            f"positions in {{}} from before the split of {str(day)[:10]} were converted to today's"
+            " shares; check that the multiplier was not converted instead"
+        )
+        subjects = [name] * len(accounts)
+        findings.warn("split_trade", subjects, text, day, scope="account", touches=accounts)
+    return replace(trades, net=trades.net * ratio[trades.listed])
+
+
 def _closes_then(pairs: pd.DataFrame, market: Market) -> np.ndarray:
     """In today's shares, the close nearest before each trade; with none, the first after it."""
     column, names = pd.factorize(labels(pairs["instrument"]))

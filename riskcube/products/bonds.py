@@ -7,9 +7,8 @@ import xarray as xr
 from riskcube.checks import bonds as checks
 from riskcube.columns import labels, lookup, ranges, take
 from riskcube.findings import Findings
-from riskcube.inputs.folder import Reference
 from riskcube.market.curves import interpolation_weights
-from riskcube.market.shocks import Shock, moves
+from riskcube.market.shocks import Shock
 from riskcube.market.view import Market
 from riskcube.pricing.bonds import Bonds
 from riskcube.pricing.discounting import Flows, present_values
@@ -18,6 +17,7 @@ from riskcube.products.indexation import indexation
 from riskcube.products.moves import Moves, by_scenario
 from riskcube.products.repos import OnCurve, RepoRate
 from riskcube.products.requirements import MarketData, Terms, closes_today
+from riskcube.products.shocked_closes import CashCloses
 
 __all__ = ["Bond", "RepoRate"]
 
@@ -88,8 +88,10 @@ class Bond(OnCurve):
         """A linker's close is real, and its value indexed."""
         return np.maximum(close + (shocked - today) / terms.indexation.values, 0.0)
 
-    def unshocked(self, contracts: pd.DataFrame, shock: Shock, reference: Reference) -> np.ndarray:
-        """A move of all prices is meant for a bond only if `instruments` lists it too."""
-        names = labels(contracts["instrument"])
-        meant = np.isin(names, list(shock.prices_pct)) | (lookup(reference.ids, names) >= 0)
-        return np.asarray(meant & (moves(shock.prices_pct, names) != 0))
+    def unshocked(self, contracts: pd.DataFrame, shock: Shock, market: Market) -> np.ndarray:
+        """Those that it names; and those that `instruments` lists too, if it moves them there."""
+        names, prices = labels(contracts["instrument"]), shock.model_copy(update={"rates_bp": {}})
+        meant = np.isin(names, list(shock.prices_pct)) | (lookup(market.reference.ids, names) >= 0)
+        closes = CashCloses(names[meant], market.latest_closes(names[meant]), market)
+        meant[meant] = closes.returns(prices)[0] != 0
+        return np.asarray(meant)

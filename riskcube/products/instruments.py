@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.checks import terms as checks
-from riskcube.columns import days_of, labels, lookup
+from riskcube.columns import days_of, labels, lookup, pick
 from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference, read_reference
 from riskcube.inputs.reading import Reader
@@ -35,6 +35,14 @@ def read_instruments(reader: Reader) -> Reference:
         " shocks under that name may reach the wrong one; rename one"
     )
     findings.warn("shared_name", rows["instrument"][shared], text)
+    bond = lookup(labels(reference.bonds["instrument"]), rows["instrument"])
+    alike = pick(labels(reference.bonds["currency"]), bond, "") == labels(rows["currency"])
+    alike &= rows["kind"].isin(listed_bonds.KINDS).to_numpy()
+    text = (
+        "{} has another kind or currency in instruments than in bonds, and one close serves both;"
+        " correct one, or rename it"
+    )
+    findings.warn("shared_name", rows["instrument"][(bond >= 0) & ~alike], text)
     quoted = reference.overrides.dropna(subset="implied_vol_pct")
     misplaced = quoted[reference.describe(labels(quoted["instrument"]), "kind") != "option"]
     known = misplaced["instrument"].isin([*reference.ids, *reference.bonds["instrument"]])

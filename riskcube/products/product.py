@@ -135,6 +135,6 @@ class Product:
         """Which move one for one with the price that a shock names, or with the underlying's."""
         return np.zeros(len(contracts), bool)
 
-    def unshocked(self, contracts: pd.DataFrame, shock: Shock, reference: Reference) -> np.ndarray:
+    def unshocked(self, contracts: pd.DataFrame, shock: Shock, market: Market) -> np.ndarray:
         """Those whose price the shock means to move, and whose `value` takes no price."""
         return np.zeros(len(contracts), bool)

@@ -47,13 +47,14 @@ def _against(row: pd.Series) -> str:
 
 def stress_content(tables: Tables) -> Content:
     """A member's page has only its own rows, and none of the columns that are empty in them."""
-    accounts = tables["accounts"].dropna(axis=1, how="all")
+    accounts = tables["accounts"]
+    accounts = accounts.dropna(axis=1, how="all") if len(accounts) else accounts
     accounts = largest_first(accounts, accounts["worst_loss"] - accounts["initial_margin"])
     accounts = accounts[["account", *accounts.columns.drop("account")]]
     details = {row["account"]: [_story(row)] for row in accounts.to_dict("records")}
     if "default_fund" not in tables:
         row = tables["contributions"].dropna(axis=1, how="all")
-        label = f"Contribution to the default fund, {accounts['currency'].iloc[0]}"
+        label = ", ".join(["Contribution to the default fund", *accounts["currency"][:1]])
         due = headline(label, money(row["contribution"].item()), under=_CONTRIBUTIONS)
         blocks = [heading(_CONTRIBUTIONS), table("In proportion to Initial Margin", row, wide=True)]
         return Content("Stress test", blocks, accounts, details, headlines=[due])

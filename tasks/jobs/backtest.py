@@ -11,7 +11,7 @@ from distributed import Client
 
 from riskcube.analysis.backtest.bond_closes import with_modelled_closes
 from riskcube.analysis.backtest.judging import summarise
-from riskcube.analysis.backtest.replay import Books, margin_past_day, past_books
+from riskcube.analysis.backtest.replay import Books, books_in_force, margin_past_day, past_books
 from riskcube.columns import DAY
 from riskcube.findings import Findings, InputError, in_context
 from riskcube.inputs.folder import read_table as read_input
@@ -80,12 +80,11 @@ def backtest(
         if min(books) > days[0]:
             raise InputError(f"{positions} has no positions dated {days[0]} or before; start later")
         stage, graph = job.stage(market, str(first), str(last), partial, cubes), Graph()
-        whole, dates = WorkFile.pack(stage.work, market), np.array(list(books))
-        in_force = dates[np.searchsorted(dates, days, side="right") - 1]
-        parcels = {date: WorkFile.pack(stage.work, books[date]) for date in np.unique(in_force)}
+        whole, in_force = WorkFile.pack(stage.work, market), books_in_force(books, days)
+        packed = {date: WorkFile.pack(stage.work, books[date]) for date in np.unique(in_force)}
         start_without = WorkFile.pack(stage.work, refused) if partial else None
         for day, date in zip(days, in_force, strict=True):
-            graph.report(margin_day, whole, parcels[date], day, stage.work, start_without, cubes)
+            graph.report(margin_day, whole, packed[date], day, stage.work, start_without, cubes)
         receipt, _ = graph.run(job.client, "Backtesting")
         findings.extend(receipt.findings)
 
@@ -96,7 +95,7 @@ def backtest(
         )
         tables = _tables(table, market, findings)
         listing = Listing.of(market.reference, last)
-        holders = Holders.joined([Holders.of(books[date], listing) for date in parcels])
+        holders = Holders.joined([Holders.of(books[date], listing) for date in packed])
         latest = table.dropna(subset="initial_margin").drop_duplicates(
             ["account", "section"], keep="last"
         )
@@ -113,6 +112,7 @@ def backtest(
 
 def _read_positions(inputs: Inputs, dated: FilePath | None) -> pd.DataFrame:
     if dated:
+        inputs.findings.flags = [f for f in inputs.findings.flags if f.check != "no_positions"]
         return inputs.reader.read_file(Path(dated), DATED_POSITIONS)
     return read_input(inputs.reader, POSITIONS, required=not len(inputs.bond_trades))
 
@@ -259,12 +259,12 @@ def _join_cubes(client: Client | None, saved: CheckedFiles, stage: Stage) -> Che
                 stage.out, section, {"date": {"date": np.array(days, "datetime64[D]")}} | labels
             )
             files |= cubes.describe()
-            parcel = WorkFile.pack(stage.work, cubes)
+            layout = WorkFile.pack(stage.work, cubes)
             for place, day in enumerate(days):
                 name = f"cubes/{section}/{day}"
                 graph.report(
                     write_day,
-                    parcel,
+                    layout,
                     place,
                     CheckedFiles(saved.folder, {name: saved.checksums[name]}),
                 )

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from riskcube.analysis.backtest.replay import past_books
 from riskcube.analysis.members import disclosure, own_checks
 from riskcube.checks.table import CheckRows
-from riskcube.columns import labels, lookup, one_hot
+from riskcube.columns import days_of, labels, lookup, one_hot
 from riskcube.findings import Findings, Substitution, Vetted
 from riskcube.margin.ranking import checks_tables
 from riskcube.margin.unmargined import UNUSABLE, with_unmargined
@@ -18,6 +19,10 @@ from riskcube.report.pages import Tables
 from riskcube.store import upgrading
 from tasks.kept import KeptInput
 from tasks.results import Output, opened_run
+
+_UNCHECKED = (
+    " So are all those on market data, since an earlier release made this output and kept no input."
+)
 
 
 def members_attention(
@@ -44,7 +49,8 @@ def members_attention(
     if unmargined is not None:
         found = with_unmargined(found["checks"], found["flagged_accounts"], unmargined)
     checks, flagged = found["checks"].query("accounts > 0"), found["flagged_accounts"]
-    attention = Attention(checks, flagged, unmargined, [], [], disclosure.WITHHELD)
+    withheld = disclosure.WITHHELD + _UNCHECKED * ("history" not in output.manifest)
+    attention = Attention(checks, flagged, unmargined, [], [], withheld)
     return attention, Substitution.merged(findings.substitutions)
 
 
@@ -58,17 +64,26 @@ def _check_afresh(
     owners = market.reference.accounts
     listed = labels(owners["account"][owners["member"] == member])
     findings.flags += disclosure.flags_on_own_files(kept.flags, kept.files_of_accounts, listed)
-    positions, bonds = [
-        table[table["account"].isin(accounts)] for table in (kept.positions, kept.bond_trades)
-    ]
     if manifest["kind"] == "backtest":
-        first = np.datetime64(manifest["from"])
-        trades = own_checks.of_backtest(market, positions, bonds, first, findings)
+        margined = _margined_by_day(output, accounts)
+        books = past_books(*kept.every_trade, market, min(margined), Vetted())
+        trades = own_checks.of_backtest(market, books, margined, findings)
     else:
+        positions, bonds = [
+            table[table["account"].isin(accounts)] for table in (kept.positions, kept.bond_trades)
+        ]
         trades = read_book(positions, bonds, kept.listing, findings)
         swept = output.table("variants") if manifest["kind"] == "sweep" else None
         trades = own_checks.of_day(manifest, swept, market, kept.listing, trades, findings)
     return market, Holders.of(trades, kept.listing)
+
+
+def _margined_by_day(output: Output, accounts: np.ndarray) -> dict[np.datetime64, np.ndarray]:
+    """Which of these a backtest did not leave out, on each of its days."""
+    rows = output.table("backtest")
+    days, left_out = days_of(rows["date"]), rows["initial_margin"].isna().to_numpy()
+    names, days_out = labels(rows["account"])[left_out], days[left_out]
+    return {day: np.setdiff1d(accounts, names[days_out == day]) for day in np.unique(days)}
 
 
 def _homes(tables: Tables, kept: KeptInput) -> list[str]:

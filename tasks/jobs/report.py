@@ -97,7 +97,7 @@ def _files(output: Output, against: Output | None, member: str | None) -> dict[s
         Substitution.from_records(output.manifest["substitutions"]),
     )
     if member is not None:
-        _require_member(next(iter(tables.values())), member)
+        _require_member(tables.get("contributions", next(iter(tables.values()))), member)
         tables = disclosure.members_tables(kind, tables, member)
         attention, substitutions = members_attention(output, attention, tables, member)
         files[".member"] = member.encode()
@@ -148,7 +148,8 @@ def _require_member(owners: pd.DataFrame, member: str) -> None:
         raise InputError("this output does not say which member an account belongs to")
     if member not in (members := set(owners["member"].dropna()) - {""}):
         raise InputError(
-            f"no account belongs to {member!r}; the members are {some_of(sorted(members))}"
+            f"no account belongs to {member!r} among those that this output margined; their members"
+            f" are {some_of(sorted(members))}"
         )
 
 

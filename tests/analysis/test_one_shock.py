@@ -70,12 +70,8 @@ def every_product(tiny):
     return tiny
 
 
-@settings(max_examples=3)
-@example(-30, 50, 200)
-@given(*(st.integers(-size, size).filter(bool) for size in (60, 60, 300)))
-def test_every_product_loses_the_same_in_each(client, tmp_path_factory, price, vol, rate):
-    tiny = every_product(Tiny(tmp_path_factory.mktemp("shock"), client))
-    shock = f"prices_pct = {price}\nvols_pct = {vol}\nrates_bp = {rate}\n"
+def three_losses(tiny, shock):
+    """By account: in a sweep, in a stress test, and as the change of the mark."""
     swept = job(tasks.sweep, tiny, shock + "margin_after = true")
     stressed = job(tasks.stress, tiny, shock).table("accounts").set_index("account")["loss"]
     today, after = (
@@ -83,10 +79,20 @@ def test_every_product_loses_the_same_in_each(client, tmp_path_factory, price, v
         for table in (tiny.run().table("margins"), swept.table("margin_after"))
     )
     marked = after["mtm_margin"] - today["mtm_margin"] + after["variation_margin"].fillna(0)
+    return swept_losses(swept), stressed, marked
+
+
+@settings(max_examples=3)
+@example(-30, 50, 200)
+@given(*(st.integers(-size, size).filter(bool) for size in (60, 60, 300)))
+def test_every_product_loses_the_same_in_each(client, tmp_path_factory, price, vol, rate):
+    tiny = every_product(Tiny(tmp_path_factory.mktemp("shock"), client))
+    shock = f"prices_pct = {price}\nvols_pct = {vol}\nrates_bp = {rate}\n"
+    swept, stressed, marked = three_losses(tiny, shock)
 
     assert len(stressed) == 34
     assert (stressed.abs() > 0.01).all()
-    assert swept_losses(swept).to_dict() == approx(stressed.clip(lower=0).to_dict())
+    assert swept.to_dict() == approx(stressed.clip(lower=0).to_dict())
     assert marked.to_dict() == approx(stressed.to_dict(), abs=1e-4)
 
 
@@ -117,15 +123,9 @@ def awkward_holdings(tiny):
 def test_they_differ_only_as_the_manual_says(client, tmp_path_factory, price, rate, fx):
     tiny = awkward_holdings(Tiny(tmp_path_factory.mktemp("shock"), client))
     shock = f"prices_pct = {price}\nrates_bp = {rate}\nfx_pct = {fx}\n"
-    swept = job(tasks.sweep, tiny, shock + "margin_after = true")
-    stressed = job(tasks.stress, tiny, shock).table("accounts").set_index("account")["loss"]
-    today, after = (
-        table.set_index("account")
-        for table in (tiny.run().table("margins"), swept.table("margin_after"))
-    )
-    marked = after["mtm_margin"] - today["mtm_margin"] + after["variation_margin"].fillna(0)
+    swept, stressed, marked = three_losses(tiny, shock)
 
-    assert swept_losses(swept).to_dict() == approx(stressed.clip(lower=0).to_dict())
+    assert swept.to_dict() == approx(stressed.clip(lower=0).to_dict())
     for sign, side in ((1, "long"), (-1, "short")):
         for name in ("delivering", "last day"):
             assert marked[f"{side} {name}"] == approx(stressed[f"{side} {name}"], abs=5)
@@ -281,3 +281,32 @@ def test_a_grids_weights_are_checked_as_the_models_are(tiny):
     output = tasks.sweep(tiny.write(), date=TODAY, spec=spec, out=tiny.out(), client=tiny.client)
     [subject] = warned(output, "weights")
     assert subject.endswith("variant total.stressed_weight=0.025")
+
+
+def test_a_convertibles_trades_are_flagged_when_its_share_is_shocked(tiny):
+    tiny.model += FIXED_INCOME
+    tiny.curve("GOVT", {365: list(np.linspace(1, 2, 16))})
+    zero_coupon(tiny, "B", "GOVT")
+    for row, close in zip(tiny.rows["prices"][-16:], CLOSES, strict=True):
+        row["close"] = 96 * (close / 100) ** 0.5
+    tiny.instrument("B", "convertible", underlying="S")
+    tiny.stock("T", CLOSES)
+    for name in "ST":
+        tiny.hold(name, 1, "in shares")
+    buy_bond(tiny, "B", 100, "in bonds")
+    for command in (tasks.sweep, tasks.stress):
+        assert warned(job(command, tiny, "prices_pct = {S = -20}"), "shock_unmoved") == {"B"}
+    assert not warned(job(tasks.sweep, tiny, "prices_pct = {T = -20}"), "shock_unmoved")
+
+
+@pytest.mark.parametrize(
+    ("kind", "currency", "flagged"),
+    [("bond", "EUR", []), ("bond", "GBP", ["A"]), ("stock", "EUR", ["A"])],
+)
+def test_an_id_that_means_two_things_is_flagged(tiny, kind, currency, flagged):
+    zero_coupon(tiny, "B", None)
+    tiny.instrument("B", kind, currency=currency)
+    buy_bond(tiny, "B", 100, "A")
+    tiny.hold("S", 1, "C")
+    rows = tiny.run().table("flagged_accounts").query("check == 'shared_name'")
+    assert rows["account"].tolist() == flagged

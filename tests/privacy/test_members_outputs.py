@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import pytest
 from hypothesis import example, given, settings
@@ -200,3 +201,53 @@ def test_a_members_stress_page_has_the_warnings_on_its_futures_closes_and_its_li
     shown = pd.read_csv(Path(tasks.report(fund, member="M")).with_name("checks.csv"))
     drawn = set(zip(shown["check"], shown["subject"], strict=True))
     assert {("price_jump", "OIL"), ("odd_index_ratio", "LINKER")} <= drawn
+
+
+def warned_of(output, member):
+    shown = pd.read_csv(Path(tasks.report(output, member=member)).with_name("checks.csv"))
+    return set(shown.query("severity == 'warning'")[["check", "subject"]].itertuples(index=False))
+
+
+def test_a_members_backtest_has_the_warnings_of_every_day(tiny):
+    """Its future ends before the last day, and its other account is left out of the first."""
+    tiny.model = tiny.model.replace("lookback = 10", "lookback = 4")
+    tiny.stock("JUMP", JUMPING)
+    tiny.instrument("F", "future", [*JUMPING[:-2], None, None], underlying="JUMP", expiry=DAYS[-3])
+    tiny.stock("NEW", [10, 11, 10], benchmark="S")
+    tiny.stock("CHARGED", [*CLOSES[:-3], None, 100, 100])
+    tiny.add("overrides", instrument="CHARGED", margin_pct=30, reason="under review")
+    for account, names in (("A", ["F", "CHARGED"]), ("A2", ["NEW"])):
+        tiny.add("accounts", account=account, member="M")
+        for name in names:
+            tiny.hold(name, 1, account)
+    job = {"start": DAYS[-5], "end": TODAY, "out": tiny.out(), "client": tiny.client}
+    tested = tasks.backtest(tiny.write(), partial=True, **job)
+    drawn = set(tested.table("flagged_accounts")[["check", "subject"]].itertuples(index=False))
+    assert {("price_jump", "JUMP"), ("unknown_loss", "CHARGED"), ("unusable", "NEW")} <= drawn
+    assert ("filled_price_returns", "NEW") in drawn
+    assert warned_of(tested, "M") == drawn
+
+
+def test_a_members_comparison_has_the_warnings_on_the_classes(tiny):
+    tiny.series("fx", "rate", np.linspace(1.1, 1.2, 16), base="EUR", quote="USD")
+    for member, currency in (("M", "USD"), ("RIVAL", "EUR")):
+        tiny.add("accounts", account=member, member=member, clearing_currency=currency)
+        tiny.hold("S", 1, member)
+    classes = tiny.root / "classes.csv"
+    classes.write_text("underlying,margin_interval_pct,currency_haircut_pct\nS,0.1,5\n")
+    job = {"date": TODAY, "classes": classes, "out": tiny.out(), "client": tiny.client}
+    both = tasks.compare(tiny.write(), **job)
+    assert {check for check, _ in warned_of(both, "M")} == {"fractions", "mars_haircut"}
+    assert {check for check, _ in warned_of(both, "RIVAL")} == {"fractions"}
+
+
+def test_a_member_that_holds_nothing_sees_its_minimum_contribution(tiny):
+    for member in ("M", "RIVAL"):
+        tiny.add("accounts", account=member, member=member)
+    tiny.option("C")
+    tiny.hold("C", 1, "RIVAL")
+    (spec := tiny.root / "spec.toml").write_text(f"minimum_contribution = 1234\n{SHOCK}")
+    fund = tasks.stress(tiny.write(), date=TODAY, spec=spec, out=tiny.out(), client=tiny.client)
+    page = Path(tasks.report(fund, member="M")).read_text()
+    assert "1,234.00" in page
+    assert "RIVAL" not in page

@@ -88,3 +88,21 @@ def test_realised_losses_are_the_money_lost(tiny):
     )
     losses = output.table("backtest").set_index("account")["realised_loss"]
     assert losses.to_dict() == approx({"S": 100 - 92 - 2, "F": 99 - 92, "P": (96 - 92) - 1})
+
+
+@pytest.mark.parametrize(("quantity", "multiplier"), [(2, 1), (1, 2)])
+def test_a_split_is_no_change_in_an_options_position(tiny, quantity, multiplier):
+    tiny.model = tiny.model.replace(f", {TODAY}]]", f", {DAYS[-2]}]]")
+    tiny.option("C")
+    tiny.add("prices", date=DAYS[-2], instrument="C", close=5.0)
+    tiny.hold("C", -10)
+    before = tiny.run(date=DAYS[-2])
+    tiny.add("splits", instrument="S", ex_date=TODAY, ratio=2)
+    for table, column in (("prices", "close"), ("option_quotes", "strike")):
+        for row in tiny.rows[table]:
+            row[column] /= 2 if row["date"] == TODAY else 1
+    tiny.rows["instruments"][-1] |= {"strike": 50, "multiplier": multiplier}
+    tiny.rows["positions"][0]["short"] *= quantity
+    change = tasks.explain(tiny.run(), account="A", against=before)["change"].set_index("step")
+    assert change.loc["before", "total_margin"] > 100
+    assert change.loc["positions", "total_margin"] == pytest.approx(0, abs=1e-9)

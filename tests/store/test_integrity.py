@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import tasks
-from riskcube.cubes import PRICES
+from riskcube.cubes import PRICES, axis, numbered
 from riskcube.store.cubes import Cubes
 from riskcube.store.folder import Folder
 from tests.markets import TODAY, problems
@@ -69,7 +69,7 @@ def test_a_chunk_damaged_during_a_job_stops_it(tmp_path, harm):
     [name] = cubes.write(PRICES, 0, np.ones((1, 3)))
     harm(tmp_path / name)
     with pytest.raises(tasks.StorageError, match="lost or damaged"):
-        cubes.read(PRICES, np.arange(1), np.array(["S"]))
+        cubes.written(PRICES, axis(["S"]), numbered(3)).read(np.arange(1))
 
 
 @pytest.mark.parametrize("harm", [delete, corrupt])

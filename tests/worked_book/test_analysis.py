@@ -71,7 +71,7 @@ def test_where_the_two_parents_lose_in_the_shock_that_sets_the_fund(stressed, bo
     accounts = [
         name for name, row in book.accounts.items() if (row.parent or row.member) in parents
     ]
-    held = pd.DataFrame(stress.exposures(book, TODAY, shocks[worst["scenario"]], accounts))
+    held = pd.DataFrame(stress.holdings(book, TODAY, shocks[worst["scenario"]], accounts))
     keys = ["account", "section", "book", "group"]
     sums = (
         rows.groupby(keys, as_index=False)["loss"].sum()

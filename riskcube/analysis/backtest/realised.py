@@ -6,12 +6,13 @@ import xarray as xr
 
 from riskcube.columns import DAY, days_of, labels, lookup, sums
 from riskcube.cubes import CURRENT, PRICES, RETURNS
-from riskcube.findings import Findings
+from riskcube.findings import UNHEARD, Findings
 from riskcube.margin.plan import SectionPlan
 from riskcube.margin.valuation import Valuation
 from riskcube.market.view import Market
 from riskcube.portfolios.book import Book
 from riskcube.products.contracts import by_product
+from riskcube.products.indexation import indexation
 from riskcube.scenarios.returns import scenario_returns
 from riskcube.scenarios.sets import Scenarios, Window
 
@@ -52,7 +53,11 @@ def _real_prices(
     prices = np.where(
         quoted[:, None] & ~contracts["exercised"].to_numpy()[:, None], closes[[0, -1]].T, np.nan
     )
-    prices *= np.nan_to_num(plan.pricing.term("indexation"), nan=1.0)[:, None]
+    security = quoted & ~catalogue.trait("derivative")
+    gap = security & ~plan.pricing.charged & np.isnan(prices).any(axis=1)
+    prices[gap] = _nearest_closes(catalogue.ids[gap], closes[:, gap], plan.market, findings)
+    prices[security, 1] += _dividends(names, plan.market, later.date)[codes[security]]
+    prices *= indexation(contracts, plan.market, UNHEARD)[:, None]
 
     left = contracts["days"].to_numpy()
     settles = (left > 0) & (left < len(days)) & quoted & (not later.section.marks_by_trade)
@@ -73,6 +78,20 @@ def _real_prices(
     text = "{} is not simulated and lacks closes, so its realised loss is left out; add them"
     findings.warn("unknown_loss", catalogue.ids[unknown], text, date)
     return prices, settles
+
+
+def _nearest_closes(
+    names: np.ndarray, closes: np.ndarray, market: Market, findings: Findings
+) -> np.ndarray:
+    """For bonds that lack a close at an end of the period, whose curves would miss a fall of their
+    own. `closes` are by day of it. NaN for one that has none after the first day."""
+    text = (
+        "{} lacks a close at an end of a holding period; its realised loss runs between its nearest"
+        " closes, or else follows its curve"
+    )
+    findings.warn("modelled_closes", names, text)
+    last = pd.DataFrame(closes[1:]).ffill().to_numpy()[-1]
+    return np.column_stack([market.latest_closes(names), last])
 
 
 def _what_came_to_pass(

@@ -8,7 +8,7 @@ import xarray as xr
 
 from riskcube.analysis.backtest.realised import realised_losses
 from riskcube.checks.substitutions import fallbacks
-from riskcube.columns import DAY, days_of, labels, lookup, sums
+from riskcube.columns import DAY, days_of, labels, sums
 from riskcube.cubes import FACTOR_VALUE, PRICES
 from riskcube.findings import UNHEARD, Findings
 from riskcube.inputs.model import Model
@@ -20,7 +20,7 @@ from riskcube.market.view import Market
 from riskcube.portfolios.accounts import Accounts
 from riskcube.portfolios.bond_trades import check_bond_trades, live_trades
 from riskcube.portfolios.open_interest import OpenInterest
-from riskcube.portfolios.split_trades import in_todays_shares
+from riskcube.portfolios.split_trades import from_shares_of, in_todays_shares
 from riskcube.portfolios.trades import Trades, check_trades
 from riskcube.products.contracts import NO_PRODUCT
 from riskcube.products.listing import Listing
@@ -56,16 +56,18 @@ def past_books(
     if "date" not in positions:
         trades = check_trades(positions, listing, findings, marked=False)
         return {first: Trades.joined(in_todays_shares(trades, market, findings), bonds)}
-    books, events = {}, market.splits.events
-    shares = events[events["instrument"] == events["share"]]
-    shares = shares[days_of(shares["ex_date"]) <= market.date]
+    books = {}
     for _, rows in positions.groupby("date"):
         date = days_of(rows["date"])[0]
         trades = check_trades(rows, Listing.of(reference, date), findings, marked=False)
-        to_come, ratio = shares[days_of(shares["ex_date"]) > date], np.ones(len(reference.ids) + 1)
-        np.multiply.at(ratio, lookup(reference.ids, to_come["share"]), to_come["ratio"].to_numpy())
-        books[date] = Trades.joined(replace(trades, net=trades.net * ratio[trades.listed]), bonds)
+        books[date] = Trades.joined(from_shares_of(date, trades, market, findings), bonds)
     return books
+
+
+def books_in_force(books: Books, days: np.ndarray) -> np.ndarray:
+    """The date of each day's book."""
+    dates = np.array(list(books))
+    return np.asarray(dates[np.searchsorted(dates, days, side="right") - 1])
 
 
 def _flag_later_books(trades: pd.DataFrame, market: Market, findings: Findings) -> None:
@@ -86,7 +88,7 @@ def _latest_trade_dates(bond_trades: pd.DataFrame, market: Market) -> np.ndarray
     return days_of(bond_trades["trade_date"].groupby(members).transform("max"))
 
 
-def plan_past_day(
+def _plan_past_day(
     whole: Market, book: Trades, day: np.datetime64, findings: Findings
 ) -> tuple[Plan, Trades]:
     """For the sections that are open on `day`, and what of the book has not ended by then."""
@@ -134,7 +136,7 @@ def margin_past_day(
     whole: Market, book: Trades, day: np.datetime64, findings: Findings, keep_cubes: bool
 ) -> tuple[pd.DataFrame, dict[str, xr.Dataset]]:
     """A row for each account and section; and if wanted, those sections' cubes."""
-    plan, trades = plan_past_day(whole, book, day, findings)
+    plan, trades = _plan_past_day(whole, book, day, findings)
     parts, cubes = [pd.DataFrame(columns=list(_COLUMNS)).astype(_COLUMNS)], {}
     for name, statement in statements(plan, trades, findings).items():
         section, held = plan.sections[name], statement.book

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import labels
+from riskcube.columns import labels, lookup
 from riskcube.findings import Findings
+from riskcube.inputs.folder import Reference
 from riskcube.margin.plan import Plan
 from riskcube.margin.valuation import margin_trades
 from riskcube.market.view import Market
@@ -49,6 +50,7 @@ def split_change(old: Standing, new: Standing, accounts: np.ndarray) -> dict[str
     bonds = _held_in_both(old.bond_trades, new.bond_trades, ["account", "trade"])
     dates = kept["trade_date"]
     aged = kept.assign(trade_date=dates.where(dates.to_numpy() <= new.market.date))
+    aged = _options_after_splits(aged, old.market, new.market)
 
     before, after = by_account(old.margins), by_account(new.margins)
     start = before
@@ -68,6 +70,22 @@ def split_change(old: Standing, new: Standing, accounts: np.ndarray) -> dict[str
 def _held_in_both(old: pd.DataFrame, new: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
     then, now = (pd.MultiIndex.from_arrays([labels(rows[k]) for k in keys]) for rows in (old, new))
     return old[then.isin(now)]
+
+
+def _options_after_splits(positions: pd.DataFrame, old: Market, new: Market) -> pd.DataFrame:
+    """So many of each as have the same money at the strike. Other trades convert by their price."""
+    events = new.splits.between(old.date, new.date)
+    names = labels(positions["instrument"])
+    if not (split := np.isin(names, labels(events["instrument"][~events["trades"]]))).any():
+        return positions
+
+    def at_the_strike(reference: Reference) -> np.ndarray:
+        terms = reference.instruments.iloc[lookup(reference.ids, names[split])]
+        return (terms["strike"] * terms["multiplier"]).to_numpy()
+
+    scale = np.ones(len(positions))
+    scale[split] = at_the_strike(old.reference) / at_the_strike(new.reference)
+    return positions.assign(long=positions["long"] * scale, short=positions["short"] * scale)
 
 
 def _margins(

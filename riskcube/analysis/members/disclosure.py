@@ -34,7 +34,7 @@ _MARKET_TABLES = {
         *(tables.INSTRUMENTS, tables.BONDS, tables.DIVIDENDS, tables.BORROW),
         *(tables.SPLITS, tables.HOLIDAYS, tables.INFLATION),
     )
-}
+} | {"parameters"}  # MARS's, in a comparison
 # Checks that are made whatever anyone holds.
 _OF_THE_LISTING = {
     *("default_multiplier", "idle_override", "shared_name", "split_unclear"),
@@ -45,7 +45,13 @@ _OF_AN_ACCOUNT = {
     *("bond_trade_price", "call_leaves_out", "coupon_in_flight", "dividend_in_flight"),
     *("far_trade_price", "later_trades", "mars_zero_margin", "no_initial_margin", "odd_accrued"),
     *("odd_repo_rate", "repo_or_sell_buy_back", "repo_rate_unit", "sell_buy_back", "split_trade"),
-    *("later_bond_book", "stressed_without_margin", "unlisted_account", "zero_margin"),
+    *(
+        "later_bond_book",
+        "mars_haircut",
+        "stressed_without_margin",
+        "unlisted_account",
+        "zero_margin",
+    ),
 }
 
 # By kind of output, the tables in which each row is one account's or one member's. The first says
@@ -129,6 +135,8 @@ def members_tables(
         for name in MEMBERS_TABLES[kind]
         if (rows := every.get(name)) is not None
     }
+    for name, rows in shown.items():  # the sign of a zero can come from how others' sums fell
+        shown[name] = rows.assign(**(rows.select_dtypes("float") + 0.0))
     if kind == "stress":
         for name in ("accounts", "contributions"):
             hidden = shown[name].columns.intersection(_IN_THE_FUNDS_SCENARIO)

@@ -5,19 +5,18 @@ trades that the job margined.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from riskcube.analysis.backtest.bond_closes import with_modelled_closes
-from riskcube.analysis.backtest.replay import past_books, plan_past_day
+from riskcube.analysis.backtest.replay import Books, books_in_force, margin_past_day
 from riskcube.analysis.day_after.call import flag_overnight, next_business_day
 from riskcube.analysis.stress.scenarios import plan_stress
 from riskcube.analysis.stress.spec import StressSpec
 from riskcube.findings import UNHEARD, Findings, Vetted
-from riskcube.margin.plan import Plan, SectionPlan, concluded
+from riskcube.margin.plan import Plan, concluded
 from riskcube.margin.shock_checks import plan_sweep
 from riskcube.margin.statements import statements
 from riskcube.margin.valuation import check_scenarios
@@ -77,33 +76,19 @@ def _variants(spec: SweepSpec, swept: pd.DataFrame, market: Market) -> list[Vari
 
 
 def of_backtest(
-    market: Market,
-    positions: pd.DataFrame,
-    bond_trades: pd.DataFrame,
-    first: np.datetime64,
-    findings: Findings,
+    market: Market, books: Books, accounts: Mapping[np.datetime64, np.ndarray], findings: Findings
 ) -> Trades:
-    """The books of the first and the last day, the latter with every return in between. To check
-    each day would take as long as the backtest."""
-    books = past_books(positions, bond_trades, market, first, findings)
-    if not books:
-        books = past_books(positions.drop(columns="date"), bond_trades, market, first, findings)
-    market = with_modelled_closes(market, next(iter(books.values())), first, findings)
-    for day in dict.fromkeys([first, market.date]):
-        book = books[max((date for date in books if date <= day), default=min(books))]
-        plan, trades = plan_past_day(
-            market, book if min(books) <= day else book[book.ticket >= 0], day, findings
-        )
-        sections = {name: _since(first, section) for name, section in plan.sections.items()}
-        _check([replace(plan, sections=sections)], trades, findings)
-    listing = Listing.of(market.reference, market.date)
-    return Trades.joined(*books.values()).within(market.model.margined_sections, listing)
-
-
-def _since(first: np.datetime64, plan: SectionPlan) -> SectionPlan:
-    ends = np.flatnonzero(plan.scenarios.days >= first)
-    period = plan.market.model.ordinary.holding_period
-    return replace(plan, scenarios=plan.scenarios.including(ends, period, [])[0])
+    """`books` are everyone's. `accounts` are the member's that were margined, by day."""
+    held = np.concatenate(list(accounts.values()))
+    books = {date: book[book.of(held)] for date, book in books.items()}
+    in_force = books_in_force(books, np.array(list(accounts)))
+    market = with_modelled_closes(market, next(iter(books.values())), min(accounts), findings)
+    for (day, margined), date in zip(accounts.items(), in_force, strict=True):
+        book, found = books[date], Vetted()
+        margin_past_day(market, book[book.of(margined)], day, found, keep_cubes=False)
+        findings.extend(found)
+    trades = Trades.joined(*(books[date] for date in np.unique(in_force)))
+    return trades.within(market.model.margined_sections, Listing.of(market.reference, market.date))
 
 
 def _check(plans: list[Plan], trades: Trades, findings: Findings) -> None:
