@@ -34,6 +34,9 @@ WORKER_ENVIRONMENT = {
         "OPENBLAS_NUM_THREADS": 1,
     },
     "distributed.worker.profile.enabled": False,
+    # Every nanny, worker and scheduler would wake 50 times a second, only to time its own loop.
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "2s",
     # A paused worker with one thread has nothing running that could free memory, and so never
     # resumes. Unpaused, it either finishes or is restarted by its nanny.
     "distributed.worker.memory.pause": False,
