@@ -44,6 +44,9 @@ class Matcher:
             name: (*ours, *(word for word in others.get(name, ()) if word not in taken))
             for name, ours in self._ours.items()
         }
+        self._known = {word for word, _ in HEADERS_IN_COMPANY.values()}.union(
+            *self.spellings.values()
+        )
 
     def is_ours(self, column: str, heading: str) -> bool:
         return fold(heading) in self._ours[column]
@@ -53,6 +56,8 @@ class Matcher:
         places: dict[str, list[int]] = {}
         for place, name in enumerate(names):
             places.setdefault(fold(name), []).append(place)
+        if self._known.isdisjoint(places):  # as in most rows of data
+            return {}
         found = {}
         for column, spellings in self.spellings.items():
             word, company = HEADERS_IN_COMPANY.get((self.table.name, column), ("", None))
