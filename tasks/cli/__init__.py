@@ -1,5 +1,6 @@
 """The command line. Ctrl-C is taken in hand first, and heavy imports wait for a command."""
 
+import atexit
 import gc
 import signal
 import sys
@@ -15,6 +16,7 @@ def main() -> None:
     """Exit status 0 when done, 2 for bad input or usage, and 1 for anything else."""
     signal.pthread_sigmask(signal.SIG_BLOCK, _STOPS)  # until there is a log to report them in
     gc.set_threshold(100_000)  # imports make many objects and no garbage
+    atexit.register(gc.freeze)  # or Python walks them all several times on its way out
 
     from cluster.errors import ClusterError, UsageError
     from riskcube.findings import InputError

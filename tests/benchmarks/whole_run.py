@@ -84,7 +84,8 @@ def measure():
     yield Result("Warnings, ours or Dask's", [len(lines)], "", at_most=0, note=" ".join(lines[:1]))
 
     def command(*words):
-        return lambda: subprocess.run(words, check=True, capture_output=True)
+        compiled = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # as any installed package is
+        return lambda: subprocess.run(words, check=True, capture_output=True, env=compiled)
 
     ours, imports = side_by_side(
         command(COMMAND, "--help"), command(sys.executable, "-c", "import dask.distributed, xarray")
