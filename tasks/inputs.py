@@ -87,7 +87,7 @@ class Inputs:
             if has_large_history(self.reader):
                 check_cluster(client, folder)
             self.market_data, self.origins = history_from_files(
-                self.reader, self.until, folder, folder, client
+                self.reader, self.reference, self.until, folder, folder, client
             )
             self.sound &= not self.reader.broken
         return self.market_data.up_to(self.until)

@@ -9,7 +9,6 @@ import pandas as pd
 from riskcube.analysis.members import disclosure
 from riskcube.findings import Flag, Vetted
 from riskcube.inputs import tables
-from riskcube.inputs.model import Model
 from riskcube.market.view import Market
 from riskcube.products import registry
 from riskcube.products.listing import Listing
@@ -28,10 +27,8 @@ class KeptInput:
     def __init__(self, published: Published, history_copy: Folder | None = None) -> None:
         self.manifest, self.files = manifest, files = published.manifest, published.files
         self.flags, self.notices = kept_flags(published), upgrading.notices(published)
-        reference, model = (
-            kept_reference(files, registry.kinds()),
-            Model.model_validate(manifest["model"]),
-        )
+        reference = upgrading.reference_of(published, kept_reference(files, registry.kinds()))
+        model = upgrading.model_of(published)
         history = History.listed(history_copy or files.folder / HISTORY, manifest["history"])
         date = np.datetime64(manifest.get("date") or manifest["to"], "D")
         history = history.up_to(date) if "date" in manifest else history

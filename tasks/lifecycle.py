@@ -214,7 +214,6 @@ class Job:
         tables: Mapping[str, pd.DataFrame],
         files: Checksums,
         unmargined: pd.DataFrame,
-        format_version: int = 1,
     ) -> Output:
         """`tables` are still to be written, the checks among them; `files` have been."""
         if self.strict:
@@ -224,9 +223,7 @@ class Job:
             tables = {**tables, **checks, "unmargined": unmargined}
             record = record | {"unmargined": unmargined["account"].nunique()}
         files = files | write_tables(self.out, dict(tables))
-        return publish(
-            self.place, self.kind, record | self.inputs.record, findings, files, format_version
-        )
+        return publish(self.place, self.kind, record | self.inputs.record, findings, files)
 
 
 class Handling(NamedTuple):

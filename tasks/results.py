@@ -13,9 +13,11 @@ import riskcube
 from riskcube.findings import Findings, InputError
 from riskcube.provenance import library_version
 from riskcube.report.tables import read_table
+from riskcube.store import upgrading
 from riskcube.store.arrays import open_checked
 from riskcube.store.cubes import cubes_path
 from riskcube.store.folder import Checksums, Location
+from riskcube.store.manifests import FORMAT_VERSION
 from riskcube.store.publishing import Destination, Published
 
 if TYPE_CHECKING:
@@ -30,11 +32,12 @@ def publish(
     record: dict[str, Any],
     findings: Findings,
     outputs: Checksums,
-    format_version: int = 1,
 ) -> "Output":
     versions = {"riskcube": riskcube.__version__, "python": python_version()}
     versions |= {library: library_version(library) for library in _LIBRARIES}
     made = {"created": datetime.now(UTC).isoformat(timespec="seconds"), "versions": versions}
+    # Earlier releases would pass over the later books, and must refuse an output that has them.
+    format_version = 1 if upgrading.is_before_close_out(record) else FORMAT_VERSION
     return Output(place.publish(kind, made | record | findings.summary(), outputs, format_version))
 
 

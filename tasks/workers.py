@@ -19,6 +19,7 @@ from riskcube.market.pivots import Chains
 from riskcube.pricing.black_scholes import european
 from riskcube.pricing.carry import Carry, Dividends
 from riskcube.pricing.discounting import Flows, present_values
+from riskcube.pricing.spreads import Schedule, daily_spreads
 from riskcube.pricing.tree import american
 from riskcube.scenarios.scaling import ewma_variance
 from riskcube.store.folder import Folder
@@ -37,7 +38,13 @@ def warm_kernels() -> None:
     tails = Tails.of([Tail(zero, 1, False, False, 1.0)])
     warm_aggregation(tails)
     measure(cell, tails)
-    present_values(Flows(one, one), np.ones(1, int), cell, np.arange(1), np.arange(1), one)
+    present_values(
+        Flows(one, one, one), np.ones(1, int), cell, np.arange(1), np.arange(1), one, cell
+    )
+    first = np.arange(1)
+    daily_spreads(
+        Schedule(first, first + 1, first + 1, one, first + 1, one), cell, first, one, cell
+    )
     ewma_variance(cell, one, 0.5)
     Chains(np.arange(2), np.arange(1), one, one, one, one).nearest_vols(0, np.ones((1, 2)))
 

@@ -24,6 +24,11 @@ def check_bonds(table: pd.DataFrame, findings: Findings) -> None:
             "0 means a zero-coupon bond, but {instrument} has a coupon; give its payments a year",
         ),
         (
+            (rows["frequency"] == 0) & (rows["coupon_type"] == "floating"),
+            "frequency",
+            "0 means a zero-coupon bond, but {instrument} is a floater; give its payments a year",
+        ),
+        (
             rows["maturity"] <= rows["issue_date"],
             "maturity",
             "{maturity} must be after the issue date",

@@ -11,6 +11,7 @@ from riskcube.market.view import Market
 from riskcube.sections.section import BusinessDays
 
 HOLE_DAYS = 4
+_MONTH_CODE = re.compile(r"(?<=.)[FGHJKMNQUVXZ](?=\d{1,4}(?!\d))")  # as in CLZ25
 
 
 def check_calendar(market: Market, used: np.ndarray, findings: Findings) -> None:
@@ -74,15 +75,20 @@ def thin_days(calendar: BusinessDays, used: np.ndarray, table: str, findings: Fi
         findings.note("thin_days", table, text, thin[-1], scope="all", listed=True)
 
 
+def _shape(name: str) -> str:
+    return re.sub(r"\d", "0", _MONTH_CODE.sub("?", name))
+
+
 def unlisted_contract(market: Market, findings: Findings) -> None:
-    """It shifts the nearbys. An id like a listed one's but for its digits is suspect."""
+    """It shifts the nearbys. An id like a listed one's but for its digits, or for the letter
+    of its month, is suspect."""
     calendar, section = market.calendar, market.section
     if not len(calendar.unlisted):
         return
     rows, like = section.futures(market.reference), section.nearby_kind.replace("_", " ") + "s"
     pairs = zip(labels(rows["instrument"]), labels(rows["underlying"]), strict=True)
-    shapes = {re.sub(r"\d", "0", name): underlying for name, underlying in pairs}
-    suspects = {name: shapes.get(re.sub(r"\d", "0", name)) for name in calendar.unlisted}
+    shapes = {_shape(name): underlying for name, underlying in pairs}
+    suspects = {name: shapes.get(_shape(name)) for name in calendar.unlisted}
     found = {name: underlying for name, underlying in suspects.items() if underlying}
     text = (
         f"prices has {{}}, named like {like} but not in instruments; list expired contracts too,"

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from riskcube.checks import nearbys
 from riskcube.findings import Findings, some_of
 from riskcube.market.suspensions import Suspensions
 
@@ -13,7 +14,13 @@ _SPLIT_RATIOS = np.log([1.5, 2.0])
 
 
 def check_closes(
-    closes: np.ndarray, days: np.ndarray, used: np.ndarray, names: np.ndarray, findings: Findings
+    closes: np.ndarray,
+    days: np.ndarray,
+    used: np.ndarray,
+    names: np.ndarray,
+    findings: Findings,
+    *,
+    can_split: bool = True,
 ) -> None:
     """Every check of a history of closes, on the moves that end on the `used` days (a mask)."""
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -28,7 +35,7 @@ def check_closes(
         series, dates = series[known], days[known]
         usual = np.partition(np.abs(series), len(series) // 2)[len(series) // 2]
         extreme = np.abs(series) > max(LARGE_MOVE, 10 * usual)
-        checks = (price_jump, price_spike, unlisted_split, large_move)
+        checks = (price_jump, price_spike, *[unlisted_split] * can_split, large_move)
         any(check(series, extreme, dates, name, findings) for check in checks)  # the gravest alone
 
 
@@ -36,6 +43,12 @@ def check_changes(
     closes: np.ndarray, days: np.ndarray, used: np.ndarray, names: np.ndarray, findings: Findings
 ) -> None:
     """As `check_closes`, for prices that can reach 0, and so can halve in a real market."""
+    odd = np.zeros(len(names), bool)
+    for place, series in enumerate(closes.T):
+        known = ~np.isnan(series) & (used | np.append(used[1:], False))
+        found = series[known], days[known], names[place], findings
+        odd[place] = nearbys.lone_zero(*found) or nearbys.change_of_unit(*found)
+    closes, names = closes[:, ~odd], names[~odd]
     before = pd.DataFrame(closes).ffill().to_numpy()[:-1]
     changes, days = (closes[1:] - before)[used[1:]], days[1:][used[1:]]
     flat_closes(changes, days, names, findings)

@@ -11,12 +11,14 @@ from riskcube.findings import Cause, Findings, Substitution
 _CHECKS = {
     "price return": "filled_price_returns",
     "nearby return": "filled_nearby_returns",
+    "spread change": "filled_spread_changes",
     "volatility return": "filled_vol_returns",
     "volatility": "filled_vol",
     "close": "filled_close",
     "rate": "filled_rates",
     "fx": "filled_fx",
 }
+_NEVER_DOUBTFUL = ("volatility", "spread change")  # each has checks of its own
 _PROXIES = ("benchmark ", "market_index ")
 
 
@@ -83,7 +85,7 @@ def fallbacks(
         text = f"a missing {what} of {of} was filled ({used})"
         if what != "volatility" and share:
             text += f" in {share:.1%} of its scenarios"
-        doubtful = "zero" in sources[key] or (share > 0.9 and what != "volatility")
+        doubtful = "zero" in sources[key] or (share > 0.9 and what not in _NEVER_DOUBTFUL)
         subject = (
             name if scope != "pair" else next((c for c in name.split("/") if c != "EUR"), name)
         )

@@ -1,12 +1,12 @@
 """An input folder, read and checked table by table."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import labels, lookup
+from riskcube.columns import labels, lookup, pick
 from riskcube.findings import Findings
 from riskcube.inputs import tables
 from riskcube.inputs.reading import Reader, drop_duplicates
@@ -26,6 +26,9 @@ class Reference:
     bonds: pd.DataFrame
     inflation: pd.DataFrame
     overrides: pd.DataFrame
+    # Of an output whose release had no spread risk, forward rates or delivery gap. Its figures must
+    # still be explained and replicated.
+    before_close_out: bool = False
 
     @cached_property
     def ids(self) -> pd.Index:
@@ -40,8 +43,14 @@ class Reference:
         """A text column of the named instruments; "" where it is empty or they are not listed."""
         return labels(self.instruments[column].array.take(lookup(self.ids, names), allow_fill=True))
 
+    def issuers(self, names: np.ndarray) -> np.ndarray:
+        """Those of the named bonds; "" where `bonds` gives none."""
+        return pick(
+            labels(self.bonds["issuer"]), lookup(labels(self.bonds["instrument"]), names), ""
+        )
+
     def tables(self) -> dict[str, pd.DataFrame]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {table.name: getattr(self, table.name) for table in tables.REFERENCE_TABLES}
 
 
 def read_table(

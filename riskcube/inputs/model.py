@@ -110,6 +110,7 @@ class Total(Settings):
     ordinary_weight: Share = 0.75
     stressed_weight: Share = 0.25
     decorrelation: Share = 0.8
+    roll_off: Annotated[bool, Field(strict=True)] = True
 
 
 class SectionSettings(Settings):

@@ -90,7 +90,7 @@ OPTION_QUOTES = Table(
         text("option", required=True),
         text("underlying", required=True),
         date("expiry", required=True),
-        number("strike", required=True, above=0),
+        number("strike", required=True),  # above 0 but for commodities, which the history checks
         number("implied_vol_pct", required=True, gaps=True, placeholders=True, suspect_below=2),
     ),
     key=("date", "option"),
@@ -176,6 +176,9 @@ BONDS = Table(
         number("base_index", above=0),
         number("ex_dividend_days", minimum=0, whole=True),
         date("dated_date"),
+        text("issuer"),
+        choice("coupon_type", "fixed", "floating", default="fixed"),
+        number("pool_factor", above=0, maximum=1, default=1.0),
     ),
     key=("instrument",),
 )

@@ -31,6 +31,7 @@ class Parameters(NamedTuple):
 
     measures: Mapping[str, RiskMeasure] = {}
     blends: Sequence[Blend] = ()
+    later_books: bool = False  # whether they are valued too
 
     def tails(self, scenarios: pd.Index) -> list[Tail]:
         """The first case's Ordinary and Stressed, on an axis of scenarios."""
@@ -109,7 +110,7 @@ def lay_out(market: Market, cases: list[Case], findings: Findings) -> tuple[Scen
     scenarios = Scenarios(market.days, windows, [shock for _, shock in cases if shock])
     if len(scenarios) > limits.SCENARIOS:
         findings.error(f"{len(scenarios):,} scenarios are past the limit of {limits.SCENARIOS:,}")
-    return scenarios, Parameters(measures, blends)
+    return scenarios, Parameters(measures, blends, any(blend.total.roll_off for blend in blends))
 
 
 def _next(name: str, earlier: Sized) -> str:

@@ -70,7 +70,7 @@ def bond_amounts(trades: pd.DataFrame, market: Market, findings: Findings) -> Fi
     market_accrued = np.where(running, next_accrued[bond], accrued)
     as_of = np.where(running, market.date, settlement)  # ruling 35
     market_ratio = index_ratios(table, bond, market_date, inflation, trades, findings, as_of)
-    hundreds, dirty = trades["nominal"].to_numpy() / 100, trades["dirty_price"].to_numpy()
+    hundreds, dirty = repos.outstanding(trades, table) / 100, trades["dirty_price"].to_numpy()
     dirty = np.where(np.isnan(dirty), (trades["price"].to_numpy() + accrued) * ratio, dirty)
     return {
         "accrued_by_terms": by_terms,

@@ -8,12 +8,13 @@ import pandas as pd
 from riskcube.checks import trades as trade_checks
 from riskcube.checks.calendars import check_calendar
 from riskcube.checks.substitutions import fallbacks
-from riskcube.columns import labels
+from riskcube.columns import labels, lookup, pick
 from riskcube.findings import Cause, Findings, Substitution
 from riskcube.inputs.model import Model
 from riskcube.margin.cases import Case, Parameters, lay_out
 from riskcube.margin.measures import Tail
 from riskcube.market.view import Market
+from riskcube.portfolios.later_books import first_book_from
 from riskcube.portfolios.open_interest import OpenInterest
 from riskcube.portfolios.trades import Trades
 from riskcube.products.catalogue import Catalogue, resolve_contracts
@@ -23,13 +24,14 @@ from riskcube.products.listing import Listing
 from riskcube.products.marks import resolve_marks
 from riskcube.products.requirements import factor_scope
 from riskcube.products.revaluation import Pricing
+from riskcube.scenarios.nearby_returns import main_sources
 from riskcube.scenarios.sets import Scenarios
 from riskcube.sections.registry import FIXED_INCOME, SECTIONS
 from riskcube.sections.section import Section
 
 _NO_DAYS = np.empty(0, "datetime64[D]")
 # The kinds of factor that the later sections bring.
-_OWN_FACTORS = ("rate", "vol", "future")
+_OWN_FACTORS = ("rate", "spread", "vol", "future")
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,14 @@ class SectionPlan:
     def tails(self) -> list[Tail]:
         """The first case's Ordinary and Stressed."""
         return self.parameters.tails(self.scenarios.labels)
+
+    @property
+    def first_book_without(self) -> np.ndarray:
+        """By contract, the later book from which on it is left out."""
+        market = self.market
+        return first_book_from(
+            self.catalogue.close_out.risk_ends, market.date, market.days_ahead(1)
+        )
 
     @property
     def dates(self) -> np.ndarray:
@@ -96,7 +106,10 @@ class Plan:
         sections = {}
         for name, view in views.items():
             days = view.days if revalue_all and name in present else _NO_DAYS
-            scenarios, parameters = laid_out.get(name) or (Scenarios(days), Parameters())
+            scenarios, parameters = laid_out.get(name) or (
+                Scenarios(days),
+                Parameters(later_books=view.model.total.roll_off),
+            )
             contracts, marks = listing.contracts(held.contracts, name), None
             _check_contracts(contracts, listing, view, findings)
             if not (backtest or view.section.marks_by_trade):
@@ -107,6 +120,8 @@ class Plan:
             catalogue, pricing = resolve_contracts(
                 contracts, pairs, marks, view, findings, simulated=revalue_all or name in margined
             )
+            if pricing and parameters.blends:
+                catalogue = _with_sources(catalogue, pricing, scenarios, view)
             sections[name] = SectionPlan(
                 view, catalogue, parameters, scenarios, pricing, not backtest
             )
@@ -184,6 +199,20 @@ def section_scenarios(
     if findings.count == known:
         check_calendar(market, scenarios.used, findings)
     return scenarios, parameters
+
+
+def _with_sources(
+    catalogue: Catalogue, pricing: Pricing, scenarios: Scenarios, market: Market
+) -> Catalogue:
+    """Saying whose returns each future has, where a calendar spread is possible."""
+    nearbys = pricing.factors[pricing.factor_kinds == "future"]
+    if (nearbys := nearbys[nearbys["name"].duplicated(keep=False)]).empty:
+        return catalogue
+    ends = np.unique(np.concatenate([window.ends for window in scenarios.windows]))
+    sources = main_sources(market, nearbys, replace(scenarios.windows[0], ends=ends))
+    rows = lookup(labels(nearbys["factor"]), pricing.term("factor", ""))
+    returns_from = pick(sources, np.where(catalogue.trait("daily"), rows, -1), "")
+    return replace(catalogue, close_out=catalogue.close_out._replace(returns_from=returns_from))
 
 
 def _check_contracts(

@@ -7,13 +7,15 @@ import numpy as np
 from riskcube.columns import labels
 from riskcube.findings import Findings
 from riskcube.margin.plan import Plan, SectionPlan
-from riskcube.market.shocks import Shock
+from riskcube.market.nearbys import Strips
+from riskcube.market.shocks import MOVES, Shock
 from riskcube.market.view import Market
 from riskcube.portfolios.open_interest import OpenInterest
 from riskcube.products.contracts import by_product
 from riskcube.products.listing import Listing
 from riskcube.scenarios.shock_returns import names_moved
 from riskcube.scenarios.sweeps import Variant, families
+from riskcube.sections.registry import COMMODITY
 
 
 def plan_sweep(
@@ -51,9 +53,22 @@ def check_shocks(plan: Plan, file: str, findings: Findings) -> None:
     curves = [name for section in sections for name in section.pricing.curves]
     for shock in shocks.values():
         flagged = {name for section in sections for name in _unshocked(section, shock, findings)}
-        known = moved | {"prices_pct": moved["prices_pct"] | flagged}
+        known = moved | {key: moved[key] | flagged for key in ("prices_pct", "prices_by")}
         shock.check_names(known, held, file, findings)
+        _check_minis(shock, plan.market, file, findings)
         shock.check_curves(curves, plan.market.reference, file, findings)
+
+
+def _check_minis(shock: Shock, market: Market, file: str, findings: Findings) -> None:
+    strips = Strips(COMMODITY, market.reference)
+    for table in (shock.prices_pct, shock.prices_by):
+        first: dict[str, str] = {}
+        for name, contract in zip(
+            table, strips.leading(np.array(list(table), object)), strict=True
+        ):
+            if table[other := first.setdefault(contract, name)] != table[name]:
+                message = f"{other} and {name} share an expiry, and so one price; name one of them"
+                findings.error(f"shock {shock.name!r}: {message}", file)
 
 
 def _unshocked(plan: SectionPlan, shock: Shock, findings: Findings) -> np.ndarray:
@@ -64,7 +79,7 @@ def _unshocked(plan: SectionPlan, shock: Shock, findings: Findings) -> np.ndarra
         missed[rows] = product.unshocked(contracts, shock, plan.market)
     text = (
         f"shock {shock.name!r} cannot move the price of {{}} in the {catalogue.section} section;"
-        " name its curve in rates_bp"
+        " use rates_bp or spreads_bp"
     )
     with findings.examining(catalogue.section):
         findings.warn("shock_unmoved", catalogue.ids[missed], text)
@@ -78,6 +93,6 @@ def _flag_charged(plan: Plan, findings: Findings) -> None:
         " stress test counts its charge"
     )
     for section in plan.revalued.values():
-        if any(s.prices_pct or s.vols_pct or s.rates_bp for s in section.scenarios.shocks):
+        if any(getattr(s, key) for s in section.scenarios.shocks for key in {*MOVES} - {"fx_pct"}):
             charged = section.catalogue.ids[section.pricing.charged]
             findings.warn("shock_unmoved", np.unique(charged), text)

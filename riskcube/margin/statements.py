@@ -11,11 +11,13 @@ from riskcube.columns import sums
 from riskcube.findings import Findings
 from riskcube.inputs.reading import concatenate
 from riskcube.margin.fixed_income import bond_amounts, mark_bond_trades
+from riskcube.margin.hedges import check_hedges
 from riskcube.margin.mark_to_market import Marked, mark
 from riskcube.margin.plan import Plan, SectionPlan
 from riskcube.portfolios.accounts import BOOKS, Accounts
-from riskcube.portfolios.bond_trades import bond_positions
+from riskcube.portfolios.bond_trades import bond_positions, first_book_without
 from riskcube.portfolios.book import Book
+from riskcube.portfolios.later_books import NEVER, in_each_book
 from riskcube.portfolios.netting import net_trades, number_positions
 from riskcube.portfolios.split_trades import in_todays_shares
 from riskcube.portfolios.trades import Trades
@@ -53,6 +55,22 @@ class Statement:
     mark_to_market: np.ndarray
     marked: Marked | None = None  # by position
     bond_trades: pd.DataFrame | None = None  # with every figure on the way
+    position_of_trade: np.ndarray | None = None
+    first_book_without_trade: np.ndarray | None = None
+
+    def marks_by_book(self, plan: SectionPlan) -> np.ndarray:
+        """By book and position, the mark-to-market margin in the account's currency."""
+        positions = self.book.positions
+        if self.marked is not None:
+            marks = np.where(np.isnan(self.marked.mark_to_market), 0.0, self.marked.mark_to_market)
+            return in_each_book(marks, plan.first_book_without[positions.contract])
+        assert self.bond_trades is not None
+        assert self.position_of_trade is not None
+        assert self.first_book_without_trade is not None
+        marks = in_each_book(
+            self.bond_trades["mtm_margin"].to_numpy(), self.first_book_without_trade
+        )
+        return np.array([sums(self.position_of_trade, each, len(positions.net)) for each in marks])
 
 
 def statements(plan: Plan, trades: Trades, findings: Findings) -> dict[str, Statement]:
@@ -64,13 +82,16 @@ def statements(plan: Plan, trades: Trades, findings: Findings) -> dict[str, Stat
             found[name] = (_by_trade if by_trade else _by_position)(section, held, findings)
             if not (section.parameters.blends or section.simulation):
                 checks.no_initial_margin(name, found[name].book.accounts.name, findings)
+            else:
+                check_hedges(found[name].book, section, findings)
     return found
 
 
 def _book(
-    plan: SectionPlan, trades: Trades, findings: Findings
+    plan: SectionPlan, trades: Trades, findings: Findings, nets: np.ndarray | None = None
 ) -> tuple[Book, np.ndarray, np.ndarray]:
-    """With each trade's account and contract."""
+    """With each trade's account and contract. `nets` are by book and trade, where each trade has
+    its own end; otherwise a position ends with its contract."""
     market, catalogue = plan.market, plan.catalogue
     account, names = pd.factorize(trades.account, sort=True)
     accounts = Accounts.named(names, market.reference, market.model.clearing_currency, findings)
@@ -78,7 +99,12 @@ def _book(
         raise LookupError("the plan lacks a contract that is held")
     markets = catalogue.marks.markets if catalogue.marks else np.empty(0, object)
     positions = net_trades(trades, account, contract, markets)
-    return Book.of(accounts, positions, catalogue), account, contract
+    if nets is not None:
+        position = number_positions(account, trades.fail, contract)[0]
+        nets = np.array([sums(position, net) for net in nets])
+    elif ((leaves := plan.first_book_without) < NEVER).any():
+        nets = in_each_book(positions.net, leaves[positions.contract])
+    return Book.of(accounts, positions, catalogue, nets), account, contract
 
 
 def _unmarked(book: Book) -> Statement:
@@ -117,8 +143,8 @@ def _by_trade(plan: SectionPlan, trades: Trades, findings: Findings) -> Statemen
     tickets = trades.tickets
     assert tickets is not None
     figures = (mark_bond_trades if plan.marked else bond_amounts)(tickets, market, findings)
-    trades = bond_positions(trades, np.asarray(figures["market_amount"]), market)
-    book, account, contract = _book(plan, trades, findings)
+    trades, nets = bond_positions(trades, np.asarray(figures["market_amount"]), market)
+    book, account, contract = _book(plan, trades, findings, nets)
     if not plan.marked:
         return _unmarked(book)
 
@@ -136,7 +162,15 @@ def _by_trade(plan: SectionPlan, trades: Trades, findings: Findings) -> Statemen
     )
     count, table = len(book.portfolios.account), table[list(_BOND_COLUMNS)].reset_index(drop=True)
     mtm = sums(book.exposures.portfolio[position], margin, count)
-    return Statement(book, np.full(count, np.nan), mtm, bond_trades=table)
+    return Statement(
+        book,
+        np.full(count, np.nan),
+        mtm,
+        None,
+        table,
+        position,
+        first_book_without(tickets, market),
+    )
 
 
 def bond_trades_table(plan: Plan, found: dict[str, Statement]) -> pd.DataFrame:

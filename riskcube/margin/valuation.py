@@ -80,11 +80,10 @@ class Valuation:
         catalogue, parameters = self.plan.catalogue, self.plan.parameters
         return initial_margin(book, catalogue, self.sound_prices, self.fx(), parameters, earlier)
 
-    def profits(self, book: Book) -> xr.DataArray:
-        """The book's P&L alone, in scenarios that need not be those of any measure."""
-        return initial_margin(
-            book, self.plan.catalogue, self.sound_prices, self.fx(), Parameters()
-        ).pnl
+    def profits(self, book: Book) -> InitialMargin:
+        """The P&L alone, in scenarios that need not be those of any measure."""
+        unmeasured = Parameters(later_books=self.plan.parameters.later_books)
+        return initial_margin(book, self.plan.catalogue, self.sound_prices, self.fx(), unmeasured)
 
     def stored_pnl(self, portfolios: np.ndarray) -> xr.DataArray:
         """A portfolio that is not there made nothing."""

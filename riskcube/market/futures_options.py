@@ -18,7 +18,7 @@ def product_quotes(
     market: Market, strips: Strips, products: np.ndarray, days: np.ndarray
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The quotes as they came, but with the product for `underlying`; and each one's future."""
-    futures = [strips.of_underlying(product) for product in products]
+    futures = [strips.futures(strips.strip(product)) for product in products]
     quotes = market.history.quotes(np.concatenate([products, *futures]), days)
     quotes = quotes[~_of_a_share(quotes, products, market.reference)]
     future = strips.of_options(quotes["underlying"], days_of(quotes["expiry"]))

@@ -55,7 +55,7 @@ class Chains(NamedTuple):
         day = np.searchsorted(days, dates)
         years = (days_of(quotes["expiry"]) - dates).astype(float) / DAYS_PER_YEAR
         vol, strike = quotes["implied_vol_pct"].to_numpy() / 100, quotes["strike"].to_numpy()
-        rows = np.flatnonzero((owner >= 0) & (vol > 0) & (years > 0) & (spot > 0))
+        rows = np.flatnonzero((owner >= 0) & (vol > 0) & (years > 0) & (spot > 0) & (strike > 0))
         chain = owner[rows] * len(days) + day[rows]
         rows = rows[np.argsort(chain, kind="stable")]
         start = np.append(0, np.cumsum(np.bincount(chain, minlength=len(days) * len(underlyings))))

@@ -1,6 +1,6 @@
 """Hypothetical scenarios: moves given for a whole class of risk factor, or for named ones."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated
 
 import numpy as np
@@ -14,6 +14,7 @@ from riskcube.market.currencies import curve_currencies, major
 ALL = "*"
 ONCE = np.ones(1)  # the multiples of a shock that is taken as it stands
 WORTHLESS = 1e-9  # what is left of a close that is wiped out: a log return cannot reach 0
+MOVES = ("prices_pct", "prices_by", "vols_pct", "rates_bp", "spreads_bp", "fx_pct")
 Percent = Annotated[Real, Field(gt=-100)]
 
 
@@ -25,11 +26,52 @@ class Shock(Settings):
     vols_pct: dict[str, Percent] = Field(default_factory=dict)
     rates_bp: dict[str, Real] = Field(default_factory=dict)
     fx_pct: dict[str, Percent] = Field(default_factory=dict)
+    prices_by: dict[str, Real] = Field(default_factory=dict)  # in each price's own unit
+    spreads_bp: dict[str, Real] = Field(default_factory=dict)
 
-    @field_validator("prices_pct", "vols_pct", "rates_bp", "fx_pct", mode="before")
+    @field_validator(*MOVES, mode="before")
     @classmethod
     def _by_name(cls, moves: object) -> object:
         return moves if isinstance(moves, dict) else {ALL: moves}
+
+    @property
+    def named_prices(self) -> list[str]:
+        return [*self.prices_pct, *self.prices_by]
+
+    def price_changes(
+        self, multiples: np.ndarray, closes: np.ndarray, *names: Iterable[str]
+    ) -> np.ndarray:
+        """By multiple and close. Percentages compound, and amounts come on top."""
+        relative = np.expm1(log_moves(multiples, self.prices_pct, *names))
+        return relative * np.abs(closes) + np.outer(multiples, moves(self.prices_by, *names))
+
+    def price_returns(
+        self, multiples: np.ndarray, closes: np.ndarray, *names: Iterable[str]
+    ) -> np.ndarray:
+        """The same as log returns, for prices that stop at 0."""
+        returns = log_moves(multiples, self.prices_pct, *names)
+        if (moved := (amounts := moves(self.prices_by, *names)) != 0).any():
+            growth = np.exp(returns[:, moved]) + np.outer(multiples, amounts[moved] / closes[moved])
+            returns[:, moved] = np.log(np.maximum(growth, WORTHLESS))
+        return returns
+
+    def on_dividends(self, underlyings: Iterable[str]) -> "Shock":
+        """For dividend futures, which move by their underlyings' percentages but not amounts."""
+        left_out = {ALL, *underlyings}
+        amounts = {name: by for name, by in self.prices_by.items() if name not in left_out}
+        return self.model_copy(update={"prices_by": amounts})
+
+    def with_prices_renamed(self, rename: Callable[[np.ndarray], np.ndarray]) -> "Shock":
+        tables = {"prices_pct": self.prices_pct, "prices_by": self.prices_by}
+        renamed = {
+            key: dict(zip(rename(np.array(list(table), object)), table.values(), strict=True))
+            for key, table in tables.items()
+        }
+        return self.model_copy(update=renamed)
+
+    def spread_moves_bp(self, bonds: np.ndarray, reference: Reference) -> np.ndarray:
+        """A bond answers to its own name, and then to its issuer's."""
+        return moves(self.spreads_bp, bonds, reference.issuers(bonds))
 
     def curve_moves_bp(self, curves: np.ndarray, reference: Reference) -> np.ndarray:
         """A curve answers to its own name, and then to its currency."""

@@ -106,6 +106,12 @@ class Market:
         """The market as it was known on another date."""
         return replace(self, date=date, history=self.history.up_to(date))
 
+    def as_quoted(self) -> "Market":
+        """Without the closes that a backtest has modelled. The risk desk's stay."""
+        if self.decided_on is None:
+            return self
+        return replace(self, overridden=_overridden_closes(self.reference, self.decided_on))
+
     @cached_property
     def _shared(self) -> list[Panel]:
         """The recent closes, once this or any section's view of it has read them."""

@@ -8,9 +8,20 @@ import pandas as pd
 from riskcube.columns import days_of, labels, lookup, pick
 from riskcube.findings import Findings
 from riskcube.market.view import Market
+from riskcube.portfolios.later_books import (
+    NEVER,
+    STARTED,
+    TODAY,
+    TOMORROW,
+    first_book_from,
+    in_each_book,
+)
 from riskcube.portfolios.trades import Trades, check_trades
 from riskcube.products import repos
 from riskcube.products.listing import Listing
+
+# What a trade is a position in. A forward rate is the interest to the term less that to the start.
+BOND, SPOT_RATE, TO_TERM, TO_START = range(4)
 
 
 def live_trades(
@@ -87,21 +98,27 @@ def check_bond_trades(
     if rows.empty:
         return Trades.blank()
     date = listing.date if dates is None else dates
-    terms = rows.assign(closing_days=repos.closing_days(rows, date))
+    terms = rows.assign(
+        closing_days=repos.closing_days(rows, date), to_start=repos.days_to_start(rows, date)
+    )
     tickets = live_trades(terms, listing.reference.bonds, date, findings)
     tickets = tickets[tickets["bond"] >= 0]
-    days, (bond, rate) = (
-        tickets.pop("closing_days").to_numpy(),
-        listing.bonds(tickets["bond"].to_numpy()),
+    days, start = (tickets.pop(name).to_numpy() for name in ("closing_days", "to_start"))
+    bond, rate = listing.bonds(tickets["bond"].to_numpy())
+    repo, forward = np.flatnonzero(days), np.flatnonzero(start)
+    on_rate = np.concatenate([repo, forward, forward])
+    ticket = np.append(np.arange(len(tickets)), on_rate)
+    term = np.concatenate([0 * days, days[repo], (start + days)[forward], start[forward]])
+    leg = np.repeat(
+        [BOND, SPOT_RATE, TO_TERM, TO_START], [len(tickets), len(repo), *[len(forward)] * 2]
     )
-    repo = np.flatnonzero(days)
-    ticket = np.append(np.arange(len(tickets)), repo)
     return Trades.blank(
         len(ticket),
         account=labels(tickets["account"])[ticket],
         fail=tickets["fail"].to_numpy()[ticket],
-        listed=np.append(bond, rate[repo]).astype(np.int32),
-        term=np.append(0 * days, days[repo]).astype(np.int32),
+        listed=np.append(bond, rate[on_rate]).astype(np.int32),
+        term=term.astype(np.int32),
+        leg=leg.astype(np.int8),
         ticket=ticket.astype(np.int32),
         tickets=tickets if len(tickets) else None,
     )
@@ -115,12 +132,39 @@ def read_book(
     return Trades.joined(listed, check_bond_trades(bond_trades, listing, findings))
 
 
-def bond_positions(trades: Trades, market_amount: np.ndarray, market: Market) -> Trades:
-    """With their quantities: the nominal in a bond, and in a repo rate the cash that it would take
-    to close the repo out, on which a long repo gains when rates rise. Amounts are by ticket."""
-    assert trades.tickets is not None
-    tickets, ticket = trades.tickets, trades.ticket
-    side = np.where(tickets["side"] == "long", -1.0, 1.0)
-    nominal = tickets["nominal"].to_numpy() * repos.has_bond_risk(tickets, market)
-    amount = np.where(trades.term > 0, market_amount[ticket], nominal[ticket])
-    return replace(trades, net=side[ticket] * amount)
+def bond_positions(
+    trades: Trades, market_amount: np.ndarray, market: Market
+) -> tuple[Trades, np.ndarray]:
+    """With their quantities today; and those by book, as `later_books.in_each_book` gives them.
+
+    They are the nominal in a bond, and in a repo rate the cash that it would take to close the repo
+    out, on which a long repo gains when rates rise. `market_amount` is by ticket.
+    """
+    tickets = trades.tickets
+    assert tickets is not None
+    forward = repos.on_forward_rate(tickets, market)[trades.ticket]
+    trades = trades[(trades.leg == BOND) | ((trades.leg != SPOT_RATE) == forward)]
+    ticket, in_bond = trades.ticket, trades.leg == BOND
+    side = np.where(tickets["side"] == "long", -1.0, 1.0)[ticket]
+    cash = np.where(trades.leg == TO_START, -1.0, 1.0) * market_amount[ticket]
+    net = side * np.where(in_bond, tickets["nominal"].to_numpy()[ticket], cash)
+    joins = np.where(in_bond, _first_with_bond_risk(tickets, market)[ticket], TODAY)
+    nets = in_each_book(net, first_book_without(tickets, market)[ticket], joins)
+    return replace(trades, net=nets[TODAY]), nets
+
+
+def first_book_without(tickets: pd.DataFrame, market: Market) -> np.ndarray:
+    """That in which each trade's last leg has settled. A fail's may never."""
+    last_leg = np.fmax(days_of(tickets["settlement_date"]), days_of(tickets["term_date"]))
+    return np.where(
+        tickets["fail"], NEVER, first_book_from(last_leg, market.date, market.days_ahead(1))
+    )
+
+
+def _first_with_bond_risk(tickets: pd.DataFrame, market: Market) -> np.ndarray:
+    tomorrow, closed_out = (
+        repos.has_bond_risk(tickets, market.days_ahead(days))
+        for days in (1, market.model.ordinary.holding_period)
+    )
+    today = closed_out if market.reference.before_close_out else ~repos.is_forward(tickets)
+    return np.select([today, tomorrow, closed_out], [TODAY, TOMORROW, STARTED], NEVER)

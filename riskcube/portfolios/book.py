@@ -1,5 +1,6 @@
 """One section's netted positions of some accounts, and the portfolios that they form."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from riskcube.columns import labels, take
 from riskcube.portfolios.accounts import BOOKS, Accounts
+from riskcube.portfolios.later_books import LaterBook, later_books
 from riskcube.portfolios.netting import Positions
 from riskcube.portfolios.open_interest import distinct_rows
 from riskcube.products.catalogue import Catalogue
@@ -41,9 +43,17 @@ class Book:
     positions: Positions
     portfolios: Portfolios
     exposures: Exposures
+    later: Sequence[LaterBook] = ()
 
     @classmethod
-    def of(cls, accounts: Accounts, positions: Positions, catalogue: Catalogue) -> "Book":
+    def of(
+        cls,
+        accounts: Accounts,
+        positions: Positions,
+        catalogue: Catalogue,
+        nets: np.ndarray | None = None,
+    ) -> "Book":
+        """`nets` are the positions by book, if any later one differs from today's."""
         contract = positions.contract
         portfolio, portfolios = _form_portfolios(accounts, positions, catalogue)
         clearing, currencies = pd.factorize(accounts.currency)
@@ -60,7 +70,17 @@ class Book:
             pair=np.array([known.index(met) for met in pairs], np.int32)[pair],
             daily=catalogue.trait("daily", contract),
         )
-        return cls(accounts, positions, portfolios, exposures)
+        later = () if nets is None else later_books(nets, exposures.portfolio)
+        return cls(accounts, positions, portfolios, exposures, later)
+
+    def as_it_will_be(self, later: LaterBook, catalogue: Catalogue) -> "Book":
+        """It is that later book only in `later.portfolios`."""
+        net = self.positions.net.copy()
+        net[later.positions] = later.net
+        exposures = self.exposures._replace(
+            exposure=net * catalogue.multiplier[self.positions.contract]
+        )
+        return Book(self.accounts, self.positions._replace(net=net), self.portfolios, exposures)
 
     def portfolio_labels(self) -> dict[str, np.ndarray]:
         owners = take(self.accounts, self.portfolios.account)

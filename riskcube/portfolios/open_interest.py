@@ -1,6 +1,6 @@
 """What some trades hold: all that the market needs to know of them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -51,6 +51,11 @@ class OpenInterest:
             self.markets | other.markets,
             self.sizes.add(other.sizes, fill_value=0),
         )
+
+    def with_rates_to_home(self) -> "OpenInterest":
+        """As if each account's own currency were held too, in the model's clearing currency."""
+        own = {(section, (quote, "")) for section, (_, quote) in self.pairs if quote}
+        return replace(self, pairs=self.pairs | own)
 
     def sections(self, listing: Listing) -> list[str]:
         return listing.sections_of(listing.rows(self.contracts))

@@ -20,7 +20,7 @@ from riskcube.products.registry import trait
 
 @dataclass(frozen=True)
 class Trades:
-    """Trades of every section. A repo has two rows: its bond, and its rate."""
+    """Trades of every section. A repo has a row for its bond, and others for its rate."""
 
     account: np.ndarray
     fail: np.ndarray
@@ -33,6 +33,7 @@ class Trades:
     market: np.ndarray  # "" for the instrument's own
     index_ratio: np.ndarray
     term: np.ndarray  # a repo rate's days; else 0
+    leg: np.ndarray  # which of its bond trade's rows it is; see `bond_trades`
     ticket: np.ndarray  # its row in `tickets`; else -1
     tickets: pd.DataFrame | None = None  # the terms of the bond trades among them
 
@@ -87,6 +88,7 @@ _BLANKS: dict[str, tuple[Any, Any]] = {
     "date": ("NaT", "datetime64[D]"),
     "index_ratio": (1, float),
     "term": (0, np.int32),
+    "leg": (0, np.int8),
 }
 
 

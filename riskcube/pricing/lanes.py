@@ -98,6 +98,7 @@ _operator([operator.sub, operator.isub], _LANES, lambda build, a, b: build.fsub(
 _operator([operator.mul, operator.imul], _LANES, lambda build, a, b: build.fmul(a, b))
 _operator([operator.truediv], _LANES, lambda build, a, b: build.fdiv(a, b))
 _operator([operator.gt], _MASK, lambda build, a, b: build.fcmp_ordered(">", a, b))
+_operator([operator.lt], _MASK, lambda build, a, b: build.fcmp_ordered("<", a, b))
 _operator([operator.ge], _MASK, lambda build, a, b: build.fcmp_ordered(">=", a, b))
 _operator([operator.and_], _MASK, lambda build, a, b: build.and_(a, b))
 _operator([operator.or_, operator.ior], _MASK, lambda build, a, b: build.or_(a, b))

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from riskcube.columns import DAYS_PER_YEAR, take
 from riskcube.inputs.folder import Reference
@@ -13,28 +14,39 @@ from riskcube.pricing.discounting import constant_spreads
 from riskcube.sections.registry import FIXED_INCOME
 
 
+def is_floater(bonds: pd.DataFrame) -> np.ndarray:
+    return (bonds["coupon_type"] == "floating").to_numpy()
+
+
 class BondFlows(NamedTuple):
-    """The first three are by payment, bond after bond. All is per 100."""
+    """All but `accrued` are by payment, bond after bond and in order. Amounts are per 100."""
 
     bond: np.ndarray
     days: np.ndarray
     amount: np.ndarray
+    rate_days: np.ndarray  # how far its rate risk runs: for a floater, to the next coupon date
     accrued: np.ndarray  # by bond
 
     @classmethod
     def of(cls, rows: np.ndarray, reference: Reference, date: np.datetime64) -> "BondFlows":
-        """For some `rows` of the bonds table, bought on `date`."""
+        """For some `rows` of the bonds table, bought on `date`. Each coupon is the current one."""
         bonds, closed = take(Bonds.of(reference.bonds), rows), FIXED_INCOME.closed(reference)
         bond, dates, amount = cash_flows(bonds, date, closed)
-        order, accrued = (
-            np.argsort(bond, kind="stable"),
-            bonds.accrued(np.full(len(rows), date), closed),
+        order, today = np.lexsort((dates, bond)), np.full(len(rows), date)
+        bond, dates = bond[order], dates[order]
+        resets = np.where(
+            is_floater(reference.bonds)[rows][bond], bonds.next_coupon(today)[bond], dates
         )
-        return cls(bond[order], (dates[order] - date).astype(float), amount[order], accrued)
+        days, rate_days = ((each - date).astype(float) for each in (dates, resets))
+        return cls(bond, days, amount[order], rate_days, bonds.accrued(today, closed))
 
     @property
     def years(self) -> np.ndarray:
         return self.days / DAYS_PER_YEAR
+
+    @property
+    def rate_years(self) -> np.ndarray:
+        return self.rate_days / DAYS_PER_YEAR
 
     def rates(self, names: np.ndarray, curves: Mapping[str, Curve], column: int = 0) -> np.ndarray:
         """By payment, on the curve that `names` gives for its bond."""
@@ -43,6 +55,22 @@ class BondFlows(NamedTuple):
             on_curve = (names == name)[self.bond]
             rates[on_curve] = curves[name].pick(self.days[on_curve], np.array(column))
         return rates
+
+    def reset_rates(self, names: np.ndarray, curves: Mapping[str, Curve]) -> np.ndarray:
+        """As `rates`, at `rate_days`."""
+        return self._replace(days=self.rate_days).rates(names, curves)
+
+    def projected(self, names: np.ndarray, curves: Mapping[str, Curve]) -> "BondFlows":
+        """With a floater's later coupons: each is the current one, plus as much as its forward
+        rate lies above the rate to the next coupon date."""
+        if not (later := self.days > self.rate_days).any():
+            return self
+        growth, resets = self.rates(names, curves) * self.years, self.reset_rates(names, curves)
+        first = np.diff(self.bond, prepend=-1) != 0
+        begins = np.where(first, self.rate_years, np.roll(self.years, 1))
+        forward = growth - np.where(first, resets * self.rate_years, np.roll(growth, 1))
+        above = np.exp(forward) - np.exp(resets * (self.years - begins))
+        return self._replace(amount=self.amount + 100 * above * later)
 
     def discounted(self, rates: np.ndarray) -> np.ndarray:
         return np.asarray(self.amount * np.exp(-rates * self.years))

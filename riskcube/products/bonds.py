@@ -5,8 +5,10 @@ import pandas as pd
 import xarray as xr
 
 from riskcube.checks import bonds as checks
+from riskcube.checks import spreads as spread_checks
 from riskcube.columns import labels, lookup, ranges, take
 from riskcube.findings import Findings
+from riskcube.inputs.folder import Reference
 from riskcube.market.curves import interpolation_weights
 from riskcube.market.shocks import Shock
 from riskcube.market.view import Market
@@ -23,7 +25,7 @@ __all__ = ["Bond", "RepoRate"]
 
 
 class Bond(OnCurve):
-    """Its flows, discounted on its curve plus the spread that gives today's price, per 100."""
+    """Its flows, discounted on its curve plus its spread, which both move. Per 100."""
 
     name = "bond"
     kinds = ("bond",)
@@ -59,18 +61,28 @@ class Bond(OnCurve):
         rows = lookup(labels(table["instrument"]), contracts["instrument"])
         today = {name: curve.today for name, curve in needs.curves.items()}
         flows = BondFlows.of(rows, market.reference, market.date)
-        spread = flows.spreads(flows.rates(curves, today), clean)
+        flows, rates = flows.projected(curves, today), flows.rates(curves, today)
+        spread, names = flows.spreads(rates, clean), labels(contracts["instrument"])
         findings.reject(
             contracts.assign(dirty=clean + flows.accrued)[np.isnan(spread)],
             "instrument",
             "no spread over {curve} discounts the flows of {instrument} to its close with accrued"
             " interest, {dirty:g}; check that close, which is per 100, and the bond's terms",
         )
-        needs.schedules["flows"] = Flows(flows.days, flows.discounted(spread[flows.bond]))
+        findings.raise_problems()
+        # What a scenario's curve does not discount again is discounted now.
+        beyond_reset = rates - flows.reset_rates(curves, today) * flows.rate_days / flows.days
+        amounts = flows.discounted(spread[flows.bond] + beyond_reset)
+        needs.schedules["flows"] = Flows(flows.days, amounts, flows.rate_days)
         count = np.bincount(flows.bond, minlength=len(contracts))
+        spread_checks.odd_spread(spread, names, findings)
+        spread_checks.mixed_curve(contracts, market.reference, market.date, findings)
+        spread_checks.short_curve(contracts, flows.rate_days[np.cumsum(count) - 1], today, findings)
+        issuers = labels(contracts["issuer"])
         return {
             "curve": curves,
             "spread": spread,
+            "spread_factor": needs.factor("spread", names, "", spread, family=issuers),
             "first_flow": np.cumsum(count) - count,
             "flow_count": count,
             "indexation": indexation(contracts, market, findings),
@@ -79,8 +91,13 @@ class Bond(OnCurve):
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
         curve, count = moves.curve(terms), terms.flow_count.values
         flows = take(moves.schedules["flows"], ranges(terms.first_flow.values, count))
-        weights = interpolation_weights(curve.tenors, flows.days)
-        return by_scenario(present_values(flows, count, curve.rates, *weights)) * terms.indexation
+        near, far, weight = interpolation_weights(curve.tenors, flows.rate_days)
+        widening = moves.change(terms.spread_factor).values
+        values = present_values(flows, count, curve.rates, near, far, weight, widening)
+        return by_scenario(values) * terms.indexation
+
+    def group(self, contracts: pd.DataFrame, reference: Reference) -> list[np.ndarray]:
+        return [labels(contracts["curve"]), labels(contracts["issuer"])]
 
     def next_close(
         self, terms: xr.Dataset, close: np.ndarray, today: np.ndarray, shocked: np.ndarray
@@ -90,8 +107,11 @@ class Bond(OnCurve):
 
     def unshocked(self, contracts: pd.DataFrame, shock: Shock, market: Market) -> np.ndarray:
         """Those that it names; and those that `instruments` lists too, if it moves them there."""
-        names, prices = labels(contracts["instrument"]), shock.model_copy(update={"rates_bp": {}})
-        meant = np.isin(names, list(shock.prices_pct)) | (lookup(market.reference.ids, names) >= 0)
+        names, prices = (
+            labels(contracts["instrument"]),
+            shock.model_copy(update={"rates_bp": {}, "spreads_bp": {}}),
+        )
+        meant = np.isin(names, shock.named_prices) | (lookup(market.reference.ids, names) >= 0)
         closes = CashCloses(names[meant], market.latest_closes(names[meant]), market)
         meant[meant] = closes.returns(prices)[0] != 0
         return np.asarray(meant)

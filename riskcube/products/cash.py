@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from riskcube.checks import terms as checks
-from riskcube.columns import labels
+from riskcube.columns import days_of, labels, lookup, pick
 from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
 from riskcube.market.shocks import Shock
@@ -25,6 +25,13 @@ class Security(Product):
 
     def requirements(self, contracts: pd.DataFrame, reference: Reference) -> Requirements:
         return Requirements(closes=[labels(contracts["underlying"])])
+
+    def risk_ends(self, contracts: pd.DataFrame, market: Market) -> np.ndarray:
+        """A warrant's expiry, or a bond's maturity."""
+        bonds = market.reference.bonds
+        rows = lookup(labels(bonds["instrument"]), contracts["instrument"])
+        maturity = pick(days_of(bonds["maturity"]), rows, "NaT")
+        return np.fmin(days_of(contracts["expiry"]), maturity)
 
     def unvalued_close(
         self, contracts: pd.DataFrame, close: np.ndarray, shock: Shock, market: Market
@@ -55,8 +62,17 @@ class Cash(Security):
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
         return moves.grown(terms.spot * terms.indexation, terms.factor)
 
-    def is_linear(self, contracts: pd.DataFrame) -> np.ndarray:
-        return contracts["kind"].isin(["stock", "index", "etp", "fund"]).to_numpy()
+    def shocked_by(
+        self,
+        contracts: pd.DataFrame,
+        price: np.ndarray,
+        shock: Shock,
+        multiples: np.ndarray,
+        market: Market,
+    ) -> np.ndarray:
+        names = labels(contracts["instrument"]), labels(contracts["underlying"])
+        linear = contracts["kind"].isin(["stock", "index", "etp", "fund"]).to_numpy()
+        return np.maximum(shock.price_changes(multiples, price, *names), -price) * linear
 
 
 class Right(Security):

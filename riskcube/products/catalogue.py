@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,11 +14,40 @@ from riskcube.cubes import axis
 from riskcube.findings import Findings
 from riskcube.market.view import Market
 from riskcube.products.contracts import by_product
+from riskcube.products.endings import NO_END
 from riskcube.products.marks import Marks
 from riskcube.products.registry import trait
 from riskcube.products.revaluation import Pricing, cube_names
 
 Pair = tuple[str, str]  # a contract's currency, and its account's
+
+
+class CloseOut(NamedTuple):
+    """By contract, what scenario prices do not tell. `Product` describes the first three."""
+
+    risk_ends: np.ndarray
+    exercise_due: np.ndarray
+    delivery_move: np.ndarray
+    returns_from: np.ndarray  # the nearby that gives a commodity future most of its returns; or ""
+
+    @classmethod
+    def blank(cls, count: int) -> "CloseOut":
+        return cls(
+            np.full(count, NO_END),
+            np.zeros(count, bool),
+            np.zeros(count),
+            np.full(count, "", object),
+        )
+
+    @classmethod
+    def of(cls, contracts: pd.DataFrame, market: Market, findings: Findings) -> "CloseOut":
+        found = cls.blank(len(contracts))
+        for product, rows in by_product(contracts):
+            some = contracts.iloc[rows]
+            found.risk_ends[rows] = product.risk_ends(some, market)
+            found.exercise_due[rows] = product.exercise_due(some, market)
+            found.delivery_move[rows] = product.delivery_move(some, market, findings)
+        return found
 
 
 @dataclass(frozen=True)
@@ -32,6 +62,7 @@ class Catalogue:
     charge: np.ndarray  # per unit, in place of the simulation; else 0
     floor: np.ndarray  # per unit, the least that a position margined on its own pays
     at_risk: np.ndarray  # whether its price can still move in the simulation
+    close_out: CloseOut
 
     def trait(self, name: str, contracts: np.ndarray | slice = slice(None)) -> np.ndarray:
         """An attribute of each contract's product."""
@@ -94,7 +125,11 @@ def resolve_contracts(
     label, (charge, floor) = np.full(len(contracts), -1), np.zeros((2, len(contracts)))
     for product, rows in by_product(contracts):
         label[rows] = product.label(contracts.iloc[rows], market, findings)
-    pricing, at_risk = None, np.zeros(len(contracts), bool)
+    pricing, at_risk, close_out = (
+        None,
+        np.zeros(len(contracts), bool),
+        CloseOut.blank(len(contracts)),
+    )
     if simulated:
         share = market.override(labels(contracts["instrument"]), "margin_pct") / 100
         least = market.model.commodity.delivery_floor_pct / 100 * (label > 0)
@@ -105,8 +140,11 @@ def resolve_contracts(
         moving = {pair: rate for pair, rate in rates.items() if pair[0] != pair[1]}
         pricing = Pricing.resolve(contracts, fixed, moving, market, findings)
         at_risk = ~pricing.charged & ~pricing.term("riskless", False)
+        close_out = CloseOut.of(contracts, market, findings)
     section = market.section.name
-    return Catalogue(section, contracts, rates, marks, label, charge, floor, at_risk), pricing
+    return Catalogue(
+        section, contracts, rates, marks, label, charge, floor, at_risk, close_out
+    ), pricing
 
 
 def _exchange_rate(base: str, quote: str, market: Market, findings: Findings) -> float:

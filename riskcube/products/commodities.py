@@ -1,22 +1,24 @@
 """Commodity futures and options on them. The labels are Euronext's; the Initial Margin is ours."""
 
-from functools import partial
-
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from riskcube.columns import DAY, days_of, labels, pick
-from riskcube.findings import Findings
+from riskcube.columns import DAY, DAYS_PER_YEAR, days_of, labels, lookup, pick
+from riskcube.findings import UNHEARD, Findings
 from riskcube.inputs.folder import Reference
 from riskcube.market.futures_options import product_quotes
 from riskcube.market.nearbys import Strips
+from riskcube.market.shocks import WORTHLESS, Shock
 from riskcube.market.view import Market
+from riskcube.pricing.bachelier import bachelier
 from riskcube.pricing.black_scholes import european
 from riskcube.pricing.carry import Carry
 from riskcube.pricing.tree import american
+from riskcube.products.endings import expiry_unless_delivered
 from riskcube.products.futures import (
     SettledDaily,
+    Settling,
     awaits_delivery,
     delivery_prices,
     refuse_unsettled,
@@ -63,8 +65,7 @@ def _nearby_terms(
     """A price that moves from `spot` with a nearby of its product."""
     market, strips = needs.market, Strips(COMMODITY, needs.market.reference)
     today = strips.first_from(products, np.full(len(products), market.date), nearby - 1)
-    ids = strips.named(today)
-    close = market.latest_closes(ids)
+    ids, close = strips.named(today), strips.latest_closes(market, today)
     value = np.where(np.isnan(close), spot, close)
     return {
         "spot": spot,
@@ -100,7 +101,7 @@ class CommodityFuture(InCommodities, SettledDaily):
     kinds = ("future",)
 
     def applies(self, contracts: pd.DataFrame) -> pd.Series:
-        return ~contracts["exercised"] & (contracts["days"] >= 0) & ~awaits_delivery(contracts)
+        return ~contracts["exercised"] & (contracts["days"] > 0)
 
     def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         _require(contracts, ["underlying"], needs.findings)
@@ -112,6 +113,29 @@ class CommodityFuture(InCommodities, SettledDaily):
 
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
         return _future_prices(terms, moves)
+
+    def shocked_by(
+        self,
+        contracts: pd.DataFrame,
+        price: np.ndarray,
+        shock: Shock,
+        multiples: np.ndarray,
+        market: Market,
+    ) -> np.ndarray:
+        leading, products = (
+            Strips(COMMODITY, market.reference).leading,
+            labels(contracts["underlying"]),
+        )
+        names = leading(labels(contracts["instrument"])), products
+        changes = shock.with_prices_renamed(leading).price_changes(multiples, price, *names)
+        absolute = np.isin(products, market.model.commodity.absolute_returns)
+        return np.where(absolute, changes, np.maximum(changes, (WORTHLESS - 1) * np.abs(price)))
+
+
+class CommoditySettling(InCommodities, Settling):
+    """It keeps its place as nearby 1 for the day, so the next future is still nearby 2."""
+
+    kinds = ("future",)
 
 
 class CommodityDelivery(CommodityFuture):
@@ -127,6 +151,34 @@ class CommodityDelivery(CommodityFuture):
     def worth(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
         return delivery_prices(contracts, market, findings)
 
+    def delivery_move(
+        self, contracts: pd.DataFrame, market: Market, findings: Findings
+    ) -> np.ndarray:
+        """Its price under the move, since its expiry, of the future that is nearby 1 today."""
+        moves, past = np.zeros(len(contracts)), contracts["days"].to_numpy() < 0
+        if market.reference.before_close_out or not past.any():
+            return moves
+        rows, strips = contracts[past], Strips(COMMODITY, market.reference)
+        products = labels(rows["underlying"])
+        front = strips.first_from(products, np.full(len(rows), market.date))
+        then, exact = _closes_at(days_of(rows["expiry"]), front, strips, market)
+        now = strips.latest_closes(market, front)
+        absolute = np.isin(products, market.model.commodity.absolute_returns)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            move = np.where(
+                absolute, now - then, self.worth(rows, market, findings) * (now / then - 1)
+            )
+        text = (
+            "{} awaits delivery, and nearby 1 lacks a close on its expiry day or today, so its"
+            " delivery_gap may be too low; add the close"
+        )
+        quoted = _closes_at(np.full(len(rows), market.date), front, strips, market)[1]
+        findings.warn(
+            "delivery_gap", labels(rows["instrument"])[~(exact & quoted & np.isfinite(move))], text
+        )
+        moves[past] = np.where(np.isfinite(move), move, 0.0)
+        return moves
+
     def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         _require(contracts, ["underlying"], needs.findings)
         needs.findings.raise_problems()
@@ -134,14 +186,33 @@ class CommodityDelivery(CommodityFuture):
         return _nearby_terms(labels(contracts["underlying"]), np.ones(len(spot), int), spot, needs)
 
 
+def _closes_at(
+    dates: np.ndarray, contracts: np.ndarray, strips: Strips, market: Market
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each contract's last close by its date, or else its first; and whether it is that day's."""
+    closes = strips.closes(market, contracts, UNHEARD)[:, contracts]
+    if not len(closes):
+        return np.full(len(dates), np.nan), np.zeros(len(dates), bool)
+    cells = np.maximum(np.searchsorted(market.days, dates, "right") - 1, 0), np.arange(len(dates))
+    return pd.DataFrame(closes).ffill().bfill().to_numpy()[cells], ~np.isnan(closes[cells])
+
+
 class OnFuture(InCommodities, Option):
     """On the future that it names, or else on its product's first to expire with it or later."""
 
     def written_on(self, contracts: pd.DataFrame, reference: Reference) -> np.ndarray:
         strips = Strips(COMMODITY, reference)
-        return strips.named(
-            strips.of_options(contracts["underlying"], days_of(contracts["expiry"]))
+        return _futures_of(contracts, strips)[1]
+
+    def underlying_closes(self, contracts: pd.DataFrame, market: Market) -> np.ndarray:
+        return market.latest_closes(self.written_on(contracts, market.reference))
+
+    def delivers(self, contracts: pd.DataFrame, market: Market) -> np.ndarray:
+        futures = market.reference.instruments.reindex(
+            lookup(market.reference.ids, self.written_on(contracts, market.reference))
         )
+        lasts = ~(expiry_unless_delivered(futures) <= market.days_ahead(1))
+        return np.asarray(super().delivers(contracts, market) & lasts)
 
     def requirements(self, contracts: pd.DataFrame, reference: Reference) -> Requirements:
         future, product = self._future_and_product(contracts, reference)
@@ -176,30 +247,48 @@ class EuropeanOnFuture(OnFuture):
         quotes, future = product_quotes(
             market, strips, pd.unique(products), np.array([market.date])
         )
-        quotes = quotes.assign(spot=market.latest_closes(strips.ids[future]))
+        quotes = quotes.assign(spot=strips.latest_closes(market, future))
         terms |= {"curve": needs.risk_free(contracts), "days": contracts["days"].to_numpy()}
+        level = np.maximum(np.abs(terms["spot"]), np.abs(terms["strike"]))
+        terms["normal_level"] = np.where(level > 0, level, 1.0)
         return terms | volatility_terms(contracts, products, terms["spot"], quotes, needs)
 
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
         return by_scenario(self.at_vols(terms, moves)(scenario_vols(terms, moves, self.at_vols)))
 
     def at_vols(self, terms: xr.Dataset, moves: Moves) -> AtVols:
-        """No lognormal model prices a future or a strike of 0 or less: there it is intrinsic
-        value."""
+        """No lognormal model prices a future or a strike of 0 or less. There it is Bachelier's
+        formula under absolute returns, and else intrinsic value."""
         future, days = _future_prices(terms, moves).values, terms.days.values
         strike, sign = terms.strike.values, terms.sign.values
-        positive = (future > 0) & (strike[:, None] > 0)
-        carry = Carry.of_futures(
-            days, np.where(positive, future, 1.0), rates_at(moves.curve(terms), days)
-        )
+        positive, rate = (future > 0) & (strike[:, None] > 0), rates_at(moves.curve(terms), days)
+        carry = Carry.of_futures(days, np.where(positive, future, 1.0), rate)
         intrinsic = np.maximum(sign[:, None] * (future - strike[:, None]), 0)
-        model = partial(self._model, carry, np.where(strike > 0, strike, 1.0), sign)
-        return lambda vol: np.where(positive, model(vol, moves.tree_steps), intrinsic)
+        row, _ = normal = np.nonzero(~positive & terms.absolute.values[:, None])
+        years, level = days[row] / DAYS_PER_YEAR, terms.normal_level.values[row]
+
+        def at(vol: np.ndarray) -> np.ndarray:
+            lognormal = self._model(
+                carry, np.where(strike > 0, strike, 1.0), sign, vol, moves.tree_steps
+            )
+            values = np.where(positive, lognormal, intrinsic)
+            payoff = bachelier(
+                future[normal], strike[row], sign[row], vol[normal] * level * np.sqrt(years)
+            )
+            values[normal] = self._unless_exercised(
+                payoff * np.exp(-rate[normal] * years), intrinsic[normal]
+            )
+            return values
+
+        return at
 
     def _model(
         self, carry: Carry, strike: np.ndarray, sign: np.ndarray, vol: np.ndarray, steps: int
     ) -> np.ndarray:
         return european(carry, strike, sign, vol)
+
+    def _unless_exercised(self, held: np.ndarray, intrinsic: np.ndarray) -> np.ndarray:
+        return held
 
 
 class AmericanOnFuture(EuropeanOnFuture):
@@ -210,6 +299,9 @@ class AmericanOnFuture(EuropeanOnFuture):
         self, carry: Carry, strike: np.ndarray, sign: np.ndarray, vol: np.ndarray, steps: int
     ) -> np.ndarray:
         return american(carry, strike, sign, vol, steps)
+
+    def _unless_exercised(self, held: np.ndarray, intrinsic: np.ndarray) -> np.ndarray:
+        return np.asarray(np.maximum(held, intrinsic))
 
 
 class ExpiringOnFuture(OnFuture):
@@ -227,14 +319,20 @@ class ExpiringOnFuture(OnFuture):
         return (terms.sign * (_future_prices(terms, moves) - terms.strike)).clip(min=0)
 
 
+def _futures_of(options: pd.DataFrame, strips: Strips) -> tuple[np.ndarray, np.ndarray]:
+    """Each one's contract, and the future's name: a mini's, if the option names one."""
+    named = labels(options["underlying"])
+    contracts = strips.of_options(named, days_of(options["expiry"]))
+    return contracts, np.where(strips.places(named) < 0, strips.named(contracts), named)
+
+
 def _on_future(
     options: pd.DataFrame, strips: Strips, needs: MarketData
 ) -> tuple[Terms, np.ndarray]:
     """The terms of each option's payoff and future, and its product."""
     market, findings = needs.market, needs.findings
     _require(options, ["underlying", "strike", "right"], findings)
-    future = strips.of_options(options["underlying"], days_of(options["expiry"]))
-    ids = strips.named(future)
+    future, ids = _futures_of(options, strips)
     expiry = pick(strips.expiry, future, "NaT")
     findings.reject(
         options[~(expiry >= days_of(options["expiry"])) & options["underlying"].notna()],

@@ -7,6 +7,7 @@ import xarray as xr
 from riskcube.columns import days_of, labels
 from riskcube.findings import Findings
 from riskcube.market.nearbys import Strips
+from riskcube.market.shocks import Shock
 from riskcube.market.view import Market
 from riskcube.products.futures import SettledDaily
 from riskcube.products.moves import Moves
@@ -37,6 +38,17 @@ class DividendFuture(SettledDaily):
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
         """Formulas 8 and 30."""
         return terms.spot + terms.unpaid_share * moves.change(terms.factor)
+
+    def shocked_by(
+        self,
+        contracts: pd.DataFrame,
+        price: np.ndarray,
+        shock: Shock,
+        multiples: np.ndarray,
+        market: Market,
+    ) -> np.ndarray:
+        shock = shock.on_dividends(labels(contracts["underlying"]))
+        return super().shocked_by(contracts, price, shock, multiples, market)
 
 
 def unpaid_share(

@@ -56,7 +56,7 @@ class Followers:
         """Log returns, given the underlyings' `growth`. NaN for one that the shock names, or whose
         underlying it leaves alone."""
         vol_growth = np.exp(log_moves(multiples, shock.vols_pct, self.underlyings)).T
-        unnamed = ~np.isin(self.names, list(shock.prices_pct))
+        unnamed = ~np.isin(self.names, shock.named_prices)
         follows = unnamed & ((growth != 1) | (vol_growth != 1)).any(axis=1)
         kind, struck = labels(self._terms["kind"]), self._strike > 0
         warrant, turbo = struck & (kind == "warrant"), struck & (kind == "certificate")

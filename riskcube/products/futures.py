@@ -8,8 +8,9 @@ from riskcube.checks import terms as checks
 from riskcube.columns import days_of, labels
 from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
-from riskcube.market.shocks import Shock, moves
+from riskcube.market.shocks import ONCE, Shock
 from riskcube.market.view import Market
+from riskcube.products.endings import NO_END, expiry_unless_delivered
 from riskcube.products.moves import Moves, by_scenario
 from riskcube.products.product import Marking, OnSplit, Product
 from riskcube.products.requirements import (
@@ -76,11 +77,21 @@ class SettledDaily(Product):
     def unvalued_close(
         self, contracts: pd.DataFrame, close: np.ndarray, shock: Shock, market: Market
     ) -> np.ndarray:
-        names = labels(contracts["instrument"]), labels(contracts["underlying"])
-        return np.asarray(close + moves(shock.prices_pct, *names) / 100 * np.abs(close))
+        return np.asarray(close + self.shocked_by(contracts, close, shock, ONCE, market)[0])
 
-    def is_linear(self, contracts: pd.DataFrame) -> np.ndarray:
-        return np.ones(len(contracts), bool)
+    def shocked_by(
+        self,
+        contracts: pd.DataFrame,
+        price: np.ndarray,
+        shock: Shock,
+        multiples: np.ndarray,
+        market: Market,
+    ) -> np.ndarray:
+        names = labels(contracts["instrument"]), labels(contracts["underlying"])
+        return shock.price_changes(multiples, price, *names)
+
+    def risk_ends(self, contracts: pd.DataFrame, market: Market) -> np.ndarray:
+        return expiry_unless_delivered(contracts)
 
 
 class Future(SettledDaily):
@@ -132,7 +143,7 @@ class Settling(SettledDaily):
     """A cash-settled future on its expiry day. It pays variation margin, and has no risk left."""
 
     name = "settling"
-    kinds = ("future", "total_return_future", "dividend_future")
+    kinds: tuple[str, ...] = ("future", "total_return_future", "dividend_future")
     own_closes = False
 
     def applies(self, contracts: pd.DataFrame) -> pd.Series:
@@ -144,6 +155,20 @@ class Settling(SettledDaily):
 
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
         return moves.constant(terms.spot)
+
+    def risk_ends(self, contracts: pd.DataFrame, market: Market) -> np.ndarray:
+        """Today's book has none of it either."""
+        return np.full(len(contracts), NO_END)
+
+    def shocked_by(
+        self,
+        contracts: pd.DataFrame,
+        price: np.ndarray,
+        shock: Shock,
+        multiples: np.ndarray,
+        market: Market,
+    ) -> np.ndarray:
+        return np.zeros((len(multiples), len(contracts)))
 
 
 class Delivery(SettledDaily):

@@ -88,9 +88,10 @@ def _check_terms(reference: Reference, findings: Findings) -> None:
 def check_multipliers(contracts: pd.DataFrame, listed: pd.DataFrame, findings: Findings) -> None:
     """Against the usual one of its kind, or else against the others on its underlying."""
     family = listed.groupby(["kind", "underlying", "currency"], observed=True)["multiplier"]
-    usual = _usual_multipliers(listed).fillna(family.transform("median")).to_numpy()
+    usual = _usual_multipliers(listed) * listed["pool_factor"]
+    usual = usual.fillna(family.transform("median"))
     derivative = contracts["kind"].isin(_DERIVATIVES).to_numpy()
-    checks.odd_multiplier(contracts, np.asarray(usual[contracts["listed"]]), derivative, findings)
+    checks.odd_multiplier(contracts, usual.to_numpy()[contracts["listed"]], derivative, findings)
 
 
 def refuse_unholdable(

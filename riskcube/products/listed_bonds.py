@@ -1,4 +1,4 @@
-"""How a shock to rates moves the close of a bond that `instruments` lists (ruling 32)."""
+"""How a shock to rates or spreads moves a bond that `instruments` lists (ruling 32)."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -35,14 +35,20 @@ class ListedBonds:
     def returns(self, shock: Shock, multiples: np.ndarray, findings: Findings) -> np.ndarray:
         """Log returns by multiple and bond."""
         shift, described = moves(shock.rates_bp, *self.answer_to) / 1e4, self._rows >= 0
-        text = f"shock {shock.name!r} cannot move {{}} by rates; describe it in the bonds table"
-        findings.warn("shock_unmoved", self.names[~described & (shift != 0)], text)
+        widening = shock.spread_moves_bp(self.names, self.market.reference) / 1e4
+        for what, move in (("rates", shift), ("its spread", widening)):
+            text = (
+                f"shock {shock.name!r} cannot move {{}} by {what}; describe it in the bonds table"
+            )
+            findings.warn("shock_unmoved", self.names[~described & (move != 0)], text)
         change = np.zeros((len(multiples), len(self.names)))
-        if shift[described].any():
-            bond, years, weight = self._exposures
+        if shift[described].any() or widening[described].any():
+            flows, weight = self._exposures
+            once = shift[described][flows.bond] * flows.rate_years
+            once += widening[described][flows.bond] * flows.years
             for place, multiple in enumerate(multiples):
-                by_payment = weight * np.expm1(-multiple * shift[described][bond] * years)
-                change[place, described] = sums(bond, by_payment, described.sum())
+                by_payment = weight * np.expm1(-multiple * once)
+                change[place, described] = sums(flows.bond, by_payment, described.sum())
         return np.log1p(np.maximum(change, WORTHLESS - 1))
 
     @cached_property
@@ -50,8 +56,8 @@ class ListedBonds:
         return lookup(labels(self.market.reference.bonds["instrument"]), self.names)
 
     @cached_property
-    def _exposures(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """By payment of the described bonds: whose it is, when, and its share of the close.
+    def _exposures(self) -> tuple[BondFlows, np.ndarray]:
+        """The described bonds' payments, and each one's share of the close.
 
         A bond with a curve of its own is valued as in the fixed income section. Another's close
         moves in proportion to its flows on its benchmark's curve, or else on its currency's.
@@ -62,12 +68,12 @@ class ListedBonds:
         names = np.select([has_curve, np.isin(benchmark, known)], [curve, benchmark], currency)
         curves = {name: self._curve_today(name) for name in set(names)}
         flows = BondFlows.of(self._rows[described], self.market.reference, self.market.date)
-        rates = flows.rates(names, curves)
+        flows, rates = flows.projected(names, curves), flows.rates(names, curves)
         spread = flows.spreads(rates, closes)
         fitted = has_curve & ~np.isnan(spread)
         value = flows.discounted(rates + np.where(fitted, spread, 0.0)[flows.bond])
         whole = np.where(fitted, closes, sums(flows.bond, value, len(closes)))
-        return flows.bond, flows.years, value / whole[flows.bond]
+        return flows, value / whole[flows.bond]
 
     def _curve_today(self, name: str) -> Curve:
         """The level hardly matters to a relative change, so a curve that is missing is at 0."""

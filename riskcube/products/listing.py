@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from riskcube.columns import DAY, days_of, labels, lookup
+from riskcube.columns import DAY, days_of, labels, lookup, pick
 from riskcube.findings import Cause, Scope
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.reading import concatenate
 from riskcube.products.contracts import NO_PRODUCT, by_kind, by_product, classify
+from riskcube.products.listed_bonds import KINDS as BOND_KINDS
 from riskcube.sections.registry import FIXED_INCOME, SECTIONS
 
 _TERMS = 2**20  # more days than any repo has
@@ -134,15 +135,21 @@ class Listing:
 
 
 def _with_bonds(reference: Reference) -> pd.DataFrame:
+    """A position counts original nominal, so a bond's multiplier takes in its pool factor."""
     bonds, listed = reference.bonds, reference.instruments
-    listed = listed.assign(curve=bonds["curve"][:0].reindex(listed.index))
+    listed = listed.assign(**bonds[["curve", "issuer"]][:0].reindex(listed.index))
+    bond = lookup(labels(bonds["instrument"]), listed["instrument"])
+    pool = pick(
+        bonds["pool_factor"].to_numpy(), np.where(listed["kind"].isin(BOND_KINDS), bond, -1), 1
+    )
+    listed = listed.assign(pool_factor=pool, multiplier=listed["multiplier"] * pool)
     if bonds.empty:
         return listed
     rates = bonds.drop_duplicates("currency")[["currency", "file", "row"]]
     ois = labels(rates["currency"]) + "-OIS"
     parts = [
-        bonds.assign(kind="bond", multiplier=0.01, expiry=bonds["maturity"]),
-        rates.assign(kind="repo_rate", multiplier=1.0, instrument=ois, curve=ois),
+        bonds.assign(kind="bond", multiplier=0.01 * bonds["pool_factor"], expiry=bonds["maturity"]),
+        rates.assign(kind="repo_rate", multiplier=1.0, pool_factor=1.0, instrument=ois, curve=ois),
     ]
     rows = pd.concat(parts).assign(section=FIXED_INCOME.name).reindex(columns=listed.columns)
     words = listed.select_dtypes("category").columns

@@ -7,15 +7,18 @@ import pandas as pd
 import xarray as xr
 
 from riskcube.checks import terms as checks
-from riskcube.columns import labels
+from riskcube.columns import days_of, labels
 from riskcube.findings import Findings
 from riskcube.market.view import Market
 from riskcube.pricing.black_scholes import european
 from riskcube.pricing.tree import american
+from riskcube.products.endings import NO_END, settles_in_cash
 from riskcube.products.moves import Moves, by_scenario
 from riskcube.products.product import Marking, OnSplit, Product
 from riskcube.products.requirements import MarketData, Terms, closes_today
 from riskcube.products.volatilities import AtVols, scenario_vols, volatility_terms
+
+NEAR_THE_MONEY = 0.15  # of the underlying's close: a fall or a rise that a scenario may hold
 
 
 def payoff_terms(options: pd.DataFrame) -> Terms:
@@ -35,6 +38,35 @@ class Option(Product):
     def at_expiry(self, contracts: pd.DataFrame, underlying: np.ndarray) -> np.ndarray:
         terms = payoff_terms(contracts)
         return np.maximum(terms["sign"] * (underlying - terms["strike"]), 0)
+
+    def risk_ends(self, contracts: pd.DataFrame, market: Market) -> np.ndarray:
+        """At expiry, unless it is in the money today and would deliver something that lasts."""
+        expiry = days_of(contracts["expiry"])
+        expiry[self._delivering(contracts, market)[0]] = NO_END
+        return expiry
+
+    def exercise_due(self, contracts: pd.DataFrame, market: Market) -> np.ndarray:
+        rows, spot = self._delivering(contracts, market)
+        due = np.zeros(len(contracts), bool)
+        due[rows] = self.at_expiry(contracts.iloc[rows], spot) < NEAR_THE_MONEY * np.abs(spot)
+        return due
+
+    def _delivering(self, contracts: pd.DataFrame, market: Market) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that would deliver by the next business day at today's closes, and those."""
+        rows = np.flatnonzero(days_of(contracts["expiry"]) <= market.days_ahead(1))
+        if not len(rows):
+            return rows, np.empty(0)
+        expiring = contracts.iloc[rows]
+        spot = self.underlying_closes(expiring, market)
+        kept = (self.at_expiry(expiring, spot) > 0) & self.delivers(expiring, market)
+        return rows[kept], spot[kept]
+
+    def underlying_closes(self, contracts: pd.DataFrame, market: Market) -> np.ndarray:
+        return market.latest_closes(labels(contracts["underlying"]))
+
+    def delivers(self, contracts: pd.DataFrame, market: Market) -> np.ndarray:
+        """Whether exercise gives something that is still there after the next business day."""
+        return ~settles_in_cash(contracts, market.reference)
 
 
 class European(Option):
@@ -110,7 +142,7 @@ class Exercised(Product):
     def delivery_gain(
         self, contracts: pd.DataFrame, market: Market, findings: Findings
     ) -> np.ndarray:
-        terms, spot = payoff_terms(contracts), self.worth(contracts, market, findings)
+        terms, spot = payoff_terms(contracts), _settlement_levels(contracts, market, findings)
         checks.far_strike(terms["strike"], spot, labels(contracts["instrument"]), findings)
         return np.asarray(terms["sign"] * (spot - terms["strike"]))
 
@@ -119,3 +151,31 @@ class Exercised(Product):
 
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
         return terms.sign * (moves.spot(terms) - terms.strike)
+
+    def risk_ends(self, contracts: pd.DataFrame, market: Market) -> np.ndarray:
+        return np.where(settles_in_cash(contracts, market.reference), market.date, NO_END)
+
+
+def _settlement_levels(exercised: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
+    """The underlying's close today. For an option that has been settled in cash at its expiry,
+    `delivery_price`, or else the close of that day."""
+    cash, days = settles_in_cash(exercised, market.reference), exercised["days"].to_numpy()
+    levels = np.where(cash & (days <= 0), exercised["delivery_price"], np.nan)
+    past = np.isnan(levels) & cash & (days < 0)
+    live = np.isnan(levels) & ~past
+    levels[live] = closes_today(exercised[live], "underlying", market, findings)
+    if past.any():
+        rows = exercised[past]
+        last_traded = np.busday_offset(
+            days_of(rows["expiry"]), 0, "backward", holidays=market.closed
+        )
+        dates, day = np.unique(last_traded, return_inverse=True)
+        column, names = pd.factorize(labels(rows["underlying"]))
+        levels[past] = market.closes(names, dates, findings)[day, column]
+        findings.reject(
+            rows[np.isnan(levels[past])],
+            "delivery_price",
+            "is empty, and prices has no close for {underlying} on {expiry}, when {instrument}"
+            " was settled; give one",
+        )
+    return levels

@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from riskcube.checks import terms as checks
-from riskcube.columns import labels
+from riskcube.columns import days_of, labels
 from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
 from riskcube.market.shocks import Shock
@@ -115,6 +115,21 @@ class Product:
         """Prices by instrument and scenario, for contracts that share a curve."""
         raise NotImplementedError
 
+    def risk_ends(self, contracts: pd.DataFrame, market: Market) -> np.ndarray:
+        """The day from which each can hedge nothing, since it has been paid out or has lapsed; NaT
+        for one that lasts, or that turns into something with the same risk."""
+        return days_of(contracts["expiry"])
+
+    def exercise_due(self, contracts: pd.DataFrame, market: Market) -> np.ndarray:
+        """Which deliver by the next business day, and may then lose more than their `value`."""
+        return np.zeros(len(contracts), bool)
+
+    def delivery_move(
+        self, contracts: pd.DataFrame, market: Market, findings: Findings
+    ) -> np.ndarray:
+        """What the long side of each has gained since it was last marked."""
+        return np.zeros(len(contracts))
+
     def at_expiry(self, contracts: pd.DataFrame, underlying: np.ndarray) -> np.ndarray:
         """The settlement price, given the underlying's close that day; NaN if it does not tell."""
         return np.full(len(contracts), np.nan)
@@ -131,9 +146,17 @@ class Product:
         """The close after a shock of one that is not revalued; NaN if only `value` could tell."""
         return np.full(len(contracts), np.nan)
 
-    def is_linear(self, contracts: pd.DataFrame) -> np.ndarray:
-        """Which move one for one with the price that a shock names, or with the underlying's."""
-        return np.zeros(len(contracts), bool)
+    def shocked_by(
+        self,
+        contracts: pd.DataFrame,
+        price: np.ndarray,
+        shock: Shock,
+        multiples: np.ndarray,
+        market: Market,
+    ) -> np.ndarray:
+        """By multiple of the shock, the change in the `price` of each that moves one for one with
+        a price that it names, or with the underlying's; 0 for the others."""
+        return np.zeros((len(multiples), len(contracts)))
 
     def unshocked(self, contracts: pd.DataFrame, shock: Shock, market: Market) -> np.ndarray:
         """Those whose price the shock means to move, and whose `value` takes no price."""

@@ -20,6 +20,7 @@ PRODUCTS: list[Product] = [
     options.European(),
     options.American(),
     commodities.CommodityDelivery(),
+    commodities.CommoditySettling(),
     commodities.CommodityFuture(),
     commodities.ExpiringOnFuture(),
     commodities.EuropeanOnFuture(),

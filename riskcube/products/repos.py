@@ -16,6 +16,7 @@ from riskcube.market.curves import Curve
 from riskcube.market.view import Market
 from riskcube.pricing.bonds import Bonds, coupons
 from riskcube.pricing.linkers import Inflation, indexed_coupons
+from riskcube.products.endings import NO_END
 from riskcube.products.moves import Moves, by_scenario, rates_at
 from riskcube.products.product import Product
 from riskcube.products.requirements import MarketData, Requirements, Terms
@@ -38,6 +39,10 @@ class OnCurve(Product):
 
     def group(self, contracts: pd.DataFrame, reference: Reference) -> list[np.ndarray]:
         return [labels(contracts["curve"])]
+
+    def risk_ends(self, contracts: pd.DataFrame, market: Market) -> np.ndarray:
+        """Each trade in it has its own end."""
+        return np.full(len(contracts), NO_END)
 
 
 class RepoRate(OnCurve):
@@ -72,11 +77,37 @@ def closing_days(trades: pd.DataFrame, date: np.datetime64 | np.ndarray) -> np.n
     return np.where(term > spot, (term - spot).view(np.int64), 0)
 
 
-def has_bond_risk(trades: pd.DataFrame, market: Market) -> np.ndarray:
-    """A forward repo has it only if it starts within the holding period."""
-    horizon = market.days_ahead(market.model.ordinary.holding_period)
-    forward = trades["category"].array.codes == FORWARD_REPO
-    return np.asarray(~forward | (days_of(trades["settlement_date"]) <= horizon))
+def outstanding(trades: pd.DataFrame, bonds: pd.DataFrame) -> np.ndarray:
+    """What has not been repaid of each one's nominal."""
+    return np.asarray(
+        trades["nominal"].to_numpy() * bonds["pool_factor"].to_numpy()[trades["bond"]]
+    )
+
+
+def is_forward(trades: pd.DataFrame) -> np.ndarray:
+    return np.asarray(trades["category"].array.codes == FORWARD_REPO)
+
+
+def has_bond_risk(trades: pd.DataFrame, day: np.datetime64) -> np.ndarray:
+    """Until a forward repo starts, its two legs cancel (formula 5)."""
+    return np.asarray(~is_forward(trades) | (days_of(trades["settlement_date"]) <= day))
+
+
+def days_to_start(trades: pd.DataFrame, date: np.datetime64 | np.ndarray) -> np.ndarray:
+    """Of a forward repo; 0 for any other trade."""
+    spot = np.maximum(days_of(trades["settlement_date"]), date)
+    return np.where(trades["term_date"].notna(), (spot - date).view(np.int64), 0)
+
+
+def on_forward_rate(trades: pd.DataFrame, market: Market) -> np.ndarray:
+    """Which repos have the risk of a forward rate. A curve tells nothing of a start that is nearer
+    to today than to its first tenor, and such a repo's rate is that of one which starts today."""
+    start, bonds = days_to_start(trades, market.date), market.reference.bonds
+    forward = (start > 0) & (not market.reference.before_close_out)
+    currency = labels(bonds["currency"])[trades["bond"]]
+    for code in pd.unique(currency[forward]):
+        forward &= (currency != code) | (2 * start >= market.curve_now(f"{code}-OIS").tenors[0])
+    return np.asarray(forward)
 
 
 def repo_interest(amount: np.ndarray, rate_pct: np.ndarray, days: np.ndarray) -> np.ndarray:
@@ -189,7 +220,7 @@ class Income(NamedTuple):
         inflation = Inflation(market.reference.inflation, market.date)
         coupon, uplift, estimated = indexed_coupons(table, bond[repo], paid, real, inflation)
         gone_ex = take(terms, repo).ex_date(paid, market.closed) <= market.days_ahead(1)
-        hundreds = repos["nominal"].to_numpy()[repo] / 100
+        hundreds = outstanding(repos, table)[repo] / 100
         return cls(
             repo,
             hundreds * (coupon + uplift),

@@ -16,7 +16,7 @@ from riskcube.market.view import Market
 
 Terms = dict[str, Any]  # arrays by contract
 
-_FACTOR_KINDS = ("fx", "rate", "price", "nearby", "future", "vol")  # in the cubes' order
+_FACTOR_KINDS = ("fx", "rate", "spread", "price", "nearby", "future", "vol")  # in the cubes' order
 _DAYS_APART = 2**20
 
 
@@ -97,14 +97,17 @@ class MarketData:
         values: np.ndarray,
         **more: Any,
     ) -> np.ndarray:
-        """Ask for these risk factors, with today's values. Returns each one's label."""
+        """Ask for these risk factors, with today's values. Returns each one's label.
+
+        Those of a `family` draw on one another's history, and so are kept together.
+        """
         if kind != "fx" and (unknown := set(names) - self._required[factor_scope(kind)]):
             raise TypeError(f"the {kind} of {min(unknown)} is not in its product's requirements")
         details = np.broadcast_to(np.asarray(details, object), names.shape)
         joint = "/" if kind == "fx" else " "
         label = kind + " " + names + np.where(details == "", "", joint + details)
         columns = {"factor": label, "kind": kind, "name": names, "detail": details, "value": values}
-        columns |= {"tenor": np.nan, "pivot": -1, "contract": names} | more
+        columns |= {"tenor": np.nan, "pivot": -1, "contract": names, "family": ""} | more
         first = np.flatnonzero(~pd.Index(label, dtype=object).duplicated())
         self._factors.append(
             pd.DataFrame({k: np.broadcast_to(v, names.shape)[first] for k, v in columns.items()})
@@ -115,7 +118,9 @@ class MarketData:
         """Each factor once, in the order of the returns cube."""
         table = pd.concat([f for f in self._factors if len(f)] or self._factors)
         table = table.assign(order=lookup(np.array(_FACTOR_KINDS, object), table["kind"]))
-        table = table.drop_duplicates("factor").sort_values(["order", "name", "tenor", "detail"])
+        table = table.drop_duplicates("factor").sort_values(
+            ["order", "family", "name", "tenor", "detail"]
+        )
         return table.drop(columns="order").reset_index(drop=True)
 
     def spot(self, contracts: pd.DataFrame, column: str) -> Terms:

@@ -7,7 +7,7 @@ import numpy as np
 from riskcube.columns import labels, lookup
 from riskcube.findings import UNHEARD, Findings
 from riskcube.inputs.tables import FUTURE_KINDS
-from riskcube.market.shocks import ONCE, Shock, log_moves
+from riskcube.market.shocks import ONCE, Shock
 from riskcube.market.view import Market
 from riskcube.products import followers, listed_bonds
 
@@ -35,14 +35,14 @@ class CashCloses:
         self, shock: Shock, findings: Findings = UNHEARD, multiples: np.ndarray = ONCE
     ) -> np.ndarray:
         """Log returns by multiple and close. One that the shock names moves by that, another may
-        follow its underlying, and for a bond rates come on top."""
-        returns = log_moves(multiples, shock.prices_pct, self._names, self._otherwise)
+        follow its underlying, and for a bond rates and spreads come on top."""
+        returns = shock.price_returns(multiples, self._closes, self._names, self._otherwise)
         if self._is_follower.any():
             growth = np.exp(self._underlyings.returns(shock, findings, multiples)).T
             followed = self._followers.returns(shock, multiples, growth, findings).T
             unless = returns[:, self._is_follower]
             returns[:, self._is_follower] = np.where(np.isnan(followed), unless, followed)
-        if shock.rates_bp:
+        if shock.rates_bp or shock.spreads_bp:
             returns[:, self._is_bond] += self._bonds.returns(shock, multiples, findings)
         return returns
 
@@ -55,6 +55,10 @@ class CashCloses:
             "prices_pct": {*self._names, *self._otherwise},
             "vols_pct": set(self._followers.underlyings),
             "rates_bp": set(np.concatenate(self._bonds.answer_to)),
+            "spreads_bp": {
+                *self._bonds.names,
+                *self._bonds.market.reference.issuers(self._bonds.names),
+            },
         }
         if self._is_follower.any():
             return {key: names[key] | more for key, more in self._underlyings.answer_to().items()}

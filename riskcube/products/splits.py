@@ -99,6 +99,7 @@ def _strikes_jump(history: History, closes: Panel, event: pd.Series) -> bool:
     """By the options quoted on both sides of the ex-date; else by moneyness just before it."""
     ex_date, share = np.datetime64(event["ex_date"], "D"), np.array([event["share"]], object)
     quotes = history.quotes(share, ex_date + _AROUND)
+    quotes = quotes[quotes["strike"] > 0]
     earlier = days_of(quotes["date"]) < ex_date
     if not earlier.any():
         return bool(event["closes"])

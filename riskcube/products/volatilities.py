@@ -43,8 +43,9 @@ def volatility_terms(
     chains = Chains.of_spots(
         quotes, underlyings, np.array([market.date]), quotes["spot"].to_numpy()
     )
-    with np.errstate(divide="ignore"):
-        moneyness = np.nan_to_num(spot / options["strike"].to_numpy(), posinf=1e3, neginf=-1e3)
+    strike = options["strike"].to_numpy()
+    # A strike of 0 or less has no ratio: it lies beyond every pivot, on one side or the other.
+    moneyness = np.divide(spot, strike, out=1e3 * (spot > strike), where=strike > 0)
     points = np.column_stack([moneyness, options["days"].to_numpy() / DAYS_PER_YEAR])
     nearest_vol = np.full(len(names), np.nan)
     for chain in np.unique(owner[np.isnan(vol)]):

@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from riskcube.checks import rates as rate_checks
+from riskcube.checks import spreads as spread_checks
 from riskcube.checks import volatilities as vol_checks
 from riskcube.columns import labels
 from riskcube.cubes import RETURNS
@@ -20,6 +21,7 @@ from riskcube.scenarios.price_returns import PriceReturns
 from riskcube.scenarios.scaling import scale_returns
 from riskcube.scenarios.sets import Scenarios, Window
 from riskcube.scenarios.shock_returns import ShockReturns
+from riskcube.scenarios.spread_returns import spread_returns
 
 # Each takes the factors of its kind, and gives their unscaled returns by day and factor.
 Returns = Callable[[Market, pd.DataFrame, np.ndarray, int, Findings], np.ndarray]
@@ -104,6 +106,7 @@ def fx_returns(
 BY_KIND: dict[str, Returns] = {
     "fx": fx_returns,
     "rate": rate_returns,
+    "spread": spread_returns,
     "price": price_returns,
     "nearby": nearby_returns,
     "future": future_returns,
@@ -124,6 +127,8 @@ def scenario_returns(
             under = ShockReturns(kind, factors[rows], market)
             shocked = [under.of(shock, findings) for shock in scenarios.shocks]
             historical = _historical(kind, factors[rows], scenarios.windows, market, findings)
+            if kind == "spread" and historical:
+                spread_checks.spread_history(factors[rows], np.vstack(historical), findings)
             returns[rows, 1:] = np.vstack([np.empty((0, rows.sum())), *historical, *shocked]).T
     return RETURNS.cube(returns, market.date, labels(factors["factor"]), scenarios.labels)
 

@@ -39,7 +39,7 @@ class Equity(Section):
 class Commodity(Section):
     name = "commodity"
     nearby_kind = "future"
-    options_on_futures = True
+    has_minis = options_on_futures = True
 
     def _sets_days(self, instruments: pd.DataFrame) -> pd.Series:
         return super()._sets_days(instruments) & (instruments["kind"] == self.nearby_kind)

@@ -29,6 +29,7 @@ class Section:
     is_main = False  # its parameters are the model's top level, and it is in every run
     table = "prices"  # the input table that its business days come from
     nearby_kind = ""  # the kind of instrument whose expiries form its nearbys
+    has_minis = False  # futures of one underlying that share an expiry are one nearby
     options_on_futures = False  # so a product's quotes are each at their own future's moneyness
     marks_by_trade = False  # each trade is marked on its own terms, and not its net position
     priced_on_curves = False  # a curve is its whole risk, and not a small part of it

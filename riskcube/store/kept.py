@@ -19,7 +19,6 @@ from riskcube.store.parquet import read_parquet
 from riskcube.store.publishing import Published
 
 INPUTS = "inputs"
-RUN_FORMAT = 2
 FLAGS = f"{INPUTS}/flags.json"
 
 
@@ -75,10 +74,12 @@ def kept_table(files: CheckedFiles, table: Table, name: str | None = None) -> pd
     if file not in files.checksums:
         return empty_table(table)
     stored = read_parquet(files, file)
-    model = empty_table(table)
+    model, defaults = empty_table(table), {column.name: column.default for column in table.columns}
     columns = {}
     for name, like in model.items():
         cells = stored[name] if name in stored else like.reindex(stored.index)
+        if name not in stored and defaults.get(name) is not None:
+            cells = cells.fillna(defaults[name])
         if isinstance(like.dtype, pd.CategoricalDtype):
             cells = cells.astype("category")
             is_choice = name != "file" and len(like.cat.categories)

@@ -1,13 +1,15 @@
 """What earlier releases did not store, supplied as their outputs are opened."""
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from riskcube.findings import Findings, Flag
 from riskcube.inputs import tables
+from riskcube.inputs.folder import Reference
 from riskcube.inputs.model import Model
 from riskcube.inputs.reading.vocabulary import fold
 from riskcube.store.ownership import NOTE
@@ -49,6 +51,22 @@ def _is_first_format(output: Published) -> bool:
     return output.manifest["kind"] == "run" and "checks.parquet" not in output.manifest["outputs"]
 
 
+def is_before_close_out(manifest: Mapping[str, Any]) -> bool:
+    """Whether its margins knew no later book, and none of the other methods that came with it."""
+    return "roll_off" not in manifest.get("model", {}).get("total", {})
+
+
+def model_of(output: Published) -> Model:
+    settings = output.manifest["model"]
+    if is_before_close_out(output.manifest):
+        settings = settings | {"total": settings["total"] | {"roll_off": False}}
+    return Model.model_validate(settings)
+
+
+def reference_of(output: Published, kept: Reference) -> Reference:
+    return replace(kept, before_close_out=is_before_close_out(output.manifest))
+
+
 def converts_trades(output: Published) -> bool:
     """Whether a run, or its risk files, put trades from before a split in today's shares."""
     return bool(output.manifest.get("converts_trades", not _is_first_format(output)))
@@ -57,10 +75,10 @@ def converts_trades(output: Published) -> bool:
 def notices(run: Published) -> list[Flag]:
     """What to say of any figure that is worked out from it."""
     found = Findings()
-    text = (
-        "the {} was made by an earlier release, whose rules for untidy data differ; make it again"
-    )
-    found.warn("older_run", ["run"] * _is_first_format(run), text, scope="all")
+    lacks = "has no roll-off margin, spread risk or delivery gap"
+    lacks += ", and other rules for untidy data" * _is_first_format(run)
+    text = f"the {{}} was made by an earlier release, which {lacks}; make it again"
+    found.warn("older_run", ["run"] * is_before_close_out(run.manifest), text, scope="all")
     return found.flags
 
 
@@ -68,6 +86,7 @@ def portfolios(table: pd.DataFrame, model: Model) -> pd.DataFrame:
     """A run of format 1 margined equities alone, with no overrides and no floors. Up to release
     0.2.0, two parts of the margin had no column; they are found by the rule of that time."""
     absent = {"section": "equity", "override_margin": 0.0, "delivery_floor": 0.0}
+    absent |= {"roll_off_margin": 0.0, "delivery_gap": 0.0}
     table = table.assign(**{name: value for name, value in absent.items() if name not in table})
     if "stressed_uplift" in table:
         return table

@@ -16,12 +16,15 @@ import pandas as pd
 import pyarrow as pa
 from distributed import Client
 
+from riskcube.columns import labels
 from riskcube.findings import Findings
+from riskcube.inputs.folder import Reference
 from riskcube.inputs.reading import Reader, concatenate, empty_table
 from riskcube.inputs.reading.duplicates import distinct_rows, note_copies
 from riskcube.inputs.reading.parts import Content
 from riskcube.inputs.schema import Table
 from riskcube.inputs.tables import HISTORY_TABLES, OPTION_QUOTES
+from riskcube.sections.registry import COMMODITY
 from riskcube.store.appending import Changes, append, batches, joined
 from riskcube.store.folder import Folder
 from riskcube.store.history import History
@@ -40,13 +43,14 @@ def has_large_history(reader: Reader) -> bool:
 
 def history_from_files(
     reader: Reader,
+    reference: Reference,
     until: np.datetime64 | None,
     target: Folder,
     work: Folder,
     client: Client | None,
 ) -> tuple[History, Origins]:
     """The folder's history up to `until`, written to `target`, and its closes of 0 or less."""
-    with read_quarters(reader, until, work, client) as quarters:
+    with read_quarters(reader, reference, until, work, client) as quarters:
         history, _, origins = quarters.append_to(History(target, ()), "files")
     return history, origins
 
@@ -93,22 +97,34 @@ class Quarters:
 
 @contextmanager
 def read_quarters(
-    reader: Reader, until: np.datetime64 | None, work: Folder, client: Client | None
+    reader: Reader,
+    reference: Reference,
+    until: np.datetime64 | None,
+    work: Folder,
+    client: Client | None,
 ) -> Iterator[Quarters]:
     """A large history waits in `work` meanwhile. A small one stays in this process."""
-    large = has_large_history(reader)
+    large, commodities = has_large_history(reader), _commodities(reference)
     rows: dict[int, dict[str, list[Rows]]] = defaultdict(dict)
     with scratch(work) if large else nullcontext() as folder:
         for table in HISTORY_TABLES:
-            deal = partial(_deal, table, until, folder)
+            deal = partial(_deal, table, commodities, until, folder)
             for piece in read_in_pieces(reader, table, work, client, deal):
                 for number, some in piece.items():
                     rows[number].setdefault(table.name, []).append(some)
         yield Quarters(dict(rows), reader.findings, client if large else None)
 
 
+def _commodities(reference: Reference) -> list[str] | None:
+    """What options with a strike of 0 or less can be on. With no instruments, anything may be."""
+    futures = COMMODITY.futures(reference)
+    names = [*labels(futures["instrument"]), *COMMODITY.products(reference)]
+    return sorted(names) if len(reference.ids) else None
+
+
 def _deal(
     table: Table,
+    commodities: list[str] | None,
     until: np.datetime64 | None,
     folder: Folder | None,
     frame: pd.DataFrame,
@@ -116,6 +132,12 @@ def _deal(
     number: int,
 ) -> dict[int, Rows]:
     """A piece's rows by quarter, but for later ones and those that a bad cell has made useless."""
+    if table == OPTION_QUOTES and commodities is not None:
+        unstruck = frame[frame["strike"] <= 0]
+        message = "{strike:g} must be above 0, unless instruments lists {underlying} as a commodity"
+        unstruck = unstruck[~unstruck["underlying"].isin(commodities)]
+        findings.reject(unstruck, "strike", message)
+        frame = frame.drop(unstruck.index) if len(unstruck) else frame
     vital = [
         c.name
         for c in table.columns

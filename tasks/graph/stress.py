@@ -14,24 +14,29 @@ import pandas as pd
 from dask.task_spec import TaskRef
 
 from riskcube.analysis.stress.fund import StressResult
-from riskcube.analysis.stress.losses import Cover, account_losses, position_losses
+from riskcube.analysis.stress.losses import (
+    Cover,
+    MarkedBook,
+    account_losses,
+    fx_growth,
+    position_losses,
+)
 from riskcube.analysis.stress.reverse import multiplied_returns
 from riskcube.analysis.stress.scenarios import StressScenarios
 from riskcube.columns import labels, lookup, stack
 from riskcube.cubes import RETURNS
 from riskcube.findings import Findings
 from riskcube.margin import totals
+from riskcube.margin.initial import InitialMargin
 from riskcube.margin.plan import Plan
-from riskcube.portfolios.book import Book
 from riskcube.store.folder import Folder
 from tasks.graph import blocks, margining
 from tasks.graph.core import Graph, Receipt, WorkFile
 from tasks.graph.margining import Block, Workspace
 from tasks.graph.membership import Membership
 
-Books = WorkFile[
-    tuple[Cover, dict[str, Book]]
-]  # a block's accounts, and their book in each section
+# A block's accounts, and their book in each section.
+Books = WorkFile[tuple[Cover, dict[str, MarkedBook]]]
 
 
 @dataclass(frozen=True)
@@ -49,6 +54,7 @@ class Losses:
 
     cover: Cover
     loss: np.ndarray
+    growth: np.ndarray  # of each account's currency
 
 
 @dataclass(frozen=True)
@@ -121,17 +127,16 @@ def stress_block(
 ) -> StressedBlock:
     """Initial Margin and the stress losses come from one pass over the prices."""
     plan, brief, findings = space.plan.open(), asked.read(), Findings()
-    books = {name: statement.book for name, statement in block.statements.items()}
-    initial, losses = margining.initial_margins(space, block, findings), {}
+    initial, books = margining.initial_margins(space, block, findings), {}
     for name, margin in initial.items():
-        losses[name] = account_losses(margin.book, plan.sections[name], margin.pnl, brief.scenarios)
+        books[name] = MarkedBook.of(block.statements[name], plan.sections[name])
         if not margin.parameters.blends:
             _flag_no_margin(name, margin.book.accounts.name, findings)
     margins, portfolios = totals.tabulate(block.statements, initial, findings)
     cover = Cover.of(margins, portfolios, brief.to_home)
     return StressedBlock(
         cover,
-        _over_sections(cover, books, losses),
+        *_over_sections(space, cover, books, initial, brief.scenarios),
         margining.Margins(margins, portfolios, Receipt({}, findings)),
         WorkFile.pack(space.work, (cover, books)),
     )
@@ -140,20 +145,29 @@ def stress_block(
 def restress_block(
     space: Workspace, asked: WorkFile[StressBrief], kept: Books, _after: None
 ) -> Losses:
-    (cover, books), scenarios, losses = kept.read(), asked.read().scenarios, {}
-    for name, book in books.items():
-        valuation = space.valuation(name)
-        losses[name] = account_losses(book, valuation.plan, valuation.profits(book), scenarios)
-    return Losses(cover, _over_sections(cover, books, losses))
+    (cover, books), scenarios = kept.read(), asked.read().scenarios
+    made = {name: space.valuation(name).profits(marked.book) for name, marked in books.items()}
+    return Losses(cover, *_over_sections(space, cover, books, made, scenarios))
 
 
 def _over_sections(
-    cover: Cover, books: Mapping[str, Book], losses: Mapping[str, np.ndarray]
-) -> np.ndarray:
-    total = np.zeros((len(cover.account), next(iter(losses.values())).shape[1]))
-    for name, book in books.items():
-        total[lookup(cover.account, book.accounts.name)] += losses[name]
-    return total * cover.rate[:, None]
+    space: Workspace,
+    cover: Cover,
+    books: Mapping[str, MarkedBook],
+    made: Mapping[str, InitialMargin],
+    scenarios: StressScenarios,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each account's loss at the scenario's exchange rate, and that rate over today's. The rate is
+    that of the days of its first section."""
+    total, growth = np.zeros((2, len(cover.account), len(scenarios)))
+    for name, marked in reversed(list(books.items())):
+        valuation, accounts = space.valuation(name), marked.book.accounts
+        rows, plan = lookup(cover.account, accounts.name), valuation.plan
+        total[rows] += account_losses(marked, made[name], valuation, scenarios)
+        home = plan.market.model.clearing_currency
+        own = lookup(plan.catalogue.pairs, accounts.currency + f"/{home}")
+        growth[rows] = np.vstack([fx_growth(valuation, scenarios), np.ones(len(scenarios))])[own]
+    return total * cover.rate[:, None] * growth, growth
 
 
 def _flag_no_margin(section: str, accounts: np.ndarray, findings: Findings) -> None:
@@ -168,7 +182,8 @@ def _flag_no_margin(section: str, accounts: np.ndarray, findings: Findings) -> N
 def join_losses(asked: WorkFile[StressBrief], *parts: Losses) -> StressResult:
     brief, cover = asked.read(), stack(*(part.cover for part in parts))
     loss = np.concatenate([part.loss for part in parts])
-    return StressResult(brief.scenarios, brief.owners, cover, loss)
+    growth = np.concatenate([part.growth for part in parts])
+    return StressResult(brief.scenarios, brief.owners, cover, loss, growth)
 
 
 def multiply_returns(
@@ -192,11 +207,13 @@ def largest_holdings(space: Workspace, whole: StressResult, kept: Sequence[Books
     accounts = labels(owners["account"][owners["parent"].isin(parents)])
     parts = []
     for block in kept:
-        for name, book in block.read()[1].items():
+        for name, marked in block.read()[1].items():
+            book = marked.book
             rows = (lookup(accounts, book.accounts.name) >= 0)[book.positions.account]
-            parts.append(position_losses(book, rows, space.valuation(name), scenario))
+            parts.append(position_losses(marked, rows, space.valuation(name), scenario))
     table = pd.concat(parts, ignore_index=True)
-    table["loss"] *= whole.cover.rate[lookup(whole.cover.account, table["account"])]
+    rates = whole.cover.rate * whole.growth[:, whole.worst]
+    table["loss"] *= rates[lookup(whole.cover.account, table["account"])]
     holders = owners.iloc[lookup(labels(owners["account"]), table["account"])]
     table = holders[["parent", "member"]].reset_index(drop=True).join(table)
     return table.sort_values("loss", ascending=False, kind="stable")

@@ -16,7 +16,7 @@ from riskcube.margin.statements import statements
 from riskcube.margin.valuation import check_scenarios
 from riskcube.portfolios.holders import Holders
 from riskcube.store.folder import Checksums, Location, in_memory, temporary
-from riskcube.store.kept import RUN_FORMAT, keep_flags
+from riskcube.store.kept import keep_flags
 from riskcube.store.publishing import Stage
 from tasks.graph import margining, outputs
 from tasks.graph.core import Graph
@@ -62,7 +62,7 @@ def run(
         day, (files, tables, findings) = job.day().attempt(margin, partial=partial)
         record = {"date": str(until), "history": day.market.history.listing}
         files |= keep_flags(job.out, findings.flags)
-        return job.publish(record, findings, tables, files, day.unmargined.table, RUN_FORMAT)
+        return job.publish(record, findings, tables, files, day.unmargined.table)
 
 
 def build(day: MarginDay, stage: Stage, found: Findings) -> tuple[Graph, TaskRef]:

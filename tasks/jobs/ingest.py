@@ -117,7 +117,7 @@ def _addition(
     if settings:
         check_weights(settings, Source(reader.folder, model).model_file, findings)
     work = stack.enter_context(temporary())
-    quarters = stack.enter_context(read_quarters(reader, None, work, None))
+    quarters = stack.enter_context(read_quarters(reader, reference, None, work, None))
     _require_rows(reader, bool(quarters.rows), "ingest")
 
     def add(tag: str) -> tuple[History, dict[str, int]]:

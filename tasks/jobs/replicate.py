@@ -11,7 +11,6 @@ from riskcube.analysis.members.replication import RiskFiles
 from riskcube.checks.table import refuse_warnings
 from riskcube.findings import Findings, InputError, Substitution
 from riskcube.inputs import tables
-from riskcube.inputs.model import Model
 from riskcube.inputs.reading import Reader, ReadOptions, drop_duplicates, empty_table, read_frame
 from riskcube.inputs.schema import Table
 from riskcube.margin import totals
@@ -48,7 +47,7 @@ def replicate(
     published = Published.open(folder)
     published.require("export")
     manifest, findings = published.manifest, Findings()
-    date, model = np.datetime64(manifest["date"], "D"), Model.model_validate(manifest["model"])
+    date, model = np.datetime64(manifest["date"], "D"), upgrading.model_of(published)
     files = RiskFiles(
         date, model, upgrading.converts_trades(published), partial(read_pieces, published.files)
     )
@@ -70,6 +69,7 @@ def replicate(
             read, sources, (tables.POSITIONS, tables.BOND_TRADES, tables.ACCOUNTS)
         )
         reference = replace(kept_reference(published.files, registry.kinds()), accounts=owners)
+        reference = upgrading.reference_of(published, reference)
         market, listing = files.market(reference), Listing.of(reference, date)
         rows = live_positions(rows, date, findings)
         trades = read_book(rows, bonds, listing, findings)
@@ -88,7 +88,7 @@ def replicate(
         }
         margins, portfolios = totals.tabulate(found, initial, findings)
 
-        every = Findings(flags=kept_flags(published))
+        every = Findings(flags=[*kept_flags(published), *upgrading.notices(published)])
         every.substitutions = Substitution.from_records(manifest["substitutions"])
         every.extend(findings)
         checked = checks_tables(every, Holders.of(trades, listing), margins, market, listing)

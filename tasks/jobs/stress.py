@@ -108,9 +108,6 @@ def _prepare(
     accounts = Accounts.named(holders, market.reference, market.model.clearing_currency)
     currencies = np.unique(accounts.currency)
     to_home = dict(zip(currencies, market.rates_to_home(currencies, findings), strict=True))
-    foreign = holders[accounts.currency != market.model.clearing_currency]
-    text = "{} is converted at today's rate, so its uncovered loss does not grow with its currency"
-    findings.note("converted_today", foreign, text, scope="account")
     plan, scenarios = plan_stress(
         market, day.membership.listing, day.membership.held, spec, file, findings
     )

@@ -14,6 +14,7 @@ import pyarrow.parquet
 
 from riskcube.demo.sizes import DATE
 from riskcube.findings import Findings
+from riskcube.inputs.folder import read_reference
 from riskcube.inputs.reading import Reader
 from riskcube.store.folder import Folder
 from tasks.graph.history import history_from_files
@@ -53,7 +54,7 @@ def read_as_a_run_does(folder, scratch):
     with cluster_for(None, 2) as client:
         check_cluster(client, work)
         reader = Reader(Path(folder), None, Findings())
-        history_from_files(reader, DATE, work / "history", work, client)
+        history_from_files(reader, read_reference(reader), DATE, work / "history", work, client)
     reader.findings.raise_problems()
 
 

@@ -11,6 +11,7 @@ import pytest
 import tasks
 from riskcube.demo.sizes import DATE
 from riskcube.findings import Findings, InputError
+from riskcube.inputs.folder import read_reference
 from riskcube.inputs.reading import Reader, ReadOptions, concatenate
 from riskcube.inputs.tables import POSITIONS, PRICES
 from riskcube.store.folder import Folder
@@ -153,7 +154,9 @@ def test_a_file_that_changes_after_its_checksum_is_refused(tmp_path):
 
 def history_of(folder, target, client=None):
     reader, work = Reader(folder, None, Findings()), Folder.at(target)
-    history, origins = history_from_files(reader, DATE, work / "history", work / "work", client)
+    history, origins = history_from_files(
+        reader, read_reference(reader), DATE, work / "history", work / "work", client
+    )
     assert (work / "work").names() == []
     return history, origins, reader.findings
 

@@ -92,7 +92,7 @@ def test_a_newer_format_is_refused_by_name(tiny, run):
     store = tiny.root / "store"
     tasks.ingest(tiny.write(), store=store)
     for path in (run / "manifest.json", store / "versions/00000001.json"):
-        path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 3}))
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 4}))
     refusals = [
         problems(tasks.verify, run),
         problems(tasks.ingest, tiny.write(), store=store),

@@ -29,7 +29,8 @@ def test_the_shared_cases(name, client, tmp_path):
     run = tasks.run(case / "input", date=date, out=tmp_path / "run", client=client, strict=strict)
     standard = run.table("portfolios").query("book == 'standard'")
     sums = standard.groupby(["account", "section"], as_index=False).sum(numeric_only=True)
-    for path in (case / "expected").glob("*.csv"):
+    latest = {path.name: path for path in sorted(case.glob("expected*/*.csv"))}
+    for path in latest.values():
         expected = pd.read_csv(path)
         keys = list(expected.select_dtypes("str"))
         expected = expected.set_index(keys).sort_index()

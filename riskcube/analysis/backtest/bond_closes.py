@@ -10,7 +10,7 @@ from riskcube.findings import Findings
 from riskcube.market.curves import carry_forward
 from riskcube.market.view import Market
 from riskcube.portfolios.trades import Trades
-from riskcube.products.bond_flows import BondFlows
+from riskcube.products.bond_flows import BondFlows, is_floater
 from riskcube.sections.registry import FIXED_INCOME
 from riskcube.store.panels import Panel
 
@@ -21,7 +21,7 @@ def with_modelled_closes(
     """The market, with a close for each bond of the book on each day from `first` that lacks one.
 
     It is the bond's value on that day's curve, at the spread of its nearest earlier close, or else
-    of its first.
+    of its first. A floater, whose coupons follow the curve, keeps that close.
     """
     if book.tickets is None or FIXED_INCOME not in market.calendars:
         return market
@@ -60,6 +60,8 @@ def with_modelled_closes(
         )
         dirty = sums(flows.bond, flows.discounted(rates), len(bonds))
         modelled[place, bonds] = np.where(dirty > 0, dirty - flows.accrued, np.nan)
+    kept = closes[anchor, np.arange(len(names))]
+    modelled = np.where(is_floater(table) & ~np.isnan(modelled), kept, modelled)
     text = (
         "{} lacks closes in the backtest, and was priced on its curve at a constant spread; its"
         " realised losses leave out moves of that spread"

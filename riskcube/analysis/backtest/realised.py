@@ -7,10 +7,12 @@ import xarray as xr
 from riskcube.columns import DAY, days_of, labels, lookup, sums
 from riskcube.cubes import CURRENT, PRICES, RETURNS
 from riskcube.findings import UNHEARD, Findings
+from riskcube.margin.parts import delivery_losses
 from riskcube.margin.plan import SectionPlan
 from riskcube.margin.valuation import Valuation
 from riskcube.market.view import Market
 from riskcube.portfolios.book import Book
+from riskcube.portfolios.later_books import TONIGHT
 from riskcube.products.contracts import by_product
 from riskcube.products.indexation import indexation
 from riskcube.scenarios.returns import scenario_returns
@@ -36,8 +38,16 @@ def realised_losses(plan: SectionPlan, book: Book, later: Market, findings: Find
     values[settled, 1] = prices[modelled[settled], 1]
     prices[modelled] = values
     real = PRICES.cube(prices, plan.market.date, pricing.names, _SCENARIOS)
-    pnl = valuation.keeping(real, PRICES).profits(book)
-    return np.asarray(0.0 - pnl.sel(date=plan.market.date, scenario="realised").values)
+    made = valuation.keeping(real, PRICES).profits(book)
+    loss = 0.0 - made.pnl.sel(date=plan.market.date, scenario="realised").values
+    # A contract's real price holds its settlement. A bond trade's does not, and the member may have
+    # failed before it or after.
+    for later_book, pnl, *_ in made.later if later.section.marks_by_trade else ():
+        rows = later_book.portfolios
+        lost = 0.0 - pnl.sel(date=plan.market.date, scenario="realised").values
+        loss[rows] = np.where(lost > np.maximum(loss[rows], 0.005), lost, loss[rows])
+    gaps = delivery_losses(book.exposures, plan.catalogue)
+    return np.asarray(loss + sums(book.exposures.portfolio, gaps, len(loss)))
 
 
 def _real_prices(
@@ -72,7 +82,7 @@ def _real_prices(
             prices[rows, 1] = np.where(
                 np.isnan(closes[day, rows]) & ~np.isnan(final), final, latest
             )
-    prices[catalogue.trait("ends_today")] = 0.0
+    prices[catalogue.trait("ends_today") | (plan.first_book_without == TONIGHT)] = 0.0
 
     unknown = plan.pricing.charged & np.isnan(prices).any(axis=1)
     text = "{} is not simulated and lacks closes, so its realised loss is left out; add them"

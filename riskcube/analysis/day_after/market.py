@@ -17,6 +17,7 @@ from riskcube.market.nearbys import Strips
 from riskcube.market.shocks import ONCE, Shock, moves
 from riskcube.market.view import Market
 from riskcube.products.contracts import NO_PRODUCT, by_product, described
+from riskcube.products.endings import settles_in_cash
 from riskcube.products.product import Marking
 from riskcube.products.registry import trait
 from riskcube.products.shocked_closes import CashCloses
@@ -39,7 +40,7 @@ def shocked_tables(plan: Plan, shock: Shock, date: np.datetime64) -> dict[str, p
 def vol_growth(shock: Shock, underlyings: np.ndarray, market: Market) -> np.ndarray:
     """An option that names a commodity future moves with that future's product."""
     strips = Strips(COMMODITY, market.reference)
-    product = strips.underlyings(lookup(strips.ids, underlyings))
+    product = strips.underlyings(strips.places(underlyings))
     return 1 + moves(shock.vols_pct, np.where(product == "", underlyings, product)) / 100
 
 
@@ -75,6 +76,8 @@ def _prices(plan: Plan, shock: Shock, date: np.datetime64) -> pd.DataFrame:
     is_bond = unknown & (lookup(labels(reference.bonds["instrument"]), names) >= 0)
     section[is_bond], plain = FIXED_INCOME.name, unknown & ~is_bond
     moved[plain] = CashCloses(names[plain], close[plain], market).after(shock)
+    on_curves = shock.model_copy(update={"prices_pct": {}, "prices_by": {}})
+    moved[is_bond] = CashCloses(names[is_bond], close[is_bond], market).after(on_curves)
     for name, revalued in plan.revalued.items():
         places = np.flatnonzero(section == name)
         moved[places] = _revalued(revalued, shock, names[places], close[places], moved[places])
@@ -123,7 +126,7 @@ def about_to_deliver(names: np.ndarray, market: Market) -> np.ndarray:
     rows = _standing(market.recent_closes, market, "instrument", "market", "close")
     in_the_money = _payoffs(contracts, rows.set_index("instrument")["close"], market) > 0
     is_option = trait("marking", contracts["product"].to_numpy()) == Marking.PREMIUM
-    return np.asarray(is_option & in_the_money & (contracts["settlement"] != "cash"))
+    return np.asarray(is_option & in_the_money & ~settles_in_cash(contracts, market.reference))
 
 
 def _quotes(market: Market, shock: Shock, date: np.datetime64) -> pd.DataFrame:

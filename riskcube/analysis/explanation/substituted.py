@@ -27,6 +27,7 @@ _SOURCES = {
     "vol": (("volatility return",), "{name} pivot {detail}"),
     "nearby": (("nearby return",), "{name} nearby {detail}"),
     "future": (("nearby return",), "{name} nearby {detail}"),
+    "spread": (("spread change",), "{name}"),
     "rate": (("rate",), "{name} {detail}"),
     "fx": (("fx",), "{name}/{detail}"),
 }
@@ -50,7 +51,7 @@ def _filled_factors(plan: SectionPlan, substitutions: Iterable[Substitution]) ->
         for what in whats:
             for one in by_subject.get((what, subject.format(name=name, detail=detail)), ()):
                 dates = one.days().view(np.int64)
-                for side in (ends,) if what.endswith("return") else (starts, ends):
+                for side in (ends,) if what.endswith(("return", "change")) else (starts, ends):
                     filled[row, 1 : 1 + len(side)] |= np.isin(side.view(np.int64), dates)
         if kind == "rate" and previous == (kind, name):
             filled[row] |= filled[row - 1]

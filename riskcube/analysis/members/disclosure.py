@@ -45,13 +45,8 @@ _OF_AN_ACCOUNT = {
     *("bond_trade_price", "call_leaves_out", "coupon_in_flight", "dividend_in_flight"),
     *("far_trade_price", "later_trades", "mars_zero_margin", "no_initial_margin", "odd_accrued"),
     *("odd_repo_rate", "repo_or_sell_buy_back", "repo_rate_unit", "sell_buy_back", "split_trade"),
-    *(
-        "later_bond_book",
-        "mars_haircut",
-        "stressed_without_margin",
-        "unlisted_account",
-        "zero_margin",
-    ),
+    *("exercise_due", "filled_leg", "later_bond_book", "mars_haircut", "roll_off_off"),
+    *("stressed_without_margin", "unlisted_account", "zero_margin"),
 }
 
 # By kind of output, the tables in which each row is one account's or one member's. The first says

@@ -24,7 +24,7 @@ from riskcube.market.view import Market
 from riskcube.portfolios.book import Book
 from riskcube.portfolios.open_interest import OpenInterest
 from riskcube.portfolios.trades import Trades
-from riskcube.products.catalogue import Catalogue
+from riskcube.products.catalogue import Catalogue, CloseOut
 from riskcube.products.listing import Listing
 from riskcube.products.marks import Marks
 from riskcube.products.repos import interest_on
@@ -111,7 +111,11 @@ class RiskFiles:
         marks = None if market.section.marks_by_trade else self._marks(rows, sorted(held.markets))
         charge, floor = (np.where(repo, 0.0, rows[c]) for c in ("charge", "floor"))
         label, at_risk = lookup(LABELS, rows["label"]), rows["at_risk"].eq(True).to_numpy() | repo
-        return Catalogue(section, contracts, rates, marks, label, charge, floor, at_risk)
+        close_out = CloseOut.blank(len(rows))
+        for name, values in close_out._asdict().items():
+            if name in rows:  # earlier releases wrote none of them
+                values[~repo] = rows[name][~repo].to_numpy(values.dtype)
+        return Catalogue(section, contracts, rates, marks, label, charge, floor, at_risk, close_out)
 
     def _marks(self, rows: pd.DataFrame, markets: list[str]) -> Marks:
         elsewhere, names = self.table("market_closes"), ["close", "previous_close"]
@@ -134,7 +138,7 @@ class RiskFiles:
             )
             for name in MEASURES
         }
-        return Parameters(measures, [Blend(*MEASURES, model.total)])
+        return Parameters(measures, [Blend(*MEASURES, model.total)], model.total.roll_off)
 
     def _scenarios(self, section: str) -> pd.Index:
         return axis(next(self.pieces(f"{section}/scenario_fx")).column_names[2:])

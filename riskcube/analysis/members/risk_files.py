@@ -33,6 +33,7 @@ def parameters(plan: Plan) -> pd.DataFrame:
         model = section.market.model
         row: dict[str, Any] = {"section": section.catalogue.section, "date": str(plan.market.date)}
         row["clearing_currency"] = model.clearing_currency
+        row["next_business_day"] = str(section.market.days_ahead(1))
         for name, tail in zip(MEASURES, section.tails, strict=True):
             settings = getattr(model, name)
             row |= {f"{name}_scenarios": len(tail.columns), f"{name}_tail_count": tail.size}
@@ -69,7 +70,9 @@ def _instruments(plan: SectionPlan) -> pd.DataFrame:
         at_risk=catalogue.at_risk,
         charge=catalogue.charge,
         floor=catalogue.floor,
+        **catalogue.close_out._asdict(),
     )
+    table = table.astype({"risk_ends": "datetime64[s]", "returns_from": "str"})
     if marks is None:
         close = plan.market.latest_closes(catalogue.ids)
         return table.assign(marking="bond", pays_variation=False, close=close)

@@ -23,10 +23,11 @@ class StressResult:
     owners: pd.DataFrame
     cover: Cover
     loss: np.ndarray  # by account of `cover`, and scenario
+    growth: np.ndarray  # likewise, of the account's currency
 
     @cached_property
     def uncovered(self) -> np.ndarray:
-        return self.cover.uncovered(self.loss)
+        return self.cover.uncovered(self.loss, self.growth)
 
     @cached_property
     def _rows(self) -> np.ndarray:

@@ -24,8 +24,13 @@ def ownership(accounts: pd.DataFrame, holders: np.ndarray, findings: Findings) -
     account = np.union1d(holders, listed[member != ""]).astype(object)
     member, parent = (pick(column, lookup(listed, account), "") for column in (member, parent))
     alone = member == ""
-    if taken:
-        text = "the accounts table gives {} no member, so it contributes to the fund on its own"
+    text = "the accounts table gives {} no member, so it fails, and pays into the fund, on its own"
+    if np.count_nonzero(alone) > 1:
+        advice = "if some of them are one firm's, the fund is too small; fill in their member"
+        findings.warn(
+            "no_member", account[alone], f"{text}, as others do: {advice}", scope="account"
+        )
+    elif taken:
         findings.note("no_member", account[alone], text, scope="account")
     member[alone] = [f"{name} (account)" if name in taken else name for name in account[alone]]
     parent = np.where(alone & (parent != ""), parent, member)

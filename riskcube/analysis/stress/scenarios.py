@@ -1,10 +1,11 @@
 """A stress test's scenarios, laid beside those of Initial Margin so that each is priced once."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
+import pandas as pd
 
 from riskcube.analysis.stress.spec import StressSpec
 from riskcube.checks.calendars import check_calendar
@@ -16,8 +17,10 @@ from riskcube.margin.shock_checks import check_shocks
 from riskcube.market.shocks import Shock
 from riskcube.market.view import Market
 from riskcube.portfolios.open_interest import OpenInterest
+from riskcube.products.catalogue import Pair
 from riskcube.products.listing import Listing
 from riskcube.scenarios.sets import STRESS, Scenarios, Window
+from riskcube.scenarios.shock_returns import ShockReturns
 
 
 @dataclass(frozen=True)
@@ -65,7 +68,7 @@ def plan_stress(
     A section whose Initial Margin is off still loses money, and so is revalued.
     """
     try:
-        plan = Plan.of(market, listing, held, findings, revalue_all=True)
+        plan = Plan.of(market, listing, held.with_rates_to_home(), findings, revalue_all=True)
     except InputError as error:
         if not (
             off := [s for s in held.sections(listing) if s not in market.model.margined_sections]
@@ -99,6 +102,13 @@ def plan_stress(
             check_calendar(section.market, used, findings)
         sections[name] = replace(section, scenarios=scenarios)
         _flag_overrides(section, findings)
+        if not len(dates):
+            _flag_unmoved(
+                section,
+                held.currency_pairs(name, market.model.clearing_currency),
+                spec.shock,
+                findings,
+            )
     plan = replace(plan, sections=plan.sections | sections)
     check_shocks(plan, file, findings)
     findings.raise_problems()
@@ -152,6 +162,24 @@ def _section_days(
         )
         findings.note("earlier_scenario_day", section, text, closed[-1], scope="all")
     return ends
+
+
+def _flag_unmoved(
+    plan: SectionPlan, pairs: Collection[Pair], shocks: Sequence[Shock], findings: Findings
+) -> None:
+    """`pairs` are those that convert its positions."""
+    factors, kinds = plan.pricing.factors, plan.pricing.factor_kinds
+    held = (kinds != "fx") | factors["factor"].isin([f"fx {base}/{quote}" for base, quote in pairs])
+    for kind in pd.unique(kinds[held]):
+        under = ShockReturns(kind, factors[held & (kinds == kind)], plan.market)
+        if any(under.of(shock).any() for shock in shocks):
+            return
+    ids = plan.catalogue.ids[plan.catalogue.at_risk & (plan.catalogue.contracts["term"] == 0)]
+    text = (
+        "no scenario moves the {} section, so it adds nothing to the fund; add periods, or a shock"
+        " that moves it"
+    )
+    findings.warn("unmoved_section", [plan.catalogue.section] * len(ids), text, touches=ids)
 
 
 def _flag_overrides(plan: SectionPlan, findings: Findings) -> None:

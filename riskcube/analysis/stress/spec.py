@@ -6,7 +6,7 @@ from typing import Annotated, Self
 from pydantic import Field, field_validator, model_validator
 
 from riskcube.inputs.model import Period, Real, Settings, Whole
-from riskcube.market.shocks import Shock
+from riskcube.market.shocks import MOVES, Shock
 
 
 class StressSpec(Settings):
@@ -27,9 +27,7 @@ class StressSpec(Settings):
                 raise ValueError(f"two have the name {name!r}; rename one")
         for shock in shocks:
             if shock == Shock(name=shock.name):
-                raise ValueError(
-                    f"{shock.name!r} moves nothing; give prices_pct, vols_pct, rates_bp or fx_pct"
-                )
+                raise ValueError(f"{shock.name!r} moves nothing; give one of {', '.join(MOVES)}")
         return shocks
 
     @model_validator(mode="after")

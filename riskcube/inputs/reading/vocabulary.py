@@ -180,6 +180,8 @@ SYNONYMS = {
     "short": ("s", "sell"),
     "exercised": ("assigned",),
     "etp": ("etf", "etn", "etc"),
+    "fixed": _words("fix fixedrate fixedcoupon straight zero zerocoupon zc fisso fixe fest fijo"),
+    "floating": _words("float floater floatingrate frn variable variablerate variabile variabel"),
     "ACT/ACT-ICMA": _words(
         "actact actualactual actualactualicma actactisma actualactualisma actactbond"
         " actualactualbond isma99"

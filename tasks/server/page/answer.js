@@ -158,6 +158,7 @@ function makeUp({ before, after, section }, compared) {
     ordinary: "The Ordinary loss and add-on set this margin, since the blend with the Stressed is no higher.",
     stressed: `This margin is ${ordinary}% of the Ordinary loss and add-on, plus ${stressed}% of the Stressed.`,
     floor: "The floor on a contract near delivery sets this margin.",
+    roll_off: "This is the margin of the book as it will be once what expires or settles by the next business day has gone, and forward repos have started. The roll-off is what that adds; the charts show today's book.",
   }[after.binds];
   return card("How the Initial Margin is made up",
     comparison("Parts of the Initial Margin", compared, rows),
