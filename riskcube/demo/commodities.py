@@ -68,8 +68,9 @@ def _history(
 ) -> Tables:
     """The expired futures, all closes up to two days ago, and three options on each future."""
     days = economy.days
-    expired = days[-60::-60][::-1]
-    old = tagged(np.full(len(expired), product, object), "F", expired)
+    expired = np.sort(np.append(days[-60::-60], days[-59::-60]))  # in pairs, as today's are
+    roles = np.where(np.isin(expired, days[-60::-60]), "F0", "F1").astype(object)
+    old = tagged(np.full(len(expired), product, object), roles, expired)
     ids, expiry = np.append(old, live), np.append(expired, live_expiry)
     moves = 0.011 * np.sqrt(economy.fear) * fat_tailed(random, (len(days),)) + 0.2 * economy.market
     returns = moves[:, None] + 0.002 * fat_tailed(random, (len(days), len(ids)))

@@ -76,7 +76,8 @@ class Economy:
         curves = level + term * (0.6 + 0.4 * wander(random, shape, 0.995))
         return cls(random, days, crises, fear, market, sectors, curves)
 
-    def rates(self) -> pd.DataFrame:
+    def named_curves(self) -> dict[str, np.ndarray]:
+        """Each in percent, by day and tenor."""
         euro = self.curves[:, 0]
         curves = dict(zip(CURRENCIES, self.curves.transpose(1, 0, 2), strict=True))
         curves |= {"EUR-OIS": euro - 0.08, "EUR-CORPORATE": euro + 0.5 + 0.2 * self.fear[:, None]}
@@ -84,6 +85,10 @@ class Economy:
             "EUR-GOVERNMENT": 1.1 * euro + 0.1 * self.fear[:, None],
             "EUR-REAL": 0.7 * euro - 1,
         }
+        return curves
+
+    def rates(self) -> pd.DataFrame:
+        curves = self.named_curves()
         names, tenors = np.repeat(list(curves), len(TENORS)), np.tile(TENORS, len(curves))
         values = np.hstack(list(curves.values())).round(4)
         return long_table(self.days, values, "rate_pct", curve=names, tenor_days=tenors)

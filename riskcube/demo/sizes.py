@@ -22,6 +22,7 @@ class Size:
     positions: int
     bonds: int
     bond_trades: int
+    young_bonds: bool = True  # half of them are issued after the history begins
 
     def scaled(self, market: float = 1.0, membership: float = 1.0) -> "Size":
         """With so many times the instruments, and so many times the accounts and positions."""

@@ -18,6 +18,7 @@ from riskcube.demo.cash import CashMarket
 from riskcube.demo.commodities import commodities
 from riskcube.demo.derivatives import Derivatives
 from riskcube.demo.economy import Economy
+from riskcube.demo.fixed_income import fixed_income
 from riskcube.demo.sizes import DATE, Size
 
 _MOST_CSV_CELLS = 1_000_000  # of the history; larger ones are Parquet
@@ -39,7 +40,7 @@ def write_input(folder: Path, size: Size, seed: int) -> None:
         derivatives.futures(size.futures - live_on_dividends),
         derivatives.options(listed["dividends"]),
         *commodities(economy, seed),
-        members.fixed_income(economy, size, names),
+        fixed_income(economy, size, names, seed),
         {"accounts": accounts, "rates": economy.rates(), "fx": economy.fx()},
     ):
         for name, frame in part.items():

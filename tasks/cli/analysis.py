@@ -123,6 +123,8 @@ def explain(
     show_table("Tail scenarios", tables["tail"], 40)
     show_table("Contributions by group", tables["groups"])
     show_table("Contributions by position", tables["contributions"])
+    if "roll_off_margin" in parts:
+        show_table("What ends or starts before a close-out", tables["roll_off"])
     show_table("Substituted data", tables["substitutions"].drop(columns="dates"))
     show_table("Checks", tables["checks"][["check", "severity", "subject", "date"]])
     if against is not None:

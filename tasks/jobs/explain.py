@@ -1,5 +1,7 @@
 """Why an account pays what it pays, and why that changed between two runs."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +11,7 @@ from riskcube.findings import UNHEARD, InputError
 from riskcube.margin.measures import MEASURES
 from riskcube.margin.parts import binding
 from riskcube.portfolios.book import Book
+from riskcube.portfolios.later_books import LATER_BOOKS
 from riskcube.report.tables import write_tables
 from riskcube.store.folder import Location
 from riskcube.store.manifests import fingerprint
@@ -18,6 +21,7 @@ from tasks.results import Output, opened_run, publish
 
 _TAIL = ["book", "portfolio", "measure", "rank", "date", "loss", "weight", "section"]
 _SHARES = ["book", "portfolio", "group", "instrument", "net", *MEASURES, "section"]
+_ROLL_OFF = ["book", "portfolio", "later_book", "instrument", "net", "later_net", "section"]
 _ALONE = [f"{name}_alone" for name in MEASURES]
 Tables = dict[str, pd.DataFrame]
 
@@ -54,7 +58,8 @@ def explain(
 def initial_margin_tables(run: OpenedRun, account: str) -> Tables:
     accounts = np.array([account], object)
     portfolios = run.portfolios[run.portfolios["account"] == account]
-    parts = [_section(run, name, book) for name, book in run.books_of(accounts).items()]
+    books = run.books_of(accounts)
+    parts = [_section(run, name, book) for name, book in books.items()]
     tail = pd.DataFrame([row for rows, _ in parts for row in rows], columns=_TAIL)
     shares = (
         pd.concat([rows for _, rows in parts])
@@ -74,6 +79,10 @@ def initial_margin_tables(run: OpenedRun, account: str) -> Tables:
         "tail": tail,
         "groups": groups.sort_values(**order)[[*groups.columns[1:], "section"]],
         "contributions": shares.sort_values(**order)[_SHARES],
+        "roll_off": pd.DataFrame(
+            [row for name, book in books.items() for row in _rolling_off(run, name, book)],
+            columns=_ROLL_OFF,
+        ),
         "substitutions": pd.DataFrame(
             substituted, columns=["what", "subject", "source", "count", "dates"]
         ),
@@ -98,6 +107,16 @@ def _section(
     return scenarios, shares.assign(
         book=names["book"][owner], portfolio=names["portfolio"][owner], section=section
     )
+
+
+def _rolling_off(run: OpenedRun, section: str, book: Book) -> Iterator[tuple[object, ...]]:
+    """Each position that a later book holds otherwise than today's."""
+    plan, names, positions = run.plan.sections[section], book.portfolio_labels(), book.positions
+    for later in book.later if plan.parameters.later_books else ():
+        for row, net in zip(later.positions, later.net, strict=True):
+            portfolio = (names[key][book.exposures.portfolio[row]] for key in ("book", "portfolio"))
+            instrument = plan.catalogue.names[positions.contract[row]]
+            yield *portfolio, LATER_BOOKS[later.book], instrument, positions.net[row], net, section
 
 
 def standing(run: OpenedRun, accounts: np.ndarray) -> Standing:

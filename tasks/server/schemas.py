@@ -148,6 +148,7 @@ class Explanation(Dated):
     tail: list[Row]
     groups: list[Row]
     contributions: list[Row]
+    roll_off: list[Row]
     substitutions: list[Row]
     checks: list[Check]
 
