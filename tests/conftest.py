@@ -12,6 +12,7 @@ from hypothesis import HealthCheck, Phase, settings
 import tasks
 from riskcube.demo.sizes import DATE, SIZES
 from riskcube.demo.writing import write_input
+from tests.desks import desk, oil  # noqa: F401
 from tests.markets import Tiny
 from tests.processes import Processes
 

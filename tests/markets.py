@@ -121,6 +121,12 @@ class Tiny:
     def run(self, date=TODAY, **options):
         return tasks.run(self.write(), date=date, out=self.out(), client=self.client, **options)
 
+    def shocked(self, job, moves, **options):
+        """A sweep or a stress test of one shock, named s."""
+        (spec := self.root / "spec.toml").write_text(f'[[shock]]\nname = "s"\n{moves}')
+        where = {"out": self.out(), "client": self.client}
+        return job(self.write(), date=TODAY, spec=spec, **where, **options)
+
     def stressed(self):
         return self.run().table("portfolios")["stressed"].item()
 
@@ -131,6 +137,12 @@ class Tiny:
 
     def refusal(self, **options):
         return problems(self.run, **options)
+
+
+def warnings(output):
+    """Each warning's check and subject."""
+    rows = output.table("checks").query("severity == 'warning'")
+    return set(zip(rows["check"], rows["subject"], strict=True))
 
 
 def edit(path, change):

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import labels
+from riskcube.columns import labels, sums
 from riskcube.findings import Findings
 from riskcube.margin.plan import SectionPlan
 from riskcube.portfolios.book import Book
-from riskcube.products.product import Marking
+from riskcube.portfolios.later_books import NEVER
 
 
 def check_hedges(book: Book, plan: SectionPlan, findings: Findings) -> None:
@@ -29,21 +29,24 @@ def _held(book: Book, plan: SectionPlan, rows: np.ndarray) -> tuple[np.ndarray, 
 
 
 def _exercise_due(book: Book, plan: SectionPlan, findings: Findings) -> None:
-    """The texts give an option its floor up to expiry, but what it delivers has none."""
+    """The texts stop an option's loss at its premium up to expiry, but what it delivers can lose
+    more. That is no matter where it only closes out the rest of its group."""
     held, catalogue = book.exposures, plan.catalogue
     if not (due := catalogue.close_out.exercise_due[held.contract] & (held.exposure < 0)).any():
         return
-    group = held.portfolio.astype(np.int64) << 32 | held.group
-    sold = (catalogue.trait("marking", held.contract) == Marking.PREMIUM) & (held.exposure > 0)
-    hedging = np.isin(group, group[sold])
-    text = "{} is about to be exercised, and can then lose more than the premium that is margined"
-    advice = "; mark it as exercised, or enter the future that it gives, once that is certain"
-    for flag, rows, said in (
-        (findings.warn, due & hedging, f"{text}, nor will it hedge options sold{advice}"),
-        (findings.note, due & ~hedging, text + advice),
-    ):
-        names, accounts = _held(book, plan, rows)
-        flag("exercise_due", names, said, scope="account", touches=accounts)
+    group = pd.factorize(held.portfolio.astype(np.int64) << 32 | held.group)[0]
+    right = labels(catalogue.contracts["right"])[held.contract]
+    lasting = plan.first_book_without[held.contract] == NEVER
+    linear = sums(group, held.exposure * (right == "") * lasting)[group]
+    options = sums(group, (right != "") & (held.exposure != 0))[group]
+    delivered = np.where(right == "put", -held.exposure, held.exposure)
+    covered = (options == 1) & (linear * delivered < 0) & (np.abs(linear) >= np.abs(delivered))
+    names, accounts = _held(book, plan, due & ~covered)
+    text = (
+        "{} expires in the money by the next business day, and what it delivers can lose more than"
+        " the premium that is margined; mark it as exercised, or enter the future that it gives"
+    )
+    findings.warn("exercise_due", names, text, scope="account", touches=accounts)
 
 
 def _filled_legs(book: Book, plan: SectionPlan, findings: Findings) -> None:

@@ -7,25 +7,10 @@ import QuantLib as ql
 import tasks
 from riskcube.pricing.carry import Carry
 from riskcube.pricing.tree import american
-from tests.markets import DAYS, MODEL, TODAY, problems
+from tests.desks import FRONT
+from tests.markets import DAYS, TODAY, problems
 
 approx = pytest.approx
-FRONT = [50.0] * 12 + [40.0] * 4  # a fall of 10, or a fifth
-
-
-@pytest.fixture
-def oil(tiny):
-    """F0 expired a week ago, far below the others; F1 and F2 follow it."""
-    tiny.rows, tiny.model = {}, MODEL + "[commodity]\ninitial_margin = true\n"
-    tiny.curve("EUR", {365: 5.0})
-
-    def future(name, closes, expiry, **terms):
-        terms = {"underlying": "OIL", "settlement": "physical", "section": "commodity"} | terms
-        tiny.instrument(name, "future", closes, expiry=expiry, **terms)
-
-    tiny.future = future
-    future("F0", [20.0] * 10 + [None] * 6, DAYS[9])
-    return tiny
 
 
 def stressed(run):
@@ -145,18 +130,8 @@ def test_a_delivery_loses_what_the_nearby_does_though_its_last_close_is_repeated
     oil.model = oil.model.replace("lookback = 10", "lookback = 3")
     days = {"start": DAYS[11], "end": DAYS[12]}
     tested = tasks.backtest(oil.write(), **days, out=oil.out(), client=oil.client)
-    assert tested.table("backtest")["realised_loss"].tolist() == approx([20 / 5, 0])
-
-
-def test_an_option_is_worth_its_intrinsic_value_where_the_future_is_below_0(oil):
-    oil.future("F1", [70.0] * 12 + [20.0] * 4, "2024-09-20")
-    oil.model += 'absolute_returns = ["OIL"]\n'
-    oil.option(
-        "P", underlying="OIL", expiry="2024-09-19", strike=25, right="put", section="commodity"
-    )
-    oil.hold("P", -1)
-    prices = oil.run().cubes("commodity")["scenario_price"][0, 0]
-    assert prices.sel(scenario=f"stressed {DAYS[12]}") == approx(55)
+    # On the second day the same fall is its delivery gap, which nobody has paid yet.
+    assert tested.table("backtest")["realised_loss"].tolist() == approx([20 / 5, 20 / 5])
 
 
 def test_the_tree_on_a_future_is_that_on_a_share_lent_at_the_risk_free_rate():

@@ -8,39 +8,11 @@ import pytest
 import QuantLib as ql
 
 import tasks
-from tests.markets import DAYS, MODEL, TODAY, problems
+from tests.desks import RISES, TENORS
+from tests.markets import DAYS, TODAY, problems
 from tests.pricing.quantlib_bonds import quantlib_bond
 
 approx = pytest.approx
-TENORS = {30: 2.0, 730: 2.5, 3650: 3.2}
-# One day on which each tenor rises, by more the longer it is.
-RISES = {30: 0.1, 730: 0.3, 3650: 0.5}
-BOND = {"currency": "EUR", "coupon_pct": 4, "frequency": 2, "issue_date": "2020-03-01"}
-BOND |= {"maturity": "2037-03-01", "curve": "GOVT"}
-
-
-@pytest.fixture
-def desk(tiny):
-    tiny.rows, tiny.model = {}, MODEL + "[fixed_income]\ninitial_margin = true\n"
-    for curve in ("GOVT", "EUR-OIS"):
-        tiny.curve(curve, {t: [rate - RISES[t]] * 12 + [rate] * 4 for t, rate in TENORS.items()})
-
-    def bond(name="B", close=101.0, **terms):
-        tiny.add("bonds", instrument=name, **BOND | terms)
-        tiny.add("prices", date=TODAY, instrument=name, close=close)
-
-    def trade(account, name="B", side="long", **terms):
-        dates = {"trade_date": DAYS[-2], "settlement_date": "2024-06-24"} | terms
-        cells = {"instrument": name, "side": side, "nominal": 1e6, "price": 101}
-        tiny.add(
-            "bond_trades",
-            trade=f"T{len(tiny.rows.get('bond_trades', []))}",
-            account=account,
-            **cells | dates,
-        )
-
-    tiny.bond, tiny.trade = bond, trade
-    return tiny
 
 
 def stressed(run):
@@ -71,12 +43,12 @@ def quantlib_fall(row, close):
     return dirty - value(1, spread)
 
 
-def test_fixed_zero_floating_and_linked_bonds_match_quantlib(desk):
-    """A floater is entered at its current coupon; a linker's change is times its index ratio."""
+def test_fixed_zero_and_linked_bonds_match_quantlib(desk):
+    """A linker's change is times its index ratio."""
     bonds = {
         "fixed": (101.0, {}),
         "zero": (71.0, {"coupon_pct": 0, "frequency": 0}),
-        "floater": (99.9, {"frequency": 4, "day_count": "ACT/360", "maturity": "2029-08-15"}),
+        "quarterly": (99.9, {"frequency": 4, "day_count": "ACT/360", "maturity": "2029-08-15"}),
         "linker": (97.0, {"coupon_pct": 0.5, "inflation_index": "CPI", "base_index": 100}),
     }
     for name, (close, terms) in bonds.items():
@@ -104,17 +76,20 @@ def test_repos_carry_bond_risk_once_they_are_about_to_start_and_rate_risk_always
     desk.trade("forward", side="short", settlement_date="2024-07-01", **repo)
     desk.trade("flat")
     desk.trade("flat", side="short")
+    desk.model += "[total]\nordinary_weight = 0\nstressed_weight = 1\n"
+    desk.model += "decorrelation = 1\n"
     run = desk.run()
     amount, loss = (
         run.table("bond_trades").groupby("account")["market_amount"].first(),
         stressed(run),
     )
     assert loss["running"] == approx(loss["cash"] - amount["running"] * 30 / 360 * 0.001)
+    paid = run.table("margins").set_index("account")["initial_margin"]
     rate_gain = amount["about to start"] * 27 / 360 * 0.001
-    assert loss["about to start"] == approx(loss["cash"] - rate_gain)
-    assert loss["a day too late"] == 0
+    assert paid["about to start"] / paid["cash"] == approx(1 - rate_gain / loss["cash"], rel=1e-4)
+    assert loss["about to start"] == paid["a day too late"] == 0
     assert loss["forward"] == approx(amount["forward"] * 20 / 360 * 0.001)
-    assert loss["flat"] == 0
+    assert paid["flat"] == 0
     margins = run.table("margins")
     assert margins["total_margin"].tolist() == approx(
         np.maximum(margins["initial_margin"] + margins["mtm_margin"], 0)

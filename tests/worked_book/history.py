@@ -33,6 +33,7 @@ SHARES = {
 COMMODITIES = {"OIL": (60, 0.006), "GAS": (32, 0.02), "WHEAT": (205, 0.007), "CORN": (170, 0.011)}
 BONDS = {
     "CORE-28": 94.9,
+    "CORE-30": 101.6,
     "CORE-34": 98.4,
     "SOUTH-32": 102.7,
     "LINKER-31": 97.1,
@@ -59,7 +60,11 @@ CHAINS = {
     "OIL-DEC": ["2025-12-11"],
     "WHEAT-JAN": ["2025-12-15"],
 }
-FIRST_CLOSE = {"YOUNG": date(2025, 7, 30), "NEWCO": date(2025, 10, 15)}
+FIRST_CLOSE = {
+    "YOUNG": date(2025, 7, 30),
+    "NEWCO": date(2025, 10, 15),
+    "CORE-30": date(2025, 10, 1),
+}
 SUSPENDED = (date(2025, 10, 7), date(2025, 10, 9))
 CORN_LEAPS = date(2025, 11, 18)  # by more than its margin
 NO_STERLING = (date(2025, 9, 22), date(2025, 9, 29))

@@ -77,6 +77,12 @@ def test_floors_bind_or_not_and_credits_go_unused(worked_out):
     assert set(in_credit["book"]) == {"standard", "fail"}
 
 
+def test_hedges_end_and_deliveries_have_lost(worked_out):
+    rows = worked_out["portfolios"]
+    assert set(rows.query("roll_off_margin > 1")["section"]) == {"equity", "fixed_income"}
+    assert set(rows[rows["portfolio"].str.startswith("SUB3")]["delivery_gap"] > 0) == {True, False}
+
+
 def test_forward_repos_start_on_each_side_of_the_holding_periods_end(book):
     market = Market(book, "fixed_income", TODAY)
     forward = [t for t in book.bond_trades if bond_trades.category(market, t) == "forward_repo"]

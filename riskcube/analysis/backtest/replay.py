@@ -119,16 +119,26 @@ def _plan_past_day(
 def _as_on(day: np.datetime64, trades: pd.DataFrame, market: Market) -> pd.DataFrame:
     """Before its `book_date`, a bond trade is held as on that date, with the same days to run.
 
-    A repo that has yet to start keeps its business days to that, which decide its bond risk.
+    A repo that has yet to start keeps its business days to that, which decide its bond risk. So
+    does a trade's last leg, where a weekend would move it into a later book or out of one.
     """
     booked, starts = days_of(trades["book_date"]), days_of(trades["settlement_date"])
     back, closed = np.maximum(booked, day) - day, FIXED_INCOME.closed(market.reference)
-    forward = trades["term_date"].notna().to_numpy() & (starts > booked) & (booked > day)
-    wait = np.busday_count(booked[forward] + DAY, starts[forward] + DAY, holidays=closed)
-    start = np.busday_offset(day, np.maximum(wait, 1), "backward", holidays=closed)
+    ends = np.fmax(starts, days_of(trades["term_date"]))
+    then, now = (np.busday_offset(date, 1, "backward", holidays=closed) for date in (booked, day))
+    forward = trades["term_date"].notna().to_numpy() & (starts > booked)
+    due = np.where(forward, starts, ends)
+    rows = (forward | ((ends <= then) != (ends - back <= now))) & (due > booked) & (booked > day)
+    wait = np.busday_count(booked[rows] + DAY, due[rows] + DAY, holidays=closed)
     sooner = back.copy()
-    sooner[forward] = starts[forward] - start
-    moved = {"trade_date": back, "settlement_date": sooner, "term_date": sooner}
+    sooner[rows] = due[rows] - np.busday_offset(
+        day, np.maximum(wait, 1), "backward", holidays=closed
+    )
+    moved = {
+        "trade_date": np.where(forward, back, np.maximum(back, sooner)),
+        "settlement_date": sooner,
+        "term_date": sooner,
+    }
     return trades.assign(**{name: trades[name] - by for name, by in moved.items()})
 
 

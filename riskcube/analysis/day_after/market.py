@@ -77,7 +77,8 @@ def _prices(plan: Plan, shock: Shock, date: np.datetime64) -> pd.DataFrame:
     section[is_bond], plain = FIXED_INCOME.name, unknown & ~is_bond
     moved[plain] = CashCloses(names[plain], close[plain], market).after(shock)
     on_curves = shock.model_copy(update={"prices_pct": {}, "prices_by": {}})
-    moved[is_bond] = CashCloses(names[is_bond], close[is_bond], market).after(on_curves)
+    priced = is_bond & np.isnan(market.override(names, "margin_pct"))  # held or not, for its issuer
+    moved[priced] = CashCloses(names[priced], close[priced], market).after(on_curves)
     for name, revalued in plan.revalued.items():
         places = np.flatnonzero(section == name)
         moved[places] = _revalued(revalued, shock, names[places], close[places], moved[places])

@@ -7,10 +7,10 @@ Debts and losses are positive, and `net` is short less long. In reading order:
     market       what is known on one day: calendars, closes, curves, exchange rates
     scenarios    how each risk factor moves, in history or in a shock
     pricing      Black-Scholes, the tree, and a bond's cash flows
+    close_out    the rulings on what is still at risk when a book is closed out
     positions    each listed instrument's mark, and its value under a set of moves
     bond_trades  the same for cash trades and repos
     margins      measures, portfolios and accounts
-    close_out    the rulings on what is still at risk when a book is closed out
     sweep        variants of the model, and shocks
     day_after    the margin on the day after a shock
     stress       uncovered losses, Cover 2 and the default fund

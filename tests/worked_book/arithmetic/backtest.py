@@ -6,11 +6,12 @@ from itertools import count
 import numpy as np
 import pandas as pd
 
-from . import margins
+from . import close_out, margins
 from .book import SECTIONS, changed
 from .market import Market
 from .pricing import index_ratio
 from .scenarios import History, unmoved
+from .sweep import with_parameters
 
 
 def held_on(book, day):
@@ -30,6 +31,12 @@ def held_on(book, day):
             wait = next(n for n in count(1) if then.later(n) >= trade.settlement_date)
             start, length = now.later(wait), trade.term_date - trade.settlement_date
             moved |= {"settlement_date": start, "term_date": start + length}
+        elif not trade.term_date and day < latest < trade.settlement_date:
+            then, now = (Market(book, "fixed_income", date) for date in (latest, day))
+            if (trade.settlement_date <= then.later(1)) != (
+                moved["settlement_date"] <= now.later(1)
+            ):
+                moved["settlement_date"] = now.later(then.business_days_to(trade.settlement_date))
         return changed(trade, **moved)
 
     return replace(
@@ -74,18 +81,28 @@ def realised_losses(book, section, day):
     """By account, what the standard book lost over the ordinary holding period."""
     moves, losses = WhatCameToPass(book, section, day), {}
     market = moves.market
-    for position in margins.at_risk(market):
-        if position.book == "standard":
-            now, then = real_prices(market, position, moves)
-            loss = position.loss_between(market, moves, now, then).item()
-            losses[position.account] = losses.get(position.account, 0) + loss
+
+    def lost(position):
+        if position.books == ("today",):  # it has been settled in cash
+            return 0.0
+        loss = position.loss_between(market, moves, *real_prices(market, position, moves))
+        return loss.item() + position.delivery_gap(market)
+
+    standard = [position for position in margins.at_risk(market) if position.book == "standard"]
+    for account, held in margins.grouped(standard, lambda one: one.account).items():
+        today, *later = (sum(map(lost, each)) for each in close_out.each_book(market, held))
+        worse = [loss for loss in later if section == "fixed_income" and loss > 0]
+        losses[account] = max([today, *worse])
     return losses
 
 
-def unstressed(portfolios):
-    """Initial Margin with no weight on the Stressed measure."""
-    margin = portfolios[["ordinary", "ordinary_decorrelation", "override_margin"]].sum(axis=1)
-    return np.maximum(margin, portfolios["delivery_floor"])
+def unstressed(book, day):
+    """Initial Margin with no weight on the Stressed measure, by section and account."""
+    tables = [f"{section}total" for section in ("", "commodity.", "fixed_income.")]
+    weights = {f"{table}.ordinary_weight": 1 for table in tables}
+    weights |= {f"{table}.stressed_weight": 0 for table in tables}
+    rows = margins.run(with_parameters(book, weights), day)["margins"]
+    return rows.set_index(["section", "account"])["initial_margin"]
 
 
 def backtest(book, days):
@@ -93,6 +110,7 @@ def backtest(book, days):
     for day in days:
         held = held_on(book, day)
         standard = margins.run(held, day)["portfolios"].query("book == 'standard'")
+        calm = unstressed(held, day)
         for section in SECTIONS:
             losses = realised_losses(held, section, day)
             for account, own in standard[standard["section"] == section].groupby("account"):
@@ -103,7 +121,7 @@ def backtest(book, days):
                         "section": section,
                         "account": account,
                         "initial_margin": margin,
-                        "unstressed_margin": unstressed(own).sum(),
+                        "unstressed_margin": calm[section, account],
                         "realised_loss": loss,
                         "excess": loss - margin if loss > margin else np.nan,
                     }

@@ -1,11 +1,11 @@
 """Cash trades and repos: their marks, by the fixed income text, and what they put at risk."""
 
-import numpy as np
+from dataclasses import replace
 
 from . import close_out
 from .market import interpolate
 from .positions import Position
-from .pricing import accrued_interest, cash_flows, index_ratio, solve
+from .pricing import accrued_interest, index_ratio
 from .scenarios import moved_curve
 
 
@@ -25,13 +25,17 @@ def category(market, trade):
     return "forward_repo" if trade.settlement_date > market.today else "repo"
 
 
+def outstanding(bond, trade):
+    return trade.nominal * (bond.pool_factor or 1)
+
+
 def mark(market, trade):
     """A row of the `bond_trades` table."""
     book, bond, kind = market.book, market.book.bonds[trade.instrument], category(market, trade)
 
     def leg(price, day):
         accrued, ratio = accrued_interest(bond, day), index_ratio(bond, day, book.inflation)
-        return accrued, ratio, trade.nominal * (price + accrued) / 100 * ratio
+        return accrued, ratio, outstanding(bond, trade) * (price + accrued) / 100 * ratio
 
     close = market.close(trade.instrument)
     closing_day = market.later(1) if kind == "repo" else trade.settlement_date
@@ -104,49 +108,50 @@ def marked(market):
 
 
 def bond_value(market, bond):
-    """The dirty price per 100 under a set of moves, at the spread that gives today's close."""
-    flows = {market.days_to(day): cash for day, cash in cash_flows(bond, market.today).items()}
-
-    def discounted(curve, spread):
-        return sum(
-            cash * np.exp(-(interpolate(curve, days) + spread) * days / 365)
-            for days, cash in flows.items()
-        )
-
-    dirty = market.close(bond.instrument) + accrued_interest(bond, market.today)
-    spread = solve(lambda spread: dirty - discounted(market.curve(bond.curve), spread), -0.1, 0.5)
-    ratio = index_ratio(bond, market.today, market.book.inflation)
+    """The dirty price per 100 under a set of moves, which move its spread too."""
+    spread, ratio = market.spread(bond), index_ratio(bond, market.today, market.book.inflation)
 
     def value(moves):
         curve = moved_curve(market, moves, bond.curve)
-        return ratio * discounted(curve, spread + close_out.spread_move(bond, moves))
+        return ratio * market.dirty_price(bond, market.today, curve, spread + moves.spread(bond))
 
     return value
 
 
 def risks(market, trade):
-    """A trade's position in its bond, and a repo's in the interest on its cash."""
+    """A trade's mark, its position in its bond, and a repo's in the interest on its cash."""
     bond, row = market.book.bonds[trade.instrument], mark(market, trade)
     sign, ois = -1 if trade.side == "long" else 1, f"{bond.currency}-OIS"
     place = {"account": trade.account, "book": row["book"], "portfolio": "all"}
     place |= {"currency": bond.currency, "settled_daily": True}
-    if row["category"] != "forward_repo" or close_out.forward_repo_has_bond_risk(market, trade):
-        margin_pct = market.book.override(bond.instrument, "margin_pct")
-        yield Position(
-            **place,
-            instrument=bond.instrument,
-            group=close_out.bond_group(bond),
-            units=sign * trade.nominal / 100,
-            value=bond_value(market, bond),
-            charge=margin_pct and margin_pct / 100 * row["market_price"],
-        )
-    if days := row.get("closing_days"):
+    margin_pct = market.book.override(bond.instrument, "margin_pct")
+    in_bond = Position(
+        **place,
+        instrument=bond.instrument,
+        group=bond.issuer or bond.curve,
+        units=sign * outstanding(bond, trade) / 100,
+        value=bond_value(market, bond),
+        charge=margin_pct and margin_pct / 100 * row["market_price"],
+        books=close_out.books_with_its_bond(market, trade),
+    )
+    lasts = close_out.books_with_trade(market, trade)
+    yield in_bond
+    yield replace(in_bond, units=0, books=lasts, mark=row["local_margin"])
+    if row.get("closing_days"):
+
+        def interest(moves, day):
+            days = max(market.days_to(day), 0)
+            return interpolate(moved_curve(market, moves, ois), days) * days / 360
+
         yield Position(
             **place,
             instrument=ois,
             group=ois,
             units=sign * row["market_amount"],
-            value=lambda moves: close_out.repo_interest(moved_curve(market, moves, ois), days),
+            value=lambda moves: (
+                interest(moves, trade.term_date) - interest(moves, trade.settlement_date)
+            ),
+            books=lasts,
         )
 
 

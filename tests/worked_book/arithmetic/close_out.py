@@ -1,44 +1,43 @@
 """The rulings on what is at risk while a book is closed out. They are ours, and not the texts'.
 
-The book holds nothing that expires or settles by the next business day, and no floater.
+The book holds no floater, and no open option that expires by the next business day.
 """
 
-from .market import interpolate
+BOOKS = ("today", "tonight", "tomorrow", "repos started")
 
 
-def forward_repo_has_bond_risk(market, trade):
-    """Only if it starts within the ordinary holding period."""
+def books_with_contract(market, terms, status):
+    if terms.settlement != "cash":
+        return BOOKS
+    if status == "exercised":
+        return BOOKS[:1]
+    return BOOKS[:2] if terms.expiry <= market.later(1) else BOOKS
+
+
+def books_with_trade(market, trade):
+    settles = (trade.term_date or trade.settlement_date) <= market.later(1)
+    return BOOKS[:2] if settles and not trade.fail else BOOKS
+
+
+def books_with_its_bond(market, trade):
+    """Until a forward repo starts, its two legs cancel."""
+    if not trade.term_date or trade.settlement_date <= market.today:
+        return books_with_trade(market, trade)
+    if trade.settlement_date <= market.later(1):
+        return BOOKS[2:]
     holding_period = market.book.parameters("fixed_income", "ordinary").holding_period
-    return trade.settlement_date <= market.later(holding_period)
+    return BOOKS[3:] if trade.settlement_date <= market.later(holding_period) else ()
 
 
-def repo_interest(ois_curve, closing_days):
-    """On one unit of cash. A forward repo too takes the spot rate for its length."""
-    return interpolate(ois_curve, closing_days) * closing_days / 360
+def each_book(market, held):
+    """The positions of each book that the section margins, today's first."""
+    later = getattr(market.book.parameters(market.section, "total"), "roll_off", True)
+    return [[one for one in held if name in one.books] for name in BOOKS[: 4 if later else 1]]
 
 
-def spread_move(bond, moves):
-    """A bond's spread over its curve is no risk factor."""
-    return 0.0
-
-
-def bond_group(bond):
-    return bond.curve
-
-
-def further_parts(market, positions):
-    """What a portfolio pays besides its measures and overrides, by column of `portfolios`.
-
-    Nothing: not for hedges that end, nor for a commodity's move since it expired.
-    """
-    return {}
-
-
-def stress_loss(market, position, moves):
-    """As for Initial Margin, so a foreign purchase's unpaid price stays at today's rate."""
-    return position.losses(market, moves)
-
-
-def stress_exchange_rate(market, moves, currency):
-    """An account's figures go into the model's currency at today's rate, in every scenario."""
-    return market.fx(currency, market.book.model["clearing_currency"])
+def delivery_gain(market, future, price):
+    """What one that awaits delivery at `price` has gained, with the future that is nearby 1."""
+    front = market.nearbys(future.underlying, "future", market.today)[0].instrument
+    then, now = market.close(front, future.expiry), market.close(front)
+    absolute = future.underlying in market.book.model["commodity"]["absolute_returns"]
+    return now - then if absolute else price * (now / then - 1)

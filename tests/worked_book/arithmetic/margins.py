@@ -41,13 +41,22 @@ def measure(losses, model):
 
 
 def portfolio_margin(market, held, moves):
+    """That of today's book, with what the dearest later book adds, and the delivery gap."""
+    row, *later = (book_margin(market, book, moves) for book in close_out.each_book(market, held))
+    dearest = max(each["initial_margin"] for each in (row, *later))
+    gap = sum(one.delivery_gap(market) for one in held)
+    parts = {"roll_off_margin": dearest - row["initial_margin"], "delivery_gap": gap}
+    return row | parts | {"initial_margin": dearest + gap}
+
+
+def book_margin(market, held, moves):
     """Ruling 16, with the overrides' charges and the delivery floor. `moves` has both measures'."""
     total, row = market.book.parameters(market.section, "total"), {}
     groups = grouped(held, lambda one: one.group).values()
     for name in ("ordinary", "stressed"):
         model = market.book.parameters(market.section, name)
         losses = [sum(one.losses(market, moves[name]) for one in group) for group in groups]
-        together = measure(sum(losses), model)
+        together = measure(sum(losses, np.zeros(1)), model)
         apart = sum(measure(group, model) for group in losses)
         add_on = (1 - total.decorrelation) * max(apart - together, 0)
         row |= {name: together, f"{name}_groups": apart, f"{name}_decorrelation": add_on}
@@ -55,7 +64,6 @@ def portfolio_margin(market, held, moves):
     stressed = row["stressed"] + row["stressed_decorrelation"]
     blend = max(total.ordinary_weight * ordinary + total.stressed_weight * stressed, ordinary)
     parts = {"override_margin": sum(one.converted(market, one.charge or 0) for one in held)}
-    parts |= close_out.further_parts(market, held)
     floor = sum(one.converted(market, one.floor) for one in held)
     initial_margin = max(blend + sum(parts.values()), floor)
     rises = {

@@ -5,6 +5,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from .pricing import accrued_interest, cash_flows, solve
+
+SPREADS = {}  # those found so far
+
 
 def interpolate(points, days):
     """Linear between tenors and flat beyond. A point may be a number, or one for each scenario."""
@@ -106,6 +110,25 @@ class Market:
             return 1.0 if name == "EUR" else self.carried(self.book.euros[name], day or self.today)
 
         return per_euro(into) / per_euro(currency)
+
+    # Bonds.
+
+    def dirty_price(self, bond, day, curve, spread):
+        ahead = {(paid - day).days: cash for paid, cash in cash_flows(bond, day).items()}
+        return sum(
+            cash * np.exp(-(interpolate(curve, days) + spread) * days / 365)
+            for days, cash in ahead.items()
+        )
+
+    def spread(self, bond, day=None):
+        """That over the day's curve which gives the day's close."""
+        day = day or self.today
+        curve, close = self.curve(bond.curve, day), self.close(bond.instrument, day)
+        key = (bond.instrument, day, close, *curve.values())
+        if key not in SPREADS:
+            dirty = close + accrued_interest(bond, day)
+            SPREADS[key] = solve(lambda s: dirty - self.dirty_price(bond, day, curve, s), -0.1, 0.5)
+        return SPREADS[key]
 
     # Chains of futures.
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from . import close_out
 from .market import interpolate
 from .pricing import binomial_tree, black_scholes, exercise_value, solve
 from .scenarios import moved_curve, moved_fx, unmoved
@@ -30,6 +31,15 @@ class Position:
     charge: float | None = None  # a unit's override, which stands in for the risk of its price
     floor: float = 0.0  # the least that a unit pays near delivery
     status: str = "open"
+    books: tuple = close_out.BOOKS  # those that hold it
+    mark: float = 0.0  # its mark-to-market margin, in its own currency
+    gap: float = 0.0  # what it has lost while it awaits delivery, likewise
+
+    def exchange_rate(self, market, moves):
+        return moved_fx(market, moves, self.currency, market.book.clearing_currency(self.account))
+
+    def delivery_gap(self, market):
+        return self.gap * self.exchange_rate(market, unmoved(market)).item()
 
     def losses(self, market, moves):
         if self.charge is not None:  # its price is held still, and only its currency moves
@@ -126,6 +136,8 @@ def value(market, terms, status, moves):
     """Of one unit, in the instrument's currency."""
     if terms.kind == "stock":
         return share_price(market, terms.instrument, moves)
+    if terms.kind == "future" and terms.settlement == "cash" and terms.expiry == market.today:
+        return np.array([market.close(terms.instrument)])
     if terms.kind == "option" and status == "open":
         vol = volatility_today(market, terms) * np.exp(moves.volatility(terms))
         return option_price(market, terms, moves, vol)
@@ -202,7 +214,13 @@ def position(market, account, book, name, status, trades):
         units=sum(row.short - row.long for row in trades) * terms.multiplier,
         value=lambda moves: value(market, terms, status, moves),
         settled_daily=terms.kind.endswith("future") and not delivers_shares,
+        books=close_out.books_with_contract(market, terms, status),
+        mark=terms.multiplier
+        * np.nansum([(r.short - r.long) * mark(market, r)[1] for r in trades]),
     )
+    if label(market, terms) == "SUB3":
+        gain = close_out.delivery_gain(market, terms, delivery_price(market, terms))
+        held.gap = max(held.units * gain, 0)
     if margin_pct := market.book.override(name, "margin_pct"):
         held.charge = margin_pct / 100 * market.close(name)
     if label(market, terms) in ("SUB2", "SUB3"):

@@ -5,6 +5,7 @@ future(contract)           a commodity future's price change, from a given price
 dividend_future(contract)  a price change
 volatility(option)         a log return
 curve(name)                a change for each tenor
+spread(bond)               a change
 fx(currency, into)         a log return
 """
 
@@ -127,6 +128,20 @@ class History:
 
         return {tenor: moves(tenor) for tenor in self.market.curve(name)}
 
+    def spread(self, bond):
+        """Its own change; else the median of its issuer's other bonds'; else 0."""
+        market = self.market
+        others = [b for b in market.book.bonds.values() if bond.issuer and b.issuer == bond.issuer]
+
+        def changes(bonds, start, end):
+            quoted = [b for b in bonds if {start, end} <= market.closes[b.instrument].keys()]
+            return [market.spread(b, end) - market.spread(b, start) for b in quoted]
+
+        def move(*span):
+            return np.median(changes([bond], *span) or changes(others, *span) or [0.0])
+
+        return self._each(("spread", bond.instrument), move)
+
     def fx(self, currency, into):
         """Formula 14."""
 
@@ -193,6 +208,9 @@ class Shock:
         currency = bonds[0].currency if bonds else name.removesuffix("-OIS")
         move = self._stated("rates_bp", name, currency) / 10_000
         return dict.fromkeys(self.market.curve(name), move)
+
+    def spread(self, bond):
+        return self._stated("spreads_bp", bond.instrument, bond.issuer) / 10_000
 
     def fx(self, currency, into):
         """Each currency rises against the model's, and takes its minor unit with it."""

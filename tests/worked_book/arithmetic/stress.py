@@ -8,23 +8,36 @@ import pandas as pd
 from . import close_out, margins
 from .book import SECTIONS
 from .market import Market
-from .scenarios import History, Shock, days_within, unmoved
+from .scenarios import History, Shock, days_within, moved_fx, unmoved
 
 
 def position_loss(market, position, moves):
-    loss = close_out.stress_loss(market, position, moves)
-    return loss if position.charge is None else loss + override_loss(market, position, moves)
-
-
-def override_loss(market, position, moves):
-    """An instrument with a `margin_pct` loses its charge; a share or a future, a shock if more."""
-    loss = position.converted(market, position.charge)
+    """Its mark in the scenario, at the scenario's exchange rate, less today's."""
+    fx_now, fx = (position.exchange_rate(market, m) for m in (unmoved(market), moves))
+    loss = position.mark * (fx - fx_now) + position.gap * fx
+    if position.charge is None:
+        return (
+            loss + position.units * (position.value(moves) - position.value(unmoved(market))) * fx
+        )
+    charge = position.converted(market, position.charge)
     terms = market.book.instruments.get(position.instrument)
     if isinstance(moves, Shock) and terms and terms.kind in ("stock", "future"):
         move = np.exp(moves.price(terms.underlying or terms.instrument)) - 1
-        fx = market.fx(terms.currency, market.book.clearing_currency(position.account))
-        return np.maximum(loss, position.units * market.close(terms.instrument) * move * fx)
-    return loss
+        return loss + np.maximum(
+            charge, position.units * market.close(terms.instrument) * move * fx
+        )
+    return loss + charge
+
+
+def loss_by_book(market, held, moves, scenarios=1):
+    return [
+        np.zeros(scenarios) + sum(position_loss(market, one, moves) for one in book)
+        for book in close_out.each_book(market, held)
+    ]
+
+
+def to_home(market, moves, currency):
+    return moved_fx(market, moves, currency, market.book.model["clearing_currency"])
 
 
 def scenarios_of(market, dates, spec):
@@ -37,32 +50,43 @@ def scenarios_of(market, dates, spec):
 
 
 def account_losses(book, today, spec):
-    """By account and scenario, in the model's currency. A fail book's gain counts as 0."""
+    """By account and scenario: the loss in the model's currency, and the growth of the account's
+    own. A portfolio loses the most that any of its books does. A fail book's gain counts as 0."""
     markets = [Market(book, section, today) for section in SECTIONS]
     dates = sorted({day for market in markets for day in days_within(market, spec["periods"])})
-    losses = defaultdict(lambda: defaultdict(float))
+    losses, growth = defaultdict(lambda: defaultdict(float)), defaultdict(dict)
     for market in markets:
         books = margins.grouped(margins.at_risk(market), lambda one: (one.account, one.book))
         for names, moves in scenarios_of(market, dates, spec):
             for (account, kind), held in books.items():
-                loss = np.zeros(len(names)) + sum(position_loss(market, p, moves) for p in held)
+                portfolios = margins.grouped(held, lambda one: one.portfolio).values()
+                loss = sum(
+                    np.max(loss_by_book(market, p, moves, len(names)), 0) for p in portfolios
+                )
                 loss = np.maximum(loss, 0) if kind == "fail" else loss
-                fx = close_out.stress_exchange_rate(market, moves, book.clearing_currency(account))
-                for name, amount in zip(names, loss * fx, strict=True):
-                    losses[account][name] += amount
-    return pd.DataFrame(losses).T
+                now, then = (
+                    to_home(market, m, book.clearing_currency(account))
+                    for m in (unmoved(market), moves)
+                )
+                for name, amount, fx in zip(names, loss, then, strict=True):
+                    rise = growth[account].setdefault(name, fx / now.item())  # its first section's
+                    losses[account][name] += amount * now.item() * rise
+    return pd.DataFrame(losses).T, pd.DataFrame(growth).T
 
 
 def holdings(book, today, shock, accounts):
     """What each of the accounts' positions loses in a shock, in the model's currency."""
     for section in SECTIONS:
         market = Market(book, section, today)
-        moves = Shock(market, shock)
-        for one in margins.at_risk(market):
-            if one.account in accounts:
-                currency = book.clearing_currency(one.account)
-                fx = close_out.stress_exchange_rate(market, moves, currency)
-                loss = np.sum(position_loss(market, one, moves) * fx)
+        moves, theirs = (
+            Shock(market, shock),
+            [p for p in margins.at_risk(market) if p.account in accounts],
+        )
+        for held in margins.grouped(theirs, lambda p: (p.account, p.book, p.portfolio)).values():
+            worst = close_out.BOOKS[np.argmax(loss_by_book(market, held, moves))]
+            for one in held:
+                fx = to_home(market, moves, book.clearing_currency(one.account))
+                loss = np.sum(position_loss(market, one, moves) * fx) * (worst in one.books)
                 place = {"account": one.account, "section": section, "book": one.book}
                 yield place | {"group": one.group, "loss": loss}
 
@@ -71,7 +95,7 @@ def initial_margins(book, today, portfolios):
     """By account, over every section and book, in the model's currency."""
     market = Market(book, "equity", today)
     moves = unmoved(market)
-    fx = [close_out.stress_exchange_rate(market, moves, name) for name in portfolios["currency"]]
+    fx = [to_home(market, moves, name) for name in portfolios["currency"]]
     return (portfolios["initial_margin"] * np.ravel(fx)).groupby(portfolios["account"]).sum()
 
 
@@ -88,8 +112,9 @@ def cover_2(by_parent):
 
 def stress(book, today, spec, portfolios):
     """The tables of a stress test, given the `portfolios` of today's run."""
-    loss, margin = account_losses(book, today, spec), initial_margins(book, today, portfolios)
-    uncovered = loss.sub(margin, axis=0).clip(lower=0)
+    loss, growth = account_losses(book, today, spec)
+    margin = initial_margins(book, today, portfolios)
+    uncovered = (loss - growth.mul(margin, axis=0)).clip(lower=0)
     member = {name: row.member for name, row in book.accounts.items()}
     parent = {name: row.parent or row.member for name, row in book.accounts.items()}
     scenarios = pd.DataFrame(cover_2(uncovered.groupby(parent).sum()))
