@@ -4,7 +4,7 @@
 name: riskcube
 
 x-node: &node
-  image: riskcube:0.3.0
+  image: riskcube:0.4.0
   init: true
   volumes: [certs:/certs:ro, data:/data]
   depends_on:
@@ -12,7 +12,7 @@ x-node: &node
 
 services:
   certs:
-    image: riskcube:0.3.0
+    image: riskcube:0.4.0
     build: {context: .., dockerfile: deploy/Dockerfile}
     command: [sh, -c, "test -e /certs/client.key || riskcube certs --out /certs && rm -f /certs/ca.key"]
     volumes: [certs:/certs]
@@ -38,7 +38,7 @@ services:
   # Start it once there is a run. $SIMULATOR holds tokens/tokens, tls/tls.crt and tls/tls.key, which
   # user 10001 must be able to read.
   simulator:
-    image: riskcube:0.3.0
+    image: riskcube:0.4.0
     init: true
     profiles: [simulator]
     command: [riskcube, serve, /data/runs, --host, 0.0.0.0, --port, "8443", --tokens, /secrets/tokens/tokens, --tls-cert, /secrets/tls/tls.crt, --tls-key, /secrets/tls/tls.key, --log-format, json]

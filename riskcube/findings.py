@@ -319,10 +319,7 @@ class Findings:
         return {"warnings": self.warnings, "substitutions": [vars(one) for one in substitutions]}
 
     def noted(self) -> dict[str, Any]:
-        """The flags and the substitutions as JSON can hold them, for `from_noted`.
-
-        Release 0.2.0 reads this too, and takes no further field in a flag, so `origins` are apart.
-        """
+        """The flags and the substitutions as JSON can hold them, for `from_noted`."""
         flags = [dict(vars(flag)) for flag in self.flags]
         origins = [[flag.pop("source"), flag.pop("file")] for flag in flags]
         substitutions = list(map(vars, self.substitutions))

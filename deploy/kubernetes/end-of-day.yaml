@@ -23,7 +23,7 @@ spec:
           securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001, fsGroupChangePolicy: OnRootMismatch}
           containers:
             - name: end-of-day
-              image: riskcube:0.3.0
+              image: riskcube:0.4.0
               command: [end-of-day, /input, /data, --scheduler, "riskcube-scheduler:8786", --tls, /certs]
               resources:
                 requests: {cpu: "2", memory: 6Gi}

@@ -125,12 +125,14 @@ def test_they_differ_only_as_the_manual_says(client, tmp_path_factory, price, ra
     shock = f"prices_pct = {price}\nrates_bp = {rate}\nfx_pct = {fx}\n"
     swept, stressed, marked = three_losses(tiny, shock)
 
-    assert swept.to_dict() == approx(stressed.clip(lower=0).to_dict())
+    by_formula_1 = stressed.copy()
     for sign, side in ((1, "long"), (-1, "short")):
+        by_formula_1[f"{side} foreign"] -= sign * 100 * 100 * 0.5 * fx / 100  # on the trade price
+    assert swept.to_dict() == approx(by_formula_1.clip(lower=0).to_dict())
+    for side in ("long", "short"):
         for name in ("delivering", "last day"):
             assert marked[f"{side} {name}"] == approx(stressed[f"{side} {name}"], abs=5)
-        on_trade_price = sign * 100 * 100 * 0.5 * fx / 100
-        assert marked[f"{side} foreign"] == approx(stressed[f"{side} foreign"] + on_trade_price)
+        assert marked[f"{side} foreign"] == approx(stressed[f"{side} foreign"])
         assert marked[f"{side} repo"] == approx(stressed[f"{side} repo"], rel=0.01)
 
 
@@ -272,7 +274,7 @@ def test_a_warning_on_any_factor_of_a_contract_reaches_its_holders(tiny):
             touched = Reach(causes, run.listing, "EUR").accounts(holders).toarray()
             assert touched[:, holders.accounts == f"long {name}"].all(), name
             checked += touched[:, holders.accounts == f"long {name}"].size
-    assert checked == 26  # three for each of four options, two for the future, and twelve more
+    assert checked == 27  # three for each of four options, two for the future and the bond, and 11
 
 
 def test_a_grids_weights_are_checked_as_the_models_are(tiny):

@@ -216,14 +216,15 @@ def test_bonds_lose_by_their_curve_or_are_refused(house, switched_on):
         assert "would understate the fund" in problems(stress, house, spec)
 
 
-def test_a_house_of_bonds_alone_converts_an_account_at_the_latest_rate(house):
-    """The dollar doubles with the rise in rates, which halves the loss in dollars."""
+def test_a_house_of_bonds_alone_converts_an_account_at_the_scenarios_rate(house):
+    """The dollar doubles with the rise in rates, which halves the loss in dollars, but not in
+    euros."""
     house.rows = {}
     zero_coupon_bond(house)
     house.series("fx", "rate", [2.5] * 8 + [1.25] * 7 + [None], base="EUR", quote="USD")
     house.add("accounts", account="A", clearing_currency="USD")
     covers = rows(stress(house, HISTORY), "scenarios", "cover_2")
-    assert covers[FALL] == pytest.approx([980_000 * -np.expm1(-0.02) / 2])
+    assert covers[FALL] == pytest.approx([980_000 * -np.expm1(-0.02)])
 
 
 def test_an_overrides_charge_covers_nothing_else(house):

@@ -6,6 +6,7 @@ import pytest
 
 import tasks
 from riskcube.demo.sizes import DATE
+from tests.markets import edit
 
 SECTIONS = ("equity", "commodity", "fixed_income")
 
@@ -29,11 +30,19 @@ def test_the_demo_draws_no_warning_and_its_holdings_add_up(simulated_stress):
     assert by_account.tolist() == pytest.approx(accounts["loss"][by_account.index].tolist())
 
 
-def test_losses_and_margins_are_those_of_a_runs_cubes(stress, simulated, simulated_run):
-    periods = simulated_run.manifest["model"]["stressed"]["periods"]
-    output = stress(f"periods = {periods}".replace("'", ""))
-    portfolios = simulated_run.table("portfolios")
-    fx = pd.read_csv(simulated / "fx.csv").query(f"date == '{DATE}' and base == 'EUR'")
+def test_losses_and_margins_are_those_of_a_runs_cubes(editable, client, tmp_path):
+    """Where no exchange rate moves, and only today's book counts."""
+    edit(
+        editable / "fx.csv",
+        lambda fx: fx.assign(rate=fx.groupby("quote")["rate"].transform("last")),
+    )
+    model, spec = editable / "model.toml", tmp_path / "stress.toml"
+    model.write_text(model.read_text().replace("roll_off = true", "roll_off = false"))
+    run = tasks.run(editable, date=DATE, out=tmp_path / "run", client=client)
+    spec.write_text(f"periods = {run.manifest['model']['stressed']['periods']}".replace("'", ""))
+    output = tasks.stress(editable, date=DATE, spec=spec, out=tmp_path / "stress", client=client)
+    portfolios = run.table("portfolios")
+    fx = pd.read_csv(editable / "fx.csv").query(f"date == '{DATE}' and base == 'EUR'")
     per_euro = portfolios["currency"].map(
         dict(zip(fx["quote"], fx["rate"], strict=True)) | {"EUR": 1}
     )
@@ -41,7 +50,7 @@ def test_losses_and_margins_are_those_of_a_runs_cubes(stress, simulated, simulat
 
     loss, revalued = pd.DataFrame(), 0
     for section in SECTIONS:
-        pnl, own = simulated_run.cubes(section)["portfolio_pnl"], portfolios["section"] == section
+        pnl, own = run.cubes(section)["portfolio_pnl"], portfolios["section"] == section
         revalued += pnl.sizes["scenario"] - 1
         stressed = pnl.to_numpy()[0][:, pnl["scenario_set"].to_numpy() == "stressed"]
         rows = pd.DataFrame(-stressed, portfolios.index[own]).div(per_euro[own], axis=0)
@@ -63,6 +72,9 @@ def test_a_multiple_is_the_shock_written_out(stress, simulated_stress):
 
     moves = f"prices_pct = {compounded(-30)}\nvols_pct = {compounded(80)}\n"
     moves += f"rates_bp = {-50 * row['multiple']}\n"
+    moves += (
+        f"spreads_bp = {{ STATE-01 = {20 * row['multiple']}, '*' = {150 * row['multiple']} }}\n"
+    )
     moves += f"fx_pct = {{ NOK = {compounded(-10)}, USD = {compounded(4)} }}"
     cover_2 = stress(f'[[shock]]\nname = "more"\n{moves}').table("scenarios")["cover_2"].item()
     assert cover_2 == pytest.approx(row["cover_2"], rel=1e-9)

@@ -12,6 +12,7 @@ from tests.benchmarks import (
     safeguards,
     sections,
     serving,
+    spreads,
     stress,
     whole_run,
 )
@@ -26,6 +27,7 @@ SUITES = {
     "reading": reading.measure,
     "analysis": analysis.measure,
     "sections": sections.measure,
+    "spreads": spreads.measure,
     "stress": stress.measure,
     "serving": serving.measure,
 }

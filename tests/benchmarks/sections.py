@@ -112,13 +112,14 @@ def bond_scenarios(scratch):
         ql.RelinkableYieldTermStructureHandle(),
     )
     ql.Settings.instance().evaluationDate = today
-    table = run.market.reference.bonds.query("curve == 'EUR-GOVERNMENT'").sample(
-        250, random_state=1
-    )
+    table = run.market.reference.bonds.query("curve == 'EUR-GOVERNMENT' and coupon_type == 'fixed'")
+    table = table.sample(250, random_state=1)
     rows = lookup(plan.catalogue.ids, table["instrument"])
     built = [quantlib_bond(row) for row in table.itertuples()]
-    for bond, spread in zip(built, pricing.term("spread")[rows], strict=True):
-        shifted = ql.ZeroSpreadedTermStructure(handle, ql.QuoteHandle(ql.SimpleQuote(spread)))
+    widening = returns.sel(factor=pricing.term("spread_factor", "")[rows]).values[0, :, :100].T
+    spreads, quotes = pricing.term("spread")[rows] + widening, [ql.SimpleQuote() for _ in built]
+    for bond, quote in zip(built, quotes, strict=True):
+        shifted = ql.ZeroSpreadedTermStructure(handle, ql.QuoteHandle(quote))
         bond.setPricingEngine(ql.DiscountingBondEngine(ql.YieldTermStructureHandle(shifted)))
     curve, factors = pricing.curves["EUR-GOVERNMENT"]
     dates = [today + int(days) for days in (0, *curve.tenors, 20_000)]
@@ -126,7 +127,9 @@ def bond_scenarios(scratch):
 
     def theirs():
         values = []
-        for own in rates.tolist():
+        for own, moved in zip(rates.tolist(), spreads.tolist(), strict=True):
+            for quote, spread in zip(quotes, moved, strict=True):
+                quote.setValue(spread)
             handle.linkTo(ql.ZeroCurve(dates, [own[0], *own, own[-1]], basis))
             values.append([bond.NPV() for bond in built])
         return np.transpose(values)

@@ -54,19 +54,29 @@ def test_format_2_still_opens(tmp_path, client):
     again = tasks.run(folder, date=DATE, out=tmp_path / "again", client=client)
     books = {name: folder / f"{name}.csv" for name in ("positions", "bond_trades", "accounts")}
     replica = tasks.replicate(tmp_path / "risk-files", **books, out=tmp_path / "replica")
-    for output in (again, replica):
+    exported = tasks.export(old, out=tmp_path / "exported")
+    for output in (replica, tasks.replicate(exported, **books, out=tmp_path / "second")):
         pd.testing.assert_frame_equal(output.table("margins")[margins.columns], margins)
-    for section in set(margins["section"]):
+        assert "older_run" in set(output.table("checks")["check"])
+    for section in ("equity", "commodity"):  # bonds have since gained spread risk
         xr.testing.assert_allclose(again.cubes(section), old.cubes(section))
 
-    upgraded, fresh = (opened_run(run).portfolios for run in (old, again))
-    pd.testing.assert_frame_equal(upgraded, fresh, atol=1e-6)
+    upgraded, fresh = (
+        opened_run(run).portfolios.query("section != 'fixed_income'") for run in (old, again)
+    )
+    pd.testing.assert_frame_equal(upgraded, fresh[upgraded.columns], atol=1e-6)
     assert fresh["stressed_uplift"].any()
 
     trades = folder / "extra_trades.csv"
-    pd.testing.assert_frame_equal(
-        tasks.whatif(old, trades=trades), tasks.whatif(again, trades=trades)
+    then, now = (
+        tasks.whatif(run, trades=trades).query("section != 'fixed_income'") for run in (old, again)
     )
+    pd.testing.assert_frame_equal(then, now)
+    repos = pd.read_csv(books["bond_trades"]).drop(columns="trade")
+    undone = pd.concat(
+        [repos, repos.assign(side=repos["side"].map({"long": "short", "short": "long"}))]
+    )
+    assert tasks.whatif(old, bond_trades=undone)["initial_margin_change"].abs().max() < 1e-6
     assert len(tasks.explain(old, account="A0001")["contributions"])
     assert tasks.report(old, against=again)
     assert tasks.report(tmp_path / "stress")

@@ -99,7 +99,7 @@ def test_a_newer_format_is_refused_by_name(tiny, run):
         tiny.refusal(store=store),
     ]
     assert all(
-        "has format version 3, and this release reads up to version 2" in text for text in refusals
+        "has format version 4, and this release reads up to version 3" in text for text in refusals
     )
 
 

@@ -161,6 +161,14 @@ def test_a_store_verifies_and_takes_new_rows_and_gives_them_up(unpacked, riskcub
     assert len(list(unpacked.glob("store/versions/*.json"))) == versions + 2
 
 
+def without_bonds(rows):
+    """Their figures have been corrected since format 2: see the upgrade notes."""
+    if "section" in rows:
+        return rows.query("section != 'fixed_income'")
+    trades = Path("input/bond_trades.csv")
+    return rows[~rows["account"].isin(pd.read_csv(trades)["account"])] if trades.exists() else rows
+
+
 @holding("store", "sweep")
 def test_each_job_reads_the_store_and_replaces_its_output_with_the_same_figures(unpacked, command):
     """Each earlier output has the release's reports in it, which `--overwrite` must know."""
@@ -176,7 +184,7 @@ def test_each_job_reads_the_store_and_replaces_its_output_with_the_same_figures(
         "mars": ("mars compare/mars_input", "margins"),
         "whatif": ("whatif run --trades input/extra_trades.csv", "whatif"),
         "explain": ("explain run --account A", "margins"),
-        "stress": (f"stress {source} {day} --spec input/stress.toml", "default_fund"),
+        "stress": (f"stress {source} {day} --spec input/stress.toml", "accounts"),
         "risk-files": ("export run", "parameters"),
         "replica": (
             "replicate risk-files --positions input/positions/M.csv --accounts input/accounts.csv",
@@ -191,8 +199,8 @@ def test_each_job_reads_the_store_and_replaces_its_output_with_the_same_figures(
             status = command(*line.split(), "--out", name, "--overwrite")
             assert status == (3 if earlier[name].manifest.get("unmargined") else 0)
             after = tasks.open_output(name).table(table)[before.columns]
-            if name == "backtest" and "section" in before:  # bonds: see the upgrade notes
-                before, after = (own.query("section != 'fixed_income'") for own in (before, after))
+            if "account" in before and earlier[name].manifest["format_version"] < 3:
+                before, after = map(without_bonds, (before, after))
             pd.testing.assert_frame_equal(after, before, rtol=1e-9)
             assert not (unpacked / name / "report.html").exists()
 

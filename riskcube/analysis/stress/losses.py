@@ -73,7 +73,8 @@ class MarkedBook(NamedTuple):
         contracts, row = np.unique(held.contract[foreign & ~held.daily], return_inverse=True)
         today = Valuation(replace(plan, scenarios=Scenarios(plan.scenarios.days)))
         price = np.zeros(len(foreign))
-        price[foreign & ~held.daily] = today.sound_prices(contracts).values[0, row, 0]
+        if len(contracts):
+            price[foreign & ~held.daily] = today.sound_prices(contracts).values[0, row, 0]
         return cls(statement.book, statement.marks_by_book(plan), price)
 
 
