@@ -94,7 +94,9 @@ class CashMarket:
         closes[:-300, split] *= 4
         bonds = {
             "instrument": names[np.isin(kind, ["bond", "convertible"])],
-            "currency": "EUR",
+            "currency": self.instruments["currency"].to_numpy()[
+                np.isin(kind, ["bond", "convertible"])
+            ],
             "coupon_pct": 3.5,
             "frequency": 1,
             "issue_date": days[-400],

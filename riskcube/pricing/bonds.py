@@ -12,6 +12,8 @@ import pandas as pd
 
 from riskcube.columns import DAY, days_of, ranges, take
 from riskcube.pricing.day_counts import (
+    ACTUAL_360,
+    ACTUAL_365,
     ICMA,
     month_and_day,
     month_length,
@@ -119,6 +121,30 @@ class Bonds(NamedTuple):
             return accrued
         due = np.minimum(self.next_coupon(dates), maturity)
         return np.where(dates >= self.ex_date(due, closed), -self.interest(dates, due), accrued)
+
+
+def daily_accrued(bonds: Bonds, days: np.ndarray, closed: np.ndarray) -> np.ndarray:
+    """`Bonds.accrued` by bond and day. Where actual days count, it is a straight line between
+    coupon dates and ex-dates, and is worked out at those alone."""
+    accrued, straight = np.empty((len(bonds.coupon), len(days))), (ICMA, ACTUAL_360, ACTUAL_365)
+    is_straight = np.isin(bonds.day_count, straight)
+    for rows in np.array_split(np.flatnonzero(~is_straight), len(accrued) // 64 + 1):
+        each = take(bonds, np.repeat(rows, len(days)))
+        accrued[rows] = each.accrued(np.tile(days, len(rows)), closed).reshape(-1, len(days))
+
+    rows = np.flatnonzero(is_straight)
+    newest, oldest = (take(bonds, rows).period(np.full(len(rows), day)) for day in days[[-1, 0]])
+    count = oldest - newest + 3
+    each = take(bonds, np.repeat(rows, count))
+    dates = each.coupon_date(ranges(newest - 2, count))
+    turns = np.array([dates, each.ex_date(dates, closed), each.dated])
+    turns = np.clip([turns - DAY, turns], days[0], days[-1]).reshape(6, -1)
+    values = np.array([each.accrued(row, closed) for row in turns])
+    edges, numbers = np.cumsum(count), days.view(np.int64)
+    for bond, first, last in zip(rows, edges - count, edges, strict=True):
+        known, place = np.unique(turns[:, first:last].view(np.int64), return_index=True)
+        accrued[bond] = np.interp(numbers, known, values[:, first:last].ravel()[place])
+    return accrued
 
 
 Payments = tuple[np.ndarray, np.ndarray, np.ndarray]  # each one's bond, date and amount

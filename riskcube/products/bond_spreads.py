@@ -6,11 +6,9 @@ import pandas as pd
 from riskcube.columns import DAY, DAYS_PER_YEAR, days_of, labels, stack, take
 from riskcube.market.curves import Curve
 from riskcube.market.view import Market
-from riskcube.pricing.bonds import Bonds, coupons
+from riskcube.pricing.bonds import Bonds, coupons, daily_accrued
 from riskcube.pricing.spreads import Schedule, daily_spreads
 from riskcube.products.bond_flows import is_floater
-
-_CELLS_AT_ONCE = 2**15  # of accrued interest; so few stay in the processor's cache
 
 
 def past_spreads(
@@ -43,7 +41,7 @@ def _on_curve(
     fixing, current = _floating_parts(terms, begins, paid, history, market)
     ex_date = terms.ex_date(paid, market.closed)
 
-    accrued = _accrued(bonds, days, ~np.isnan(clean), market.closed)
+    accrued = daily_accrued(bonds, days, market.closed)
     for bond in np.unique(owner[floats]):  # a floater accrues at the rate of each period
         own = np.flatnonzero(owner == bond)
         period = own[np.minimum(np.searchsorted(paid[own], days, "right"), len(own) - 1)]
@@ -75,12 +73,3 @@ def _floating_parts(
     rates = history.pick(length, fixed_on), history.pick(to_reset, known[-1])
     fixing, current = 100 * np.expm1(np.array(rates) * length / DAYS_PER_YEAR)
     return fixing, current
-
-
-def _accrued(bonds: Bonds, days: np.ndarray, wanted: np.ndarray, closed: np.ndarray) -> np.ndarray:
-    """By bond and day, where it is `wanted`."""
-    accrued, step = np.zeros(wanted.shape), max(_CELLS_AT_ONCE // len(days), 1)
-    for first in range(0, len(wanted), step):
-        bond, day = np.nonzero(wanted[first : first + step])
-        accrued[first + bond, day] = take(bonds, first + bond).accrued(days[day], closed)
-    return accrued

@@ -16,6 +16,7 @@ from riskcube.store.cubes import CHUNK_ROWS
 
 RETURNS_COST = 1024
 FEWEST_FACTORS = 128  # each block reads every quarter of the history
+SPREAD_COST = 0.05  # many bonds share their discount factors, and the reading of their closes
 REVALUATION_COST = 10240
 # Each block of accounts reads most of the price cube, so they are few and large.
 TRADES_PER_BLOCK = 260_000
@@ -39,7 +40,7 @@ def _cut(
 
 
 def returns_blocks(plan: SectionPlan, scenarios: int | None = None) -> list[range]:
-    costs = np.ones(len(plan.pricing.factors))
+    costs = np.where(plan.pricing.factor_kinds == "spread", SPREAD_COST, 1.0)
     scenarios = scenarios or len(plan.scenarios)
     return _cut(costs, CHUNK_ROWS[RETURNS], RETURNS_COST, scenarios, FEWEST_FACTORS)
 

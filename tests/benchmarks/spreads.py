@@ -16,9 +16,9 @@ SIZE = replace(SIZES["full"], bonds=5000, young_bonds=False)
 
 
 def with_bonds(name, since):
-    """The full workload with these bonds in place of its own, and their closes from `since`."""
+    """The full workload with its bond trades in these bonds, and their closes from `since`."""
     folder, source = WORK / name, workload()
-    if (folder / "input").exists():
+    if (folder / "store/versions").exists():
         return folder
     shutil.rmtree(folder, ignore_errors=True)
     accounts = pd.read_csv(source / "input/accounts.csv")["account"].to_numpy(object)
@@ -26,18 +26,23 @@ def with_bonds(name, since):
     for table in ("bonds", "bond_trades", "prices"):
         ids = tables[table]["instrument"].astype("category")
         tables[table]["instrument"] = ids.cat.rename_categories(lambda name: f"MANY-{name}")
-    shutil.copytree(source / "store", folder / "store")
-    (draft := folder / "draft").mkdir()
+    tables["bonds"] = pd.concat(
+        [
+            pd.read_csv(source / "input/bonds.csv"),
+            tables["bonds"].astype({"issue_date": "str", "maturity": "str"}),
+        ]
+    )
+    (folder / "input/prices").mkdir(parents=True)
     prices = tables.pop("prices")
-    prices[prices["date"] >= since].to_parquet(draft / "prices.parquet", index=False)
-    tasks.ingest(draft, store=folder / "store")
-    (draft / "prices.parquet").unlink()
+    prices[prices["date"] >= since].to_parquet(folder / "input/prices/bonds.parquet", index=False)
     for table, rows in tables.items():
-        rows.to_csv(draft / f"{table}.csv", index=False)
+        rows.to_csv(folder / f"input/{table}.csv", index=False)
     for path in (source / "input").iterdir():
         if path.stem not in tables:
-            (draft / path.name).symlink_to(path)
-    draft.rename(folder / "input")
+            (folder / "input" / ("prices" if path.stem == "prices" else "") / path.name).symlink_to(
+                path
+            )
+    tasks.ingest(folder / "input", store=folder / "store")
     return folder
 
 

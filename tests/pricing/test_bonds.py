@@ -10,7 +10,7 @@ from riskcube.checks.bond_terms import check_bonds
 from riskcube.findings import Findings, InputError
 from riskcube.inputs.reading import read_frame
 from riskcube.inputs.tables import BONDS, HOLIDAYS, INFLATION
-from riskcube.pricing.bonds import Bonds, cash_flows
+from riskcube.pricing.bonds import Bonds, cash_flows, daily_accrued
 from riskcube.pricing.day_counts import DAY
 from riskcube.pricing.linkers import Inflation, as_issuers_round
 from riskcube.products.indexation import index_ratios
@@ -223,3 +223,29 @@ def test_the_published_btp_italia_figures():
     assert ratios[0] == 1.06382
     assert ratios[1] == ratios[2]
     assert ratios[3] == 1  # the coupon has paid the indexation out
+
+
+def test_accrued_interest_on_every_day_is_that_of_each_day_alone():
+    random, count = np.random.default_rng(5), 400
+    maturity = np.datetime64("2023-06-01") + random.integers(0, 2000, count)
+    rows = {
+        "instrument": np.arange(count),
+        "currency": "EUR",
+        "coupon_pct": 4,
+        "maturity": maturity,
+    }
+    rows |= {"issue_date": maturity - random.integers(800, 3000, count)}
+    rows |= {
+        "frequency": random.choice([1, 2, 4, 12], count),
+        "day_count": random.choice(list(DAY_COUNTS), count),
+    }
+    rows |= {"ex_dividend_days": random.choice([0, 7], count)}
+    bonds = Bonds.of(read_frame(pd.DataFrame(rows), BONDS, "bonds", None, Findings()))
+    later = bonds.next_coupon(bonds.first_coupon)
+    bonds = bonds._replace(first_coupon=np.where(np.arange(count) % 3, bonds.first_coupon, later))
+    days, closed = (
+        np.arange("2022-01-03", "2024-06-21", 3, "datetime64[D]"),
+        np.empty(0, "datetime64[D]"),
+    )
+    expected = np.transpose([bonds.accrued(np.full(count, day), closed) for day in days])
+    np.testing.assert_allclose(daily_accrued(bonds, days, closed), expected, rtol=0, atol=1e-12)
