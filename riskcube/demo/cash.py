@@ -92,11 +92,10 @@ class CashMarket:
         closes[:-400, np.append(late, np.flatnonzero(kind == "bond"))] = np.nan
         closes[np.ix_(economy.random.integers(1, len(days) - 10, 12), gappy)] = np.nan
         closes[:-300, split] *= 4
+        is_bond = np.isin(kind, ["bond", "convertible"])
         bonds = {
-            "instrument": names[np.isin(kind, ["bond", "convertible"])],
-            "currency": self.instruments["currency"].to_numpy()[
-                np.isin(kind, ["bond", "convertible"])
-            ],
+            "instrument": names[is_bond],
+            "currency": self.instruments["currency"].to_numpy()[is_bond],
             "coupon_pct": 3.5,
             "frequency": 1,
             "issue_date": days[-400],

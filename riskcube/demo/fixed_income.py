@@ -32,11 +32,8 @@ def fixed_income(economy: Economy, size: Size, accounts: np.ndarray, seed: int) 
 def _bonds(random: np.random.Generator, size: Size, economy: Economy) -> pd.DataFrame:
     """Those that are younger than the history take their issuer's spread changes before that."""
     number, issuers = np.arange(size.bonds), max(size.bonds // _BONDS_AN_ISSUER, 3)
-    frequency, linked, floats = (
-        np.array([2, 1, 2, 4, 0, 2])[number % 6],
-        number % 6 == 2,
-        number % 6 == 3,
-    )
+    frequency = np.array([2, 1, 2, 4, 0, 2])[number % 6]
+    linked, floats = number % 6 == 2, number % 6 == 3
     old = (number // issuers % 2 == 0) | (not size.young_bonds)
     coupon = random.integers(4, 36, size.bonds) / 8 * (frequency > 0)
     return pd.DataFrame(

@@ -41,12 +41,11 @@ def positions(
     tradable = instruments[(instruments["kind"] != "index") & ~gone]
     count, is_cash = len(tradable), tradable["kind"].isin(CASH_KINDS).to_numpy()
     appeal = random.lognormal(0, 0.8, count) * np.where(is_cash, 4, 1)
-    pairs = random.choice(len(names), count, p=account_shares(len(names))) * count + np.arange(
-        count
-    )
+    shares = account_shares(len(names))
+    pairs = random.choice(len(names), count, p=shares) * count + np.arange(count)
     while len(pairs) < size.positions:
         more = size.positions - len(pairs) + 100
-        drawn = random.choice(len(names), more, p=account_shares(len(names))) * count
+        drawn = random.choice(len(names), more, p=shares) * count
         drawn += random.choice(count, more, p=appeal / appeal.sum())
         pairs = pd.unique(np.append(pairs, drawn))
     account, held = np.divmod(np.sort(pairs[: max(size.positions, count)]), count)

@@ -91,10 +91,8 @@ def rise_to_delivery_floor(basis: Basis, so_far: np.ndarray) -> np.ndarray:
 
 def roll_off(basis: Basis, so_far: np.ndarray) -> np.ndarray:
     """What the parts before this one come to in the dearest later book, beyond today's."""
-    earlier, rise = (
-        list(takewhile(lambda part: part.amount is not roll_off, PARTS)),
-        np.zeros(len(so_far)),
-    )
+    earlier = list(takewhile(lambda part: part.amount is not roll_off, PARTS))
+    rise = np.zeros(len(so_far))
     for rows, later in basis.later if basis.total.roll_off else ():
         margin = _summed(replace(later, without=basis.without), earlier)["initial_margin"]
         rise[rows] = np.maximum(rise[rows], (margin - so_far)[rows])

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,13 @@ _BOND_COLUMNS = (
 )
 
 
+class TradePlaces(NamedTuple):
+    """By bond trade."""
+
+    position: np.ndarray
+    first_book_without: np.ndarray
+
+
 @dataclass(frozen=True)
 class Statement:
     """One section's. The margins are by portfolio, in the account's currency, debts positive."""
@@ -55,8 +63,7 @@ class Statement:
     mark_to_market: np.ndarray
     marked: Marked | None = None  # by position
     bond_trades: pd.DataFrame | None = None  # with every figure on the way
-    position_of_trade: np.ndarray | None = None
-    first_book_without_trade: np.ndarray | None = None
+    trade_places: TradePlaces | None = None
 
     def marks_by_book(self, plan: SectionPlan) -> np.ndarray:
         """By book and position, the mark-to-market margin in the account's currency."""
@@ -65,12 +72,10 @@ class Statement:
             marks = np.where(np.isnan(self.marked.mark_to_market), 0.0, self.marked.mark_to_market)
             return in_each_book(marks, plan.first_book_without[positions.contract])
         assert self.bond_trades is not None
-        assert self.position_of_trade is not None
-        assert self.first_book_without_trade is not None
-        marks = in_each_book(
-            self.bond_trades["mtm_margin"].to_numpy(), self.first_book_without_trade
-        )
-        return np.array([sums(self.position_of_trade, each, len(positions.net)) for each in marks])
+        assert self.trade_places is not None
+        position, leaves = self.trade_places
+        marks = in_each_book(self.bond_trades["mtm_margin"].to_numpy(), leaves)
+        return np.array([sums(position, each, len(positions.net)) for each in marks])
 
 
 def statements(plan: Plan, trades: Trades, findings: Findings) -> dict[str, Statement]:
@@ -162,15 +167,8 @@ def _by_trade(plan: SectionPlan, trades: Trades, findings: Findings) -> Statemen
     )
     count, table = len(book.portfolios.account), table[list(_BOND_COLUMNS)].reset_index(drop=True)
     mtm = sums(book.exposures.portfolio[position], margin, count)
-    return Statement(
-        book,
-        np.full(count, np.nan),
-        mtm,
-        None,
-        table,
-        position,
-        first_book_without(tickets, market),
-    )
+    places = TradePlaces(position, first_book_without(tickets, market))
+    return Statement(book, np.full(count, np.nan), mtm, bond_trades=table, trade_places=places)
 
 
 def bond_trades_table(plan: Plan, found: dict[str, Statement]) -> pd.DataFrame:

@@ -107,10 +107,8 @@ class Bond(OnCurve):
 
     def unshocked(self, contracts: pd.DataFrame, shock: Shock, market: Market) -> np.ndarray:
         """Those that it names; and those that `instruments` lists too, if it moves them there."""
-        names, prices = (
-            labels(contracts["instrument"]),
-            shock.model_copy(update={"rates_bp": {}, "spreads_bp": {}}),
-        )
+        names = labels(contracts["instrument"])
+        prices = shock.model_copy(update={"rates_bp": {}, "spreads_bp": {}})
         meant = np.isin(names, shock.named_prices) | (lookup(market.reference.ids, names) >= 0)
         closes = CashCloses(names[meant], market.latest_closes(names[meant]), market)
         meant[meant] = closes.returns(prices)[0] != 0

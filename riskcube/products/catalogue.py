@@ -125,11 +125,8 @@ def resolve_contracts(
     label, (charge, floor) = np.full(len(contracts), -1), np.zeros((2, len(contracts)))
     for product, rows in by_product(contracts):
         label[rows] = product.label(contracts.iloc[rows], market, findings)
-    pricing, at_risk, close_out = (
-        None,
-        np.zeros(len(contracts), bool),
-        CloseOut.blank(len(contracts)),
-    )
+    pricing, at_risk = None, np.zeros(len(contracts), bool)
+    close_out = CloseOut.blank(len(contracts))
     if simulated:
         share = market.override(labels(contracts["instrument"]), "margin_pct") / 100
         least = market.model.commodity.delivery_floor_pct / 100 * (label > 0)
@@ -142,9 +139,10 @@ def resolve_contracts(
         at_risk = ~pricing.charged & ~pricing.term("riskless", False)
         close_out = CloseOut.of(contracts, market, findings)
     section = market.section.name
-    return Catalogue(
+    catalogue = Catalogue(
         section, contracts, rates, marks, label, charge, floor, at_risk, close_out
-    ), pricing
+    )
+    return catalogue, pricing
 
 
 def _exchange_rate(base: str, quote: str, market: Market, findings: Findings) -> float:

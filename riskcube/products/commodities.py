@@ -122,10 +122,8 @@ class CommodityFuture(InCommodities, SettledDaily):
         multiples: np.ndarray,
         market: Market,
     ) -> np.ndarray:
-        leading, products = (
-            Strips(COMMODITY, market.reference).leading,
-            labels(contracts["underlying"]),
-        )
+        leading = Strips(COMMODITY, market.reference).leading
+        products = labels(contracts["underlying"])
         names = leading(labels(contracts["instrument"])), products
         changes = shock.with_prices_renamed(leading).price_changes(multiples, price, *names)
         absolute = np.isin(products, market.model.commodity.absolute_returns)
@@ -201,8 +199,7 @@ class OnFuture(InCommodities, Option):
     """On the future that it names, or else on its product's first to expire with it or later."""
 
     def written_on(self, contracts: pd.DataFrame, reference: Reference) -> np.ndarray:
-        strips = Strips(COMMODITY, reference)
-        return _futures_of(contracts, strips)[1]
+        return _futures_of(contracts, Strips(COMMODITY, reference))[1]
 
     def underlying_closes(self, contracts: pd.DataFrame, market: Market) -> np.ndarray:
         return market.latest_closes(self.written_on(contracts, market.reference))

@@ -16,18 +16,8 @@ from riskcube.store.folder import CheckedFiles, Checksums, Folder
 from riskcube.store.parquet import read_parquet
 
 # The last words of columns that are not money, and so keep their digits in a CSV.
-_UNROUNDED = {
-    "net",
-    "later_net",
-    "nominal",
-    "quantity",
-    "price",
-    "strike",
-    "accrued",
-    "days",
-    "weight",
-}
-_UNROUNDED |= {"ratio", "rate", "pct", "factor", "statistic", "p", "trough", "multiple"}
+_UNROUNDED = {"net", "later_net", "nominal", "quantity", "price", "strike", "accrued", "days"}
+_UNROUNDED |= {"ratio", "rate", "pct", "factor", "statistic", "p", "trough", "multiple", "weight"}
 
 
 def is_amount(column: str) -> bool:

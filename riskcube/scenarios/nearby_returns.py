@@ -90,11 +90,8 @@ def _histories(
     closes = strips.closes(market, strip, findings)
     for product in pd.unique(names):
         columns = names == product
-        yield (
-            columns,
-            _History(market, strips, product, closes, wanted[columns].max()),
-            wanted[columns],
-        )
+        history = _History(market, strips, product, closes, wanted[columns].max())
+        yield columns, history, wanted[columns]
 
 
 class _History:
@@ -161,12 +158,8 @@ def _sources(known: np.ndarray, number: int) -> np.ndarray:
 def _product_returns(
     history: _History, wanted: np.ndarray, ends: np.ndarray, period: int, findings: Findings
 ) -> np.ndarray:
-    market, strips, product, absolute = (
-        history.market,
-        history.strips,
-        history.product,
-        history.absolute,
-    )
+    market, strips = history.market, history.strips
+    product, absolute = history.product, history.absolute
     contract, (before, after) = history.nearbys[ends], history.at_both_ends(ends, period)
     known = ~np.isnan(before + after)
     returns = np.full((len(ends), len(wanted)), np.nan)

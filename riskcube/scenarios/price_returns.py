@@ -27,11 +27,8 @@ def discounted_flows(rows: np.ndarray, market: Market, curve: Curve) -> np.ndarr
         BondFlows.of(rows, market.reference, market.date),
         np.zeros((len(rows), curve.rates.shape[1])),
     )
-    np.add.at(
-        values,
-        flows.bond,
-        (flows.amount * np.exp(-curve.at(flows.rate_days).T * flows.rate_years)).T,
-    )
+    discounted = flows.amount * np.exp(-curve.at(flows.rate_days).T * flows.rate_years)
+    np.add.at(values, flows.bond, discounted.T)
     return np.where(values == 0, np.nan, values)
 
 

@@ -103,12 +103,8 @@ def plan_stress(
         sections[name] = replace(section, scenarios=scenarios)
         _flag_overrides(section, findings)
         if not len(dates):
-            _flag_unmoved(
-                section,
-                held.currency_pairs(name, market.model.clearing_currency),
-                spec.shock,
-                findings,
-            )
+            pairs = held.currency_pairs(name, market.model.clearing_currency)
+            _flag_unmoved(section, pairs, spec.shock, findings)
     plan = replace(plan, sections=plan.sections | sections)
     check_shocks(plan, file, findings)
     findings.raise_problems()
