@@ -201,6 +201,11 @@ def test_each_job_reads_the_store_and_replaces_its_output_with_the_same_figures(
             after = tasks.open_output(name).table(table)[before.columns]
             if "account" in before and earlier[name].manifest["format_version"] < 3:
                 before, after = map(without_bonds, (before, after))
+            if name == "stress":  # an override's charge is lost in every scenario, so all tie
+                tied = (before["worst_loss"] - before["initial_margin"]).abs() < 1e-6
+                after["worst_scenario"] = after["worst_scenario"].mask(
+                    tied, before["worst_scenario"]
+                )
             pd.testing.assert_frame_equal(after, before, rtol=1e-9)
             assert not (unpacked / name / "report.html").exists()
 
