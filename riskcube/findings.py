@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_LISTED = 50
+MOST_EVENTS = 10  # of one check and subject that each have a row; the earlier ones share one
 NEAREST_QUOTE = "the nearest quoted option"
 
 # Whose margin a finding touches: the holders of an instrument or of what is written on it, of the
@@ -155,9 +156,11 @@ class Flag:
     listed: bool  # among the manifest's warnings
     source: str = ""
     file: str = ""
+    reason: str = ""  # the risk desk's, for a warning that it has acknowledged
 
     def about(self, subject: str) -> str:
-        return self.text.replace("{}", subject, 1)
+        text = self.text.replace("{}", subject, 1)
+        return f"{text}. Acknowledged: {self.reason}" if self.reason else text
 
 
 @dataclass
@@ -245,6 +248,24 @@ class Findings:
         one's. Members see a check only once `analysis.members.disclosure` lets it through.
         """
         self._flag(check, "warning", subjects, text, date, scope, touches, True)
+
+    def warn_of_each(
+        self,
+        check: str,
+        subject: str,
+        days: np.ndarray,
+        text: str,
+        *,
+        scope: Scope = "instrument",
+        touches: Iterable[str] | None = None,
+    ) -> None:
+        """As `warn`, for an event on each of `days`, which are in order. The last `{day}` in
+        `text` stands for it. Each is flagged apart, so that an old one never hides a new one."""
+        before, _, after = text.rpartition("{day}")
+        earlier = max(len(days) - MOST_EVENTS - 1, 0)
+        for place, day in enumerate(days[earlier:]):
+            when = f"{day}" + f" and {earlier:,} earlier days" * bool(earlier and not place)
+            self.warn(check, subject, before + when + after, day, scope=scope, touches=touches)
 
     def note(
         self,

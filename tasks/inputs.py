@@ -13,14 +13,15 @@ from distributed import Client
 import riskcube
 from riskcube.checks.bond_terms import check_bonds
 from riskcube.checks.model import check_names, check_weights
+from riskcube.checks.stored import stored_warnings
 from riskcube.findings import Findings, InputError
 from riskcube.inputs import tables
 from riskcube.inputs.folder import Reference, read_table
 from riskcube.inputs.model import Model, load_model
 from riskcube.inputs.reading import Reader, ReadOptions
 from riskcube.market.view import Market
+from riskcube.products.adjusted_market import adjusted_market
 from riskcube.products.instruments import read_instruments
-from riskcube.products.splits import judge_splits
 from riskcube.store.folder import Folder, Location
 from riskcube.store.history import History, open_version
 from riskcube.store.manifests import fingerprint
@@ -92,9 +93,14 @@ class Inputs:
             self.sound &= not self.reader.broken
         return self.market_data.up_to(self.until)
 
-    def market(self, date: np.datetime64, history: History) -> Market:
-        splits = judge_splits(history, self.reference, date, self.findings)
-        return Market.of(date, history, self.reference, self.model, splits, self.origins)
+    def market(self, date: np.datetime64, history: History, *, any_day: bool = True) -> Market:
+        """With `any_day`, the job's scenarios are not only those of the model."""
+        market = adjusted_market(
+            date, history, self.reference, self.model, self.findings, self.origins
+        )
+        if self.store is not None:
+            self.findings.extend(Findings(flags=stored_warnings(market, any_day=any_day)))
+        return market
 
     @property
     def record(self) -> dict[str, Any]:

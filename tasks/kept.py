@@ -11,8 +11,8 @@ from riskcube.findings import Flag, Vetted
 from riskcube.inputs import tables
 from riskcube.market.view import Market
 from riskcube.products import registry
+from riskcube.products.adjusted_market import adjusted_market
 from riskcube.products.listing import Listing
-from riskcube.products.splits import judge_splits
 from riskcube.report.tables import read_table
 from riskcube.store import upgrading
 from riskcube.store.folder import Folder
@@ -33,10 +33,10 @@ class KeptInput:
         date = np.datetime64(manifest.get("date") or manifest["to"], "D")
         history = history.up_to(date) if "date" in manifest else history
         self._of_market = Vetted()
-        splits = judge_splits(history, reference, date, self._of_market)
-        splits = splits if upgrading.converts_trades(published) else splits.leaving_trades()
-        self.market = Market.of(date, history, reference, model, splits)
-        self.listing, self.home = Listing.of(reference, date), model.clearing_currency
+        self.market = adjusted_market(date, history, reference, model, self._of_market)
+        if not upgrading.converts_trades(published):
+            self.market = replace(self.market, actions=self.market.actions.leaving_trades())
+        self.listing, self.home = Listing.on(self.market), model.clearing_currency
 
         self.left_out = read_table(files, "unmargined") if manifest.get("unmargined") else None
         self.unmargined = frozenset(() if self.left_out is None else self.left_out["account"])

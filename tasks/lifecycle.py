@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from distributed import Client
 
+from riskcube.checks.acknowledged import with_acknowledged
 from riskcube.checks.table import refuse_warnings
 from riskcube.findings import UNHEARD, Findings, InputError
 from riskcube.inputs import tables
@@ -54,11 +55,14 @@ class MarginDay:
         *,
         partial: bool = False,
         keep: bool = False,
+        any_day: bool = False,
     ) -> "MarginDay":
-        """With `partial`, the accounts that a bad row touches are left out; else it is refused."""
+        """With `partial`, the accounts that a bad row touches are left out; else it is refused.
+        With `any_day`, the job has scenarios besides the model's."""
         date, findings, reader = inputs.until, inputs.findings, inputs.reader
-        history, listing = inputs.history(scratch, client), Listing.of(inputs.reference, date)
-        market = inputs.market(date, history) if inputs.sound else None
+        history = inputs.history(scratch, client)
+        market = inputs.market(date, history, any_day=any_day) if inputs.sound else None
+        listing = Listing.on(market) if market else Listing.of(inputs.reference, date)
         bonds = check_bond_trades(inputs.bond_trades, listing, findings)
         if is_large(reader, tables.POSITIONS):
             check_cluster(client, scratch, history)
@@ -174,7 +178,8 @@ class Job:
 
     def day(self) -> MarginDay:
         keep = self.kind == "run" or self.has_members
-        return MarginDay.of(self.inputs, self.scratch, self.client, partial=self.partial, keep=keep)
+        how = {"partial": self.partial, "keep": keep, "any_day": self.kind in ("sweep", "stress")}
+        return MarginDay.of(self.inputs, self.scratch, self.client, **how)
 
     def stage(self, market: Market, *more: Any) -> Stage:
         """Call it once every file has been read: the stage is named after them, and `more`.
@@ -223,6 +228,7 @@ class Job:
             tables = {**tables, **checks, "unmargined": unmargined}
             record = record | {"unmargined": unmargined["account"].nunique()}
         files = files | write_tables(self.out, dict(tables))
+        findings = with_acknowledged(findings, self.inputs.reference.acknowledged)
         return publish(self.place, self.kind, record | self.inputs.record, findings, files)
 
 

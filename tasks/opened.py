@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.analysis.members.universe import Universe
+from riskcube.checks.acknowledged import with_acknowledged
 from riskcube.checks.substitutions import cause_of
 from riskcube.checks.table import CheckRows
 from riskcube.columns import labels, lookup
@@ -152,9 +153,12 @@ class OpenedRun(KeptInput):
         kept_its_checks = FLAGS in self.files.checksums
         return findings if kept_its_checks else concluded(findings, self.plan)
 
+    def acknowledging(self, findings: Findings) -> Findings:
+        return with_acknowledged(findings, self.market.reference.acknowledged)
+
     @cached_property
     def _checks(self) -> tuple[CheckRows, Reach]:
-        rows = CheckRows.of(self._findings())
+        rows = CheckRows.of(self.acknowledging(self._findings()))
         return rows, Reach(rows.causes, self.listing, self.home)
 
     def checks(
@@ -166,20 +170,21 @@ class OpenedRun(KeptInput):
         table = rows.table(reach.accounts(holders), *amounts, held_only=True)
         if more is None or not (more.flags or more.substitutions):
             return table
-        new, known = (
-            concluded(more, self.plan),
-            set(zip(table["check"], table["subject"], strict=True)),
-        )
+        new, dates = concluded(more, self.plan), table["date"].dt.strftime("%Y-%m-%d").fillna("")
+        cells = table["check"], table["subject"], dates, table["severity"]
+        known = set(zip(*cells, strict=True))
         new.flags = [
-            f for f in new.flags if any((f.check, subject) not in known for subject in f.subjects)
+            flag
+            for flag in self.acknowledging(new).flags
+            if any((flag.check, s, flag.date, flag.severity) not in known for s in flag.subjects)
         ]
         if not new.flags:
             return table
         rows = CheckRows.of(new)
         touched = Reach(rows.causes, self.listing, self.home).accounts(holders)
-        table = pd.concat([table, rows.table(touched, *amounts, held_only=True)]).drop_duplicates(
-            ["check", "subject"]
-        )
+        table = pd.concat([table, rows.table(touched, *amounts, held_only=True)])
+        table = table.sort_values("severity", ascending=False, kind="stable")
+        table = table.drop_duplicates(["check", "subject", "date"])
         return table.sort_values(
             "initial_margin", ascending=False, kind="stable", ignore_index=True
         )

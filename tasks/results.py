@@ -37,7 +37,7 @@ def publish(
     versions |= {library: library_version(library) for library in _LIBRARIES}
     made = {"created": datetime.now(UTC).isoformat(timespec="seconds"), "versions": versions}
     # Earlier releases would pass over the later books, and must refuse an output that has them.
-    format_version = 1 if upgrading.is_before_close_out(record) else FORMAT_VERSION
+    format_version = 1 if upgrading.has_earlier_rules(record) else FORMAT_VERSION
     return Output(place.publish(kind, made | record | findings.summary(), outputs, format_version))
 
 

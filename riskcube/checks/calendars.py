@@ -21,7 +21,7 @@ def check_calendar(market: Market, used: np.ndarray, findings: Findings) -> None
     skipped = np.busday_count(before + DAY, after, holidays=market.closed)
     with findings.examining(market.section.name):
         if not sparse_history(skipped, table, findings):
-            history_hole(skipped, before, after, table, findings)
+            history_hole(skipped, after, table, findings)
             missing_days(skipped, after, table, findings)
         weekend_dates(days[used], table, findings)
         thin_days(market.calendar, used, table, findings)
@@ -37,16 +37,12 @@ def sparse_history(skipped: np.ndarray, table: str, findings: Findings) -> bool:
     return bool(sparse)
 
 
-def history_hole(
-    skipped: np.ndarray, before: np.ndarray, after: np.ndarray, table: str, findings: Findings
-) -> None:
-    if len(holes := np.flatnonzero(skipped >= HOLE_DAYS)):
-        spans = some_of([f"{before[hole]} and {after[hole]}" for hole in holes], 3)
-        text = (
-            f"{{}} has nothing between {spans}, so that whole move counts as one day's;"
-            " add the history, or list the days in holidays"
-        )
-        findings.warn("history_hole", table, text, after[holes[-1]], scope="all")
+def history_hole(skipped: np.ndarray, after: np.ndarray, table: str, findings: Findings) -> None:
+    text = (
+        "{} lacks four weekdays or more before {day}, so that whole move counts as one day's; add"
+        " the history, or list the days in holidays"
+    )
+    findings.warn_of_each("history_hole", table, after[skipped >= HOLE_DAYS], text, scope="all")
 
 
 def missing_days(skipped: np.ndarray, after: np.ndarray, table: str, findings: Findings) -> None:
@@ -57,12 +53,11 @@ def missing_days(skipped: np.ndarray, after: np.ndarray, table: str, findings: F
 
 
 def weekend_dates(days: np.ndarray, table: str, findings: Findings) -> None:
-    if len(weekend := days[~np.is_busday(days)]):
-        text = (
-            f"{{}} has values on weekends ({some_of(weekend, 3)}), which count as business days;"
-            " check for time stamps in another time zone, or list them in holidays"
-        )
-        findings.warn("weekend_dates", table, text, weekend[-1], scope="all")
+    text = (
+        "{} has values on a weekend, on {day}, which counts as a business day; check for time"
+        " stamps in another time zone, or list it in holidays"
+    )
+    findings.warn_of_each("weekend_dates", table, days[~np.is_busday(days)], text, scope="all")
 
 
 def thin_days(calendar: BusinessDays, used: np.ndarray, table: str, findings: Findings) -> None:
@@ -89,7 +84,8 @@ def unlisted_contract(market: Market, findings: Findings) -> None:
     pairs = zip(labels(rows["instrument"]), labels(rows["underlying"]), strict=True)
     shapes = {_shape(name): underlying for name, underlying in pairs}
     suspects = {name: shapes.get(_shape(name)) for name in calendar.unlisted}
-    found = {name: underlying for name, underlying in suspects.items() if underlying}
+    joined = set().union(*market.reference.previous_ids.values())
+    found = {name: of for name, of in suspects.items() if of and name not in joined}
     text = (
         f"prices has {{}}, named like {like} but not in instruments; list expired contracts too,"
         " or the nearbys' history is wrong"

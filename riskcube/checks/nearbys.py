@@ -33,6 +33,27 @@ def distant_nearby(
             " its history; list and price all of the product's futures, the expired ones too"
         )
         findings.warn("distant_nearby", product, text)
+    # A new contract between two others moves each later one a place back, but for the last weeks.
+    seldom = (np.abs(days_left - today) <= usual / 3).mean(axis=0) < 0.08
+    seldom &= (np.nanmin(days_left, axis=0, initial=np.inf) <= today) & ~far.any(axis=0)
+    for column in np.flatnonzero(seldom & (len(days_left) > 3 * usual))[:1]:
+        text = (
+            f"nearby {numbers[column]} of {{}} has {today[column]:.0f} days to run, which it seldom"
+            " had in its history; give a contract that is out of step, such as a mini that expires"
+            " on another day, an underlying of its own"
+        )
+        findings.warn("distant_nearby", product, text)
+
+
+def skipped_month(product: str, expiries: np.ndarray, used: np.ndarray, findings: Findings) -> None:
+    """Of a product that expires monthly. `used` are the days of its scenarios."""
+    steps = np.diff(expiries) / DAY
+    if len(steps) > 3 and np.quantile(steps, 0.65, method="higher") <= 36:
+        ends = expiries[1:][(steps > 50) & (np.diff(np.searchsorted(used, expiries)) > 0)]
+        text = (
+            "{} expires monthly, but lists no future in the month before {day}; list and price it"
+        )
+        findings.warn_of_each("distant_nearby", product, ends[ends <= used[-1]], text)
 
 
 def contracts_in_two_units(
@@ -51,31 +72,35 @@ def contracts_in_two_units(
             findings.warn("change_of_unit", names[place], text, touches=[product])
 
 
-def change_of_unit(closes: np.ndarray, days: np.ndarray, name: str, findings: Findings) -> bool:
-    """One contract's closes leap to many times their level, or a small part of it, and stay."""
-    for day in (1 + np.flatnonzero(_units_apart(closes[:-1], closes[1:]))).tolist():
-        before, after = closes[max(day - _AROUND, 0) : day], closes[day : day + _AROUND]
-        if _units_apart(np.median(before), np.median(after)) and _stands_out(closes, day):
-            text = (
-                f"{{}} goes from {before[-1]:.4g} to {after[0]:.4g} on {days[day]}, and stays"
-                " there; check for a change of unit"
-            )
-            findings.warn("change_of_unit", name, text, days[day])
-            return True
-    return False
+def change_of_unit(
+    closes: np.ndarray, days: np.ndarray, name: str, findings: Findings
+) -> np.ndarray:
+    """The days on which one contract's closes leap to many times their level, or a small part of
+    it, and stay."""
+    odd = [
+        day
+        for day in (1 + np.flatnonzero(_units_apart(closes[:-1], closes[1:]))).tolist()
+        if _units_apart(
+            np.median(closes[max(day - _AROUND, 0) : day]), np.median(closes[day : day + _AROUND])
+        )
+        and _stands_out(closes, day)
+    ]
+    text = "{} changes eightfold or more on {day}, and stays there; check for a change of unit"
+    findings.warn_of_each("change_of_unit", name, days[odd], text)
+    return days[odd]
 
 
-def lone_zero(closes: np.ndarray, days: np.ndarray, name: str, findings: Findings) -> bool:
-    """What many sources write for a day without trades."""
+def lone_zero(closes: np.ndarray, days: np.ndarray, name: str, findings: Findings) -> np.ndarray:
+    """The days with what many sources write for a day without trades."""
     zero, traded = closes == 0, closes[closes != 0]
     if not zero.any() or len(traded) < 2:
-        return False
+        return days[:0]
     place = np.searchsorted(np.flatnonzero(~zero), np.flatnonzero(zero))
     nearest = np.abs(traded[np.clip([place - 1, place], 0, len(traded) - 1)]).min(axis=0)
-    if len(odd := days[zero][nearest > 5 * np.median(np.abs(np.diff(traded)))]):
-        text = f"{{}} closes at 0 on {odd[-1]}, far from its other closes; correct or delete that"
-        findings.warn("zero_close", name, text, odd[-1])
-    return bool(len(odd))
+    odd = days[zero][nearest > 5 * np.median(np.abs(np.diff(traded)))]
+    text = "{} closes at 0 on {day}, far from its other closes; correct or delete that"
+    findings.warn_of_each("zero_close", name, odd, text)
+    return odd
 
 
 def _units_apart(first: np.ndarray, second: np.ndarray, times: float = UNITS_APART) -> np.ndarray:

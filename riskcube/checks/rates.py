@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from riskcube.checks.prices import unchanged_runs
+from riskcube.checks.prices import flat_until
 from riskcube.findings import Findings, some_of
 from riskcube.market.currencies import major, unit
 from riskcube.market.curves import Curve
@@ -62,23 +62,21 @@ def check_exchange_rates(
 
 
 def _warn_of_pair(
-    check: str, base: str, quote: str, text: str, day: np.datetime64, findings: Findings
+    check: str, base: str, quote: str, text: str, days: np.ndarray, findings: Findings
 ) -> None:
     pair, foreign = f"{base}/{quote}", quote if base == "EUR" else base
-    findings.warn(check, foreign, f"{pair} {text}", day, scope="pair", touches=[pair])
+    findings.warn_of_each(check, foreign, days, f"{pair} {text}", scope="pair", touches=[pair])
 
 
 def fx_jump(moves: np.ndarray, days: np.ndarray, base: str, quote: str, findings: Findings) -> None:
-    if len(odd := days[np.abs(moves) > np.log(1.15)]):
-        text = f"moves by over 15% in a day on {some_of(odd)}; check fx"
-        _warn_of_pair("fx_jump", base, quote, text, odd[-1], findings)
+    text = "moves by over 15% in a day on {day}; check fx"
+    _warn_of_pair("fx_jump", base, quote, text, days[np.abs(moves) > np.log(1.15)], findings)
 
 
 def flat_fx(moves: np.ndarray, days: np.ndarray, base: str, quote: str, findings: Findings) -> None:
-    run = unchanged_runs(moves)
-    if run.max(initial=0) >= 10 and not {base, quote} & _PEGGED:
-        text = f"is the same for {run.max() + 1} days to {days[run.argmax()]}; check fx"
-        _warn_of_pair("flat_fx", base, quote, text, days[run.argmax()], findings)
+    if not {base, quote} & _PEGGED:
+        text = "is the same for over ten days to {day}; check fx"
+        _warn_of_pair("flat_fx", base, quote, text, days[flat_until(moves)], findings)
 
 
 def fx_level(rate: float, day: np.datetime64, base: str, quote: str, findings: Findings) -> None:
@@ -86,10 +84,10 @@ def fx_level(rate: float, day: np.datetime64, base: str, quote: str, findings: F
     usual = per_euro[1] / per_euro[0]
     if abs(np.log(rate / usual)) > np.log(4):
         text = (
-            f"is {rate:.4g}, where about {usual:.2g} is usual; check that fx is not per 100, or"
-            " the wrong way round"
+            f"is {rate:.4g} on {{day}}, where about {usual:.2g} is usual; check that fx is not per"
+            " 100, or the wrong way round"
         )
-        _warn_of_pair("fx_level", base, quote, text, day, findings)
+        _warn_of_pair("fx_level", base, quote, text, np.array([day]), findings)
 
 
 def rate_jump(
@@ -99,18 +97,16 @@ def rate_jump(
     before, after = curve.rates[:, :-1], curve.rates[:, 1:]
     low, high = np.sort(np.abs([before, after]), axis=0)
     leaps = (np.abs(after - before) > 0.02) | ((high > 0.0075) & (low < high / 30))
-    if len(odd := days[used[1:]][leaps.any(axis=0) & (np.diff(used) == 1)]):
-        text = f"the {{}} curve leaps on {some_of(odd)}; check rates for a wrong unit"
-        findings.warn("rate_jump", name, text, odd[-1], scope="curve")
+    odd = days[used[1:]][leaps.any(axis=0) & (np.diff(used) == 1)]
+    text = "the {} curve leaps on {day}; check rates for a wrong unit"
+    findings.warn_of_each("rate_jump", name, odd, text, scope="curve")
 
 
 def flat_curve(curve: Curve, days: np.ndarray, name: str, findings: Findings) -> None:
     """Where a curve is the whole risk, as for bonds. `days` are its columns'."""
-    run = unchanged_runs(np.abs(np.diff(curve.rates, axis=1)).sum(axis=0))
-    if run.max(initial=0) >= 10:
-        day = days[run.argmax() + 1]
-        text = f"the {{}} curve is the same for {run.max() + 1} days to {day}; check rates"
-        findings.warn("flat_curve", name, text, day, scope="curve")
+    ends = flat_until(np.abs(np.diff(curve.rates, axis=1)).sum(axis=0))
+    text = "the {} curve is the same for over ten days to {day}; check rates"
+    findings.warn_of_each("flat_curve", name, days[1:][ends], text, scope="curve")
 
 
 def rate_level(curve: Curve, name: str, date: np.datetime64, findings: Findings) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from riskcube.checks import prices
-from riskcube.columns import DAY, days_of, labels
-from riskcube.findings import Findings, some_of
+from riskcube.columns import DAY, DAYS_PER_YEAR, days_of, labels
+from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
 from riskcube.market.currencies import curve_currencies, majors
 from riskcube.market.curves import Curve
@@ -16,6 +16,10 @@ from riskcube.market.suspensions import has_gaps
 PLAUSIBLE = (-0.05, 0.2)
 FAR_FROM_CURVE = 0.01
 _NEAR_MATURITY = 30 * DAY  # from when a cent on the price is many basis points
+_HIDDEN = (
+    "{} resumes on {day}, after missing closes, far from where it stood, and that move may be in no"
+    " scenario; add the closes"
+)
 
 
 def odd_spread(spread: np.ndarray, names: np.ndarray, findings: Findings) -> None:
@@ -40,13 +44,13 @@ def odd_past_spreads(
 ) -> None:
     odd = _is_odd(spreads) | (np.isnan(spreads) & ~np.isnan(closes))
     odd &= days[:, None] < days_of(bonds["maturity"]) - _NEAR_MATURITY
+    text = (
+        "the close of {} on {day} gives no spread between -500 and 2,000 bp; check that it is a"
+        " price per 100, and not a yield or a discount rate"
+    )
     for column in np.flatnonzero(odd.any(axis=0)):
-        dates = days[odd[:, column]]
-        text = (
-            f"the close of {{}} on {some_of(dates, 3)} gives no spread between -500 and 2,000 bp;"
-            " check that it is a price per 100, and not a yield or a discount rate"
-        )
-        findings.warn("odd_spread", str(bonds["instrument"].iloc[column]), text, dates[-1])
+        name = str(bonds["instrument"].iloc[column])
+        findings.warn_of_each("odd_spread", name, days[odd[:, column]], text)
 
 
 def check_bond_closes(
@@ -63,11 +67,47 @@ def check_bond_closes(
     before = pd.DataFrame(closes[:, gapped]).ffill().to_numpy()[:-1]
     resumes = np.isnan(closes[:-1, gapped]) & used[1:, None]
     far = np.abs(closes[1:, gapped] - before) > gap_move_pct / 100 * before
+    for name, hidden in zip(names[gapped], (resumes & far).T, strict=True):
+        findings.warn_of_each("hidden_move", name, days[1:][hidden], _HIDDEN)
+
+
+def hidden_spread_move(
+    spreads: np.ndarray,
+    places: np.ndarray,
+    days: np.ndarray,
+    bonds: pd.DataFrame,
+    findings: Findings,
+) -> None:
+    """Over missing closes, one that is worth over 1% of the price and four usual days' moves.
+
+    The `spreads` are those of the business `days` at `places`.
+    """
+    for column in np.flatnonzero(has_gaps(spreads)):
+        known = np.flatnonzero(~np.isnan(spreads[:, column]))
+        change, apart = np.abs(np.diff(spreads[known, column])), np.diff(places[known])
+        usual = np.sqrt(np.mean(change[apart == 1] ** 2)) if (apart == 1).any() else 0.0
+        dates = days[places[known[1:]]]
+        years = np.minimum((days_of(bonds["maturity"])[column] - dates) / DAY / DAYS_PER_YEAR, 10)
+        hidden = (apart > 1) & (apart == np.diff(known)) & (change * years > 0.01)
+        name = str(bonds["instrument"].iloc[column])
+        findings.warn_of_each("hidden_move", name, dates[hidden & (change > 4 * usual)], _HIDDEN)
+
+
+def unlike_issuer(names: np.ndarray, findings: Findings) -> None:
     text = (
-        "{} resumes after missing closes far from where it stood, and that move may be in no"
-        " scenario; add the closes"
+        "{} takes most of its spread changes from bonds whose spreads are over 100 bp below its"
+        " own; add its closes, or give it a margin_pct in overrides"
     )
-    findings.warn("hidden_move", names[gapped][(resumes & far).any(axis=0)], text)
+    findings.warn("spread_history", names, text)
+
+
+def far_from_benchmark(names: np.ndarray, spread: np.ndarray, findings: Findings) -> None:
+    """Of bonds in the equity section that take most of their returns from a curve."""
+    text = (
+        "{} is over 100 bp from its benchmark curve, which gives it most of its returns; add its"
+        " closes, name a curve that is more like it, or give it a margin_pct in overrides"
+    )
+    findings.warn("spread_history", names[spread > FAR_FROM_CURVE], text)
 
 
 def warned_of(findings: Findings) -> list[str]:
@@ -100,11 +140,11 @@ def no_spread_changes(missing: np.ndarray, names: np.ndarray, findings: Findings
 
 
 def spread_history(factors: pd.DataFrame, changes: np.ndarray, findings: Findings) -> None:
-    """`changes` are by historical scenario. Far from its curve, a bond has a risk of its own."""
+    """`changes` are by scenario of one set. Far from its curve, a bond has a risk of its own."""
     far = np.abs(factors["value"].to_numpy(float)) > FAR_FROM_CURVE
     seldom = 2 * np.count_nonzero(changes, axis=0) < len(changes)
     text = (
-        "{} is over 100 bp from its curve, and its spread moves in fewer than half of the"
+        "{} is over 100 bp from its curve, and its spread moves in fewer than half of a set of"
         " scenarios; add its closes, name an issuer whose other bonds have them, or give it a"
         " margin_pct in overrides"
     )

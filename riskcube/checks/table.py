@@ -1,4 +1,4 @@
-"""The checks table: one row for each check and subject, ranked by the margin that it touches."""
+"""The checks table: a row for each check, subject and date, ranked by the margin it touches."""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from riskcube.checks.substitutions import stand_ins
-from riskcube.findings import MAX_LISTED, Cause, Findings, InputError, Problem
+from riskcube.findings import MAX_LISTED, MOST_EVENTS, Cause, Findings, Flag, InputError, Problem
 
 COLUMNS = [
     "check",
@@ -22,6 +22,11 @@ COLUMNS = [
     "currency",
 ]
 _MOST_DETAILS = 2
+_MOST_DATES = 2 * MOST_EVENTS  # a backtest can flag a subject on every day
+_FLAGGED = ("check", "subject", "date")
+
+_Key = tuple[str, str, str]  # a check, a subject and a date
+_Seen = list[tuple[Flag, str]]  # each flag, and what it touches for that subject
 
 
 @dataclass(frozen=True)
@@ -35,17 +40,15 @@ class CheckRows:
     @classmethod
     def of(cls, findings: Findings) -> "CheckRows":
         """A flag on a benchmark also bears on whatever that benchmark stood in for."""
-        seen: dict[tuple[str, str], set[tuple[str, str, str]]] = defaultdict(set)
-        reach: dict[tuple[str, str], set[Cause]] = defaultdict(set)
-        proxies = stand_ins(findings.substitutions)
-        for flag in findings.flags:
-            for subject, name in zip(flag.subjects, flag.touches, strict=True):
-                seen[flag.check, subject].add((flag.severity, flag.date, flag.about(subject)))
-                reach[flag.check, subject].add((flag.scope, "" if flag.scope == "all" else name))
+        proxies, events = stand_ins(findings.substitutions), _events(findings.flags)
+        keys, reach = sorted(events), defaultdict[_Key, set[Cause]](set)
+        for key, seen in events.items():
+            gravest = max(flag.severity for flag, _ in seen)
+            for flag, name in (each for each in seen if each[0].severity == gravest):
+                reach[key].add((flag.scope, "" if flag.scope == "all" else name))
                 if flag.scope in ("instrument", "options") and not flag.check.startswith("filled"):
-                    reach[flag.check, subject] |= proxies.get(name, set())
-        keys = sorted(seen)
-        records = [_merged(*key, sorted(seen[key], reverse=True)) for key in keys]
+                    reach[key] |= proxies.get(name, set())
+        records = [_merged(*key[:2], events[key]) for key in keys]
         cells = np.array(records, object).reshape(-1, 5).T
         columns = dict(zip(COLUMNS, cells, strict=False))
         columns["date"] = columns["date"].astype("datetime64[D]")
@@ -80,21 +83,31 @@ class CheckRows:
         warnings = np.flatnonzero(self.columns["severity"] == "warning")
         row, account = (self.bears_on[warnings] @ touched).nonzero()
         order = np.lexsort((row, account))
-        columns = {name: self.columns[name][warnings[row[order]]] for name in ("check", "subject")}
+        columns = {name: self.columns[name][warnings[row[order]]] for name in _FLAGGED}
         return pd.DataFrame({"account": accounts[account[order]]} | columns)
 
 
-def _merged(check: str, subject: str, seen: list[tuple[str, str, str]]) -> tuple[str, ...]:
-    """`seen` has the gravest first, and then the latest."""
-    details = list(dict.fromkeys(detail for _, _, detail in seen))
+def _events(flags: list[Flag]) -> dict[_Key, _Seen]:
+    """Past so many dates, a subject's earlier warnings share a row, and so do its earlier notes."""
+    by_subject: dict[tuple[str, str, str], _Seen] = defaultdict(list)
+    for flag in flags:
+        for subject, name in zip(flag.subjects, flag.touches, strict=True):
+            by_subject[flag.check, subject, flag.severity].append((flag, name))
+    events: dict[_Key, _Seen] = defaultdict(list)
+    for (check, subject, _), seen in by_subject.items():
+        earliest = sorted({flag.date for flag, _ in seen})[-_MOST_DATES:][0]
+        for flag, name in seen:
+            events[check, subject, max(flag.date, earliest)].append((flag, name))
+    return events
+
+
+def _merged(check: str, subject: str, seen: _Seen) -> tuple[str, ...]:
+    """The gravest comes first, and then the latest."""
+    said = sorted({(f.severity, f.date, f.about(subject)) for f, _ in seen}, reverse=True)
+    details = list(dict.fromkeys(detail for _, _, detail in said))
     more = [f"And {len(details) - _MOST_DETAILS:,} more"] * (len(details) > _MOST_DETAILS)
-    return (
-        check,
-        seen[0][0],
-        subject,
-        seen[0][1] or "NaT",
-        ". ".join(details[:_MOST_DETAILS] + more),
-    )
+    severity, date, _ = said[0]
+    return check, severity, subject, date or "NaT", ". ".join(details[:_MOST_DETAILS] + more)
 
 
 def refuse_warnings(checks: pd.DataFrame) -> None:

@@ -1,5 +1,7 @@
 """Contract terms that do not fit the market, or one another. Arrays are by contract."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -30,6 +32,42 @@ def close_against_fair(
     findings.warn("close_against_fair", terms.id.values[off], text, date)
 
 
+def close_against_payoff(
+    close: np.ndarray,
+    payoff: np.ndarray,
+    spot: np.ndarray,
+    names: np.ndarray,
+    date: np.datetime64,
+    findings: Findings,
+) -> None:
+    """Of options on their expiry day, which may have been settled some hours before the close.
+    Many sources give an expired series a close of 0."""
+    room = 0.01 + np.where(close == 0, 0.002, 0.01) * np.abs(spot) + 0.05 * payoff
+    text = (
+        "{} expires today, and its close, which marks it, is far from its intrinsic value; correct"
+        " the close, or give it in overrides"
+    )
+    findings.warn("close_against_fair", names[np.abs(close - payoff) > room], text, date)
+
+
+def close_against_parity(
+    close: np.ndarray,
+    terms: Mapping[str, np.ndarray],
+    names: np.ndarray,
+    date: np.datetime64,
+    findings: Findings,
+) -> None:
+    """Of rights, which have some time value."""
+    shares = terms["spot"] * terms["exchange_ratio"]
+    parity = np.maximum(shares - terms["strike"] * terms["exchange_ratio"], 0)
+    off = np.abs(close - parity) > 0.25 * np.maximum(close, parity) + 0.05 * shares
+    text = (
+        "the close of {} is far from what its terms give; check its strike, and that its"
+        " exchange_ratio is the number of shares that one right buys"
+    )
+    findings.warn("close_against_fair", names[off], text, date)
+
+
 def far_strike(strike: np.ndarray, spot: np.ndarray, names: np.ndarray, findings: Findings) -> None:
     text = "the strike of {} and its underlying's close are twenty times apart; check their units"
     findings.warn("far_strike", names[(strike > 0) & apart(strike, spot, 20)], text)
@@ -38,7 +76,7 @@ def far_strike(strike: np.ndarray, spot: np.ndarray, names: np.ndarray, findings
 def far_delivery_price(
     agreed: np.ndarray, spot: np.ndarray, names: np.ndarray, findings: Findings
 ) -> None:
-    text = "the delivery price of {} is far from its underlying's close; check it, and for a split"
+    text = "the delivery price of {} is far from the market's; check it, and for a split"
     findings.warn("far_delivery_price", names[apart(agreed, spot, 1.4)], text)
 
 

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from riskcube.checks.terms import apart
-from riskcube.columns import days_of, labels
+from riskcube.columns import labels
 from riskcube.findings import Findings
+from riskcube.inputs.tables import CHARGES, DECISIONS
 
 
 def _holdings(names: np.ndarray, accounts: np.ndarray) -> tuple[list[str], list[str]]:
@@ -29,28 +30,30 @@ def far_trade_price(
     findings.warn("far_trade_price", subjects, text, scope="account", touches=touches)
 
 
-def dividend_in_flight(
-    traded: np.ndarray,
-    names: np.ndarray,
-    accounts: np.ndarray,
-    dividends: pd.DataFrame,
-    date: np.datetime64,
-    findings: Findings,
-) -> None:
-    """Of unsettled cash trades. One with no date may be as old as a settlement cycle."""
-    traded = np.where(np.isnat(traded), np.busday_offset(date, -2, "backward"), traded)
-    ex_date = days_of(dividends["ex_date"])
-    gone = dividends[(ex_date <= date) & (ex_date > np.append(traded, date).min())]
-    if gone.empty:
-        return
-    latest = gone.groupby(labels(gone["underlying"]))["ex_date"].max()
-    owed = days_of(latest.reindex(names)) > traded
-    subjects, touches = _holdings(names[owed], accounts[owed])
+def dividend_in_flight(claims: pd.DataFrame, findings: Findings) -> None:
+    """`claims` have an `account`, an `instrument` and an `ex_date`."""
     text = (
-        "{} has gone ex-dividend since a trade that has not settled. The buyer is owed that"
-        " dividend, which mark-to-market leaves out"
+        "{} has gone ex-dividend since a trade or an exercise that has not settled. The buyer is"
+        " owed that dividend, which mark-to-market leaves out"
     )
-    findings.note("dividend_in_flight", subjects, text, date, scope="account", touches=touches)
+    for day, rows in claims.groupby("ex_date"):
+        subjects, touches = _holdings(labels(rows["instrument"]), labels(rows["account"]))
+        findings.note("dividend_in_flight", subjects, text, day, scope="account", touches=touches)
+
+
+def large_dividend_claims(claims: pd.DataFrame, margin: pd.Series, findings: Findings) -> None:
+    """`claims` have an `amount` too, and `margin` is the Initial Margin by account."""
+    owed = claims["amount"].abs().groupby(claims["account"]).transform("sum").to_numpy()
+    fifth = margin.reindex(claims["account"]).to_numpy() / 5
+    large = claims[(owed > fifth) & (claims["amount"] != 0)]
+    text = (
+        "{} has gone ex-dividend since a trade or an exercise that has not settled, and the claim"
+        " is over a fifth of the account's Initial Margin. It is in no margin, so call it apart;"
+        " or if it is a special dividend, list it in corporate_actions"
+    )
+    for day, rows in large.groupby("ex_date"):
+        subjects, touches = _holdings(labels(rows["instrument"]), labels(rows["account"]))
+        findings.warn("dividend_in_flight", subjects, text, day, scope="account", touches=touches)
 
 
 def zero_margin(names: np.ndarray, accounts: np.ndarray, findings: Findings) -> None:
@@ -70,32 +73,20 @@ def no_initial_margin(section: str, accounts: np.ndarray, findings: Findings) ->
     )
 
 
-def overrides(
-    table: pd.DataFrame, margined: np.ndarray, date: np.datetime64, findings: Findings
-) -> None:
-    """`margined` says which rows are of a section with Initial Margin."""
+def overrides(table: pd.DataFrame, margined: np.ndarray, findings: Findings) -> None:
+    """Each row has its date. `margined` says which are of a section with Initial Margin."""
     for row, counts in zip(table.to_dict("records"), margined, strict=True):
-        given = [
-            f"{c} {row[c]:g}"
-            for c in ("close", "implied_vol_pct", "margin_pct")
-            if pd.notna(row[c])
-        ]
+        given = [f"{column} {row[column]:g}" for column in DECISIONS if pd.notna(row[column])]
         text = f"{{}} takes {' and '.join(given)} from overrides: {row['reason']}"
-        findings.note("override", row["instrument"], text, date)
-        if pd.notna(row["margin_pct"]) and not counts:
-            text = "the margin_pct of {} is not charged: its section's Initial Margin is off"
-            findings.warn("idle_override", row["instrument"], text, date)
+        findings.note("override", row["instrument"], text, row["date"])
+        for column in (c for c in CHARGES if pd.notna(row[c]) and not counts):
+            text = f"the {column} of {{}} is not charged: its section's Initial Margin is off"
+            findings.warn("idle_override", row["instrument"], text, row["date"])
 
 
-def split_ahead(
-    splits: pd.DataFrame, dividends: pd.DataFrame, date: np.datetime64, findings: Findings
-) -> None:
-    """A forecast for after a coming split may be per old share or per new."""
-    coming = splits[days_of(splits["ex_date"]) > date]
-    first = coming.groupby(labels(coming["instrument"]))["ex_date"].min()
-    names = labels(dividends["underlying"])
-    after = days_of(dividends["ex_date"]) >= days_of(first.reindex(names))
+def zero_charge(names: np.ndarray, findings: Findings) -> None:
     text = (
-        "{} has dividends forecast for after a coming split; they were taken as per share of today"
+        "{} closes at next to nothing, and so does its margin_pct; give it a margin_per_unit in"
+        " overrides"
     )
-    findings.note("split_ahead", pd.unique(names[after]), text)
+    findings.warn("zero_charge", pd.unique(names), text)

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from riskcube.checks.prices import unchanged_runs
+from riskcube.checks.prices import FLAT_DAYS, flat_until
 from riskcube.columns import labels
-from riskcube.findings import Findings, some_of
+from riskcube.findings import Findings
 from riskcube.market.view import is_placeholder
 
 VOL_RANGE = np.array([2 / 3, 3 / 2])
@@ -40,19 +40,20 @@ def vol_jump(returns: np.ndarray, days: np.ndarray, names: np.ndarray, findings:
     jumps = np.abs(returns) > np.log(3)
     for name in pd.unique(names[jumps.any(axis=0)]):
         odd = days[jumps[:, names == name].any(axis=1)]
-        text = (
-            f"a volatility of {{}} triples or falls to a third by {some_of(odd)}; check the quotes"
-        )
-        findings.warn("vol_jump", name, text, odd[-1], scope="options")
+        text = "a volatility of {} triples or falls to a third by {day}; check the quotes"
+        findings.warn_of_each("vol_jump", name, odd, text, scope="options")
 
 
-def flat_vols(returns: np.ndarray, names: np.ndarray, findings: Findings) -> None:
-    suspects = np.flatnonzero((returns == 0).sum(axis=0) >= 10)
-    longest = unchanged_runs(returns[:, suspects]).max(axis=0, initial=0)
+def flat_vols(returns: np.ndarray, days: np.ndarray, names: np.ndarray, findings: Findings) -> None:
+    suspects = np.flatnonzero((returns == 0).sum(axis=0) >= FLAT_DAYS)
+    ends, names = flat_until(returns[:, suspects]), names[suspects]
     text = (
-        "a volatility of {} stands still for ten days or more, which hides risk; check the quotes"
+        "a volatility of {} stands still for ten days or more to {day}, which hides risk; check the"
+        " quotes"
     )
-    findings.warn("flat_vols", pd.unique(names[suspects[longest >= 10]]), text, scope="options")
+    for name in pd.unique(names[ends.any(axis=0)]):
+        odd = days[ends[:, names == name].any(axis=1)]
+        findings.warn_of_each("flat_vols", name, odd, text, scope="options")
 
 
 def implied_against_nearest(

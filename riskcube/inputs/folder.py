@@ -26,9 +26,10 @@ class Reference:
     bonds: pd.DataFrame
     inflation: pd.DataFrame
     overrides: pd.DataFrame
-    # Of an output whose release had no spread risk, forward rates or delivery gap. Its figures must
-    # still be explained and replicated.
-    before_close_out: bool = False
+    corporate_actions: pd.DataFrame
+    acknowledged: pd.DataFrame
+    # Of an output from before format 3, whose figures must still be explained and replicated.
+    earlier_rules: bool = False
 
     @cached_property
     def ids(self) -> pd.Index:
@@ -48,6 +49,25 @@ class Reference:
         return pick(
             labels(self.bonds["issuer"]), lookup(labels(self.bonds["instrument"]), names), ""
         )
+
+    @cached_property
+    def previous_ids(self) -> dict[str, list[str]]:
+        """For each instrument that has had other ids: those, the latest first."""
+        rows = self.instruments.dropna(subset="previous_id")
+        replaced = dict(zip(labels(rows["instrument"]), labels(rows["previous_id"]), strict=True))
+        chains = {name: [previous] for name, previous in replaced.items()}
+        for chain in chains.values():
+            while chain[-1] in replaced and replaced[chain[-1]] not in chain:
+                chain.append(replaced[chain[-1]])
+        return chains
+
+    @cached_property
+    def actions(self) -> pd.DataFrame:
+        """The rows of `corporate_actions`, and with `in_splits` those of `splits`."""
+        splits = self.splits.assign(cash=0.0, factor=np.nan, in_splits=True)
+        rows = pd.concat([self.corporate_actions.assign(in_splits=False), splits])
+        rows = rows.dropna(subset=["instrument", "ex_date", "ratio", "cash"])
+        return rows.assign(**{name: labels(rows[name]) for name in ("instrument", "closes")})
 
     def tables(self) -> dict[str, pd.DataFrame]:
         return {table.name: getattr(self, table.name) for table in tables.REFERENCE_TABLES}
@@ -76,8 +96,11 @@ def read_reference(reader: Reader, kinds: tuple[str, ...] = ()) -> Reference:
         ("dividends", "underlying"),
         ("borrow", "underlying"),
         ("splits", "instrument"),
+        ("corporate_actions", "instrument"),
     ):
         _check_ids(frames[name], name, column, reference, reader.findings)
+    _check_actions(reference, reader.findings)
+    _check_previous_ids(reference, reader.findings)
     return reference
 
 
@@ -86,6 +109,7 @@ def _check_ids(
 ) -> None:
     """Rows of an unlisted instrument have no effect, so a slip of case would lose them."""
     unknown = rows[lookup(reference.ids, rows[column]) < 0]
+    unknown = unknown[~unknown[column].isin(set().union(*reference.previous_ids.values()))]
     if unknown.empty:
         return
     listed = {name.casefold(): name for name in reference.ids}
@@ -100,10 +124,36 @@ def _check_ids(
     findings.warn("unlisted_instrument", pd.unique(written[likely == ""]), text)
 
 
+def _check_actions(reference: Reference, findings: Findings) -> None:
+    rows = reference.actions
+    message = "{instrument} has an action on {ex_date} in corporate_actions too; keep one"
+    twice = rows.duplicated(["instrument", "ex_date"]) & rows["in_splits"]
+    findings.reject(rows[twice.to_numpy()], "ex_date", message)
+    idle = (rows["ratio"] == 1) & (rows["cash"] == 0) & rows["factor"].isna() & ~rows["in_splits"]
+    derived = reference.describe(labels(rows["instrument"]), "underlying") != ""
+    message = "give a ratio, a cash amount or a factor for {instrument}, or remove the row"
+    findings.reject(rows[idle.to_numpy() & ~derived], "ratio", message)
+
+
+def _check_previous_ids(reference: Reference, findings: Findings) -> None:
+    circular = [name for name, chain in reference.previous_ids.items() if name in chain]
+    rows = reference.instruments[reference.ids.isin(circular)]
+    message = "{previous_id} leads back to {instrument}; give the id that it replaced"
+    findings.reject(rows, "previous_id", message)
+
+
 def _check_overrides(reference: Reference, findings: Findings) -> None:
-    """A decision that takes no effect must not pass for one that did."""
+    """A decision that takes no effect must not pass for one that did. A dated one may outlive its
+    instrument, and is looked at on its day."""
     if (rows := reference.overrides).empty:
         return
+    refuse_unknown_overrides(rows[rows["date"].isna()], reference, findings)
+    empty = rows[list(tables.DECISIONS)].isna().all(axis=1)
+    message = "give a close, an implied_vol_pct or a margin_pct, or else a margin_per_unit"
+    findings.reject(rows[empty], "close", message)
+
+
+def refuse_unknown_overrides(rows: pd.DataFrame, reference: Reference, findings: Findings) -> None:
     names = labels(rows["instrument"])
     known = (lookup(reference.ids, names) >= 0) | np.isin(
         names, labels(reference.bonds["instrument"])
@@ -112,5 +162,3 @@ def _check_overrides(reference: Reference, findings: Findings) -> None:
         "unknown instrument {instrument!r}; list it in instruments or bonds, or remove the row"
     )
     findings.reject(rows[~known], "instrument", message)
-    empty = rows[["close", "implied_vol_pct", "margin_pct"]].isna().all(axis=1)
-    findings.reject(rows[empty], "close", "give a close, an implied_vol_pct or a margin_pct")

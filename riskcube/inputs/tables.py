@@ -33,6 +33,7 @@ INSTRUMENTS = Table(
         choice("style", "european", "american"),
         choice("settlement", "cash", "physical"),
         text("benchmark"),
+        number("benchmark_beta"),
         text("market_index"),
         text("group"),
         choice("section", "equity", "commodity", default="equity"),
@@ -43,6 +44,7 @@ INSTRUMENTS = Table(
         number("dividend_index"),
         number("funding_index"),
         number("spread"),
+        text("previous_id"),
     ),
     key=("instrument",),
 )
@@ -141,8 +143,22 @@ SPLITS = Table(
         text("instrument", required=True),
         date("ex_date", required=True),
         number("ratio", required=True, above=0),
+        choice("closes", "raw", "adjusted"),
     ),
     key=("instrument", "ex_date"),
+)
+CORPORATE_ACTIONS = Table(
+    "corporate_actions",
+    (
+        text("instrument", required=True),
+        date("ex_date", required=True),
+        number("ratio", above=0, default=1.0),
+        number("cash", minimum=0, default=0.0),
+        number("factor", above=0),
+        choice("closes", "raw", "adjusted"),
+    ),
+    key=("instrument", "ex_date"),
+    remedy="give all that happens on one day in one row",
 )
 HOLIDAYS = Table(
     "holidays",
@@ -220,9 +236,22 @@ OVERRIDES = Table(
         number("close"),
         number("implied_vol_pct", minimum=1, maximum=998),
         number("margin_pct", minimum=0, suspect_below=1),
+        number("margin_per_unit", minimum=0),
+        date("date"),
         text("reason", required=True),
     ),
-    key=("instrument",),
+    key=("instrument", "date"),
+)
+DECISIONS = ("close", "implied_vol_pct", "margin_pct", "margin_per_unit")  # of an override
+CHARGES = DECISIONS[2:]
+ACKNOWLEDGED = Table(
+    "acknowledged",
+    (
+        text("check", required=True),
+        text("subject", required=True),
+        date("date", any_day=True),
+        text("reason", required=True),
+    ),
 )
 
 HISTORY_TABLES = (PRICES, OPTION_QUOTES, RATES, FX)
@@ -236,6 +265,8 @@ REFERENCE_TABLES = (
     BONDS,
     INFLATION,
     OVERRIDES,
+    CORPORATE_ACTIONS,
+    ACKNOWLEDGED,
 )
 
 

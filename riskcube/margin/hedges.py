@@ -30,7 +30,7 @@ def _held(book: Book, plan: SectionPlan, rows: np.ndarray) -> tuple[np.ndarray, 
 
 def _exercise_due(book: Book, plan: SectionPlan, findings: Findings) -> None:
     """The texts stop an option's loss at its premium up to expiry, but what it delivers can lose
-    more. That is no matter where it only closes out the rest of its group."""
+    more. That is no matter where it only closes out a portfolio's one other risk."""
     held, catalogue = book.exposures, plan.catalogue
     if not (due := catalogue.close_out.exercise_due[held.contract] & (held.exposure < 0)).any():
         return
@@ -40,7 +40,11 @@ def _exercise_due(book: Book, plan: SectionPlan, findings: Findings) -> None:
     linear = sums(group, held.exposure * (right == "") * lasting)[group]
     options = sums(group, (right != "") & (held.exposure != 0))[group]
     delivered = np.where(right == "put", -held.exposure, held.exposure)
-    covered = (options == 1) & (linear * delivered < 0) & (np.abs(linear) >= np.abs(delivered))
+    holdings = held.exposure != 0
+    alone = sums(group, holdings)[group] == sums(held.portfolio, holdings)[held.portfolio]
+    covered = (
+        alone & (options == 1) & (linear * delivered < 0) & (np.abs(linear) >= np.abs(delivered))
+    )
     names, accounts = _held(book, plan, due & ~covered)
     text = (
         "{} expires in the money by the next business day, and what it delivers can lose more than"

@@ -28,7 +28,7 @@ def mark(positions: Positions, marks: Marks, conversion: np.ndarray) -> Marked:
     rule, pays = marks.marking[contract], marks.pays_variation[contract]
     margin = np.select(
         [rule == Marking.CASH, rule == Marking.PREMIUM, rule == Marking.DELIVERY],
-        [since_trade, close * net, marks.delivery_gain[contract] * net],
+        [since_trade, close * net, marks.delivery_gain[contract] * net + positions.claim],
         np.nan,
     )
     marked = Marked(np.where(pays, variation, np.nan) * conversion, margin * conversion)

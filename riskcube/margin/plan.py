@@ -5,11 +5,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from riskcube.checks import corporate_actions as action_checks
 from riskcube.checks import trades as trade_checks
 from riskcube.checks.calendars import check_calendar
 from riskcube.checks.substitutions import fallbacks
-from riskcube.columns import labels, lookup, pick
+from riskcube.columns import days_of, labels, lookup, pick
 from riskcube.findings import Cause, Findings, Substitution
+from riskcube.inputs.folder import refuse_unknown_overrides
 from riskcube.inputs.model import Model
 from riskcube.margin.cases import Case, Parameters, lay_out
 from riskcube.margin.measures import Tail
@@ -222,14 +224,18 @@ def _check_contracts(
         product.check(contracts.iloc[rows], market, findings)
     if len(contracts):
         check_multipliers(contracts, listing.table, findings)
+        action_checks.old_terms(contracts, market, findings)
 
 
 def _check_decisions(market: Market, findings: Findings) -> None:
     reference, table = market.reference, market.reference.overrides
-    if len(table) and market.date == market.decided_on:
+    if len(table):
+        dates = days_of(table["date"])
+        refuse_unknown_overrides(table[dates == market.date], reference, findings)
+        today = (dates == market.date) | (np.isnat(dates) & (market.date == market.decided_on))
+        table = table[today].assign(date=market.date)
         section = reference.describe(labels(table["instrument"]), "section")
         section = np.where(section == "", FIXED_INCOME.name, section)
-        margined = np.isin(section, market.model.margined_sections)
-        trade_checks.overrides(table, margined, market.date, findings)
-    if len(reference.splits):
-        trade_checks.split_ahead(reference.splits, reference.dividends, market.date, findings)
+        trade_checks.overrides(table, np.isin(section, market.model.margined_sections), findings)
+    if len(reference.splits) or len(reference.corporate_actions):
+        action_checks.coming_actions(market, findings)

@@ -7,6 +7,7 @@ from operator import add
 import numpy as np
 import pandas as pd
 
+from riskcube.checks.acknowledged import with_acknowledged
 from riskcube.checks.table import CheckRows
 from riskcube.columns import labels, lookup, sums
 from riskcube.findings import Findings
@@ -45,7 +46,7 @@ def checks_tables(
 
     `homes` are the clearing currencies of a job that has several models.
     """
-    rows = CheckRows.of(findings)
+    rows = CheckRows.of(with_acknowledged(findings, market.reference.acknowledged))
     homes = homes or [market.model.clearing_currency]
     touched = reduce(add, (Reach(rows.causes, listing, h).accounts(holders) for h in homes))
     return {

@@ -11,6 +11,7 @@ from riskcube.checks import trades as checks
 from riskcube.columns import sums
 from riskcube.findings import Findings
 from riskcube.inputs.reading import concatenate
+from riskcube.margin.dividend_claims import dividend_claims
 from riskcube.margin.fixed_income import bond_amounts, mark_bond_trades
 from riskcube.margin.hedges import check_hedges
 from riskcube.margin.mark_to_market import Marked, mark
@@ -18,11 +19,10 @@ from riskcube.margin.plan import Plan, SectionPlan
 from riskcube.portfolios.accounts import BOOKS, Accounts
 from riskcube.portfolios.bond_trades import bond_positions, first_book_without
 from riskcube.portfolios.book import Book
+from riskcube.portfolios.entitlements import in_todays_shares
 from riskcube.portfolios.later_books import NEVER, in_each_book
 from riskcube.portfolios.netting import net_trades, number_positions
-from riskcube.portfolios.split_trades import in_todays_shares
 from riskcube.portfolios.trades import Trades
-from riskcube.products.product import Marking
 from riskcube.sections.registry import LABELS
 
 _POSITION_WORDS = ("account", "book", "instrument", "status", "label", "section")
@@ -64,6 +64,7 @@ class Statement:
     marked: Marked | None = None  # by position
     bond_trades: pd.DataFrame | None = None  # with every figure on the way
     trade_places: TradePlaces | None = None
+    dividend_claims: pd.DataFrame | None = None
 
     def marks_by_book(self, plan: SectionPlan) -> np.ndarray:
         """By book and position, the mark-to-market margin in the account's currency."""
@@ -119,26 +120,23 @@ def _unmarked(book: Book) -> Statement:
 
 def _by_position(plan: SectionPlan, trades: Trades, findings: Findings) -> Statement:
     catalogue, market, marks = plan.catalogue, plan.market, plan.catalogue.marks
-    if market.splits.events["trades"].any():
+    if len(market.actions.events):
         trades = in_todays_shares(trades, market, findings)
     book, _, contract = _book(plan, trades, findings)
     if marks is None:
         return _unmarked(book)
 
     priced, held = trades[trades.from_price], contract[trades.from_price]
-    names, cash = catalogue.ids[held], marks.marking[held] == Marking.CASH
+    names = catalogue.ids[held]
     checks.far_trade_price(priced.price, marks.close[held, 0], names, priced.account, findings)
-    dividends, unsettled = (
-        market.reference.dividends,
-        (priced.date[cash], names[cash], priced.account[cash]),
-    )
-    checks.dividend_in_flight(*unsettled, dividends, market.date, findings)
+    if (claims := dividend_claims(trades, contract, plan)) is not None:
+        checks.dividend_in_flight(claims, findings)
 
     rate, count = catalogue.todays_rates[book.exposures.pair], len(book.portfolios.account)
     marked = mark(book.positions, marks, catalogue.multiplier[book.positions.contract] * rate)
     # `mark` leaves NaN only where a margin does not apply.
     totals = (sums(book.exposures.portfolio, np.where(np.isnan(m), 0.0, m), count) for m in marked)
-    return Statement(book, next(totals), next(totals), marked)
+    return Statement(book, next(totals), next(totals), marked, dividend_claims=claims)
 
 
 def _by_trade(plan: SectionPlan, trades: Trades, findings: Findings) -> Statement:

@@ -114,7 +114,11 @@ def tabulate(
                 check_zero_margins(initial[name], figures["initial_margin"], findings)
     types = _MARGINS | dict.fromkeys(MEASURES, float) | {"case": int}
     columns = _PORTFOLIOS | {part.name: float for part in PARTS}
-    return _by_account(margins, types), _by_account(portfolios, columns)
+    table = _by_account(portfolios, columns)
+    for claims in (s.dividend_claims for s in statements.values() if s.dividend_claims is not None):
+        by_account = table.groupby("account")["initial_margin"].sum()
+        checks.large_dividend_claims(claims, by_account, findings)
+    return _by_account(margins, types), table
 
 
 def _by_account(parts: Sequence[Columns], types: dict[str, Any]) -> pd.DataFrame:

@@ -34,7 +34,7 @@ def with_unmargined(
     )
     tables = {"checks": pd.concat([checks[unusable], checks[~unusable]], ignore_index=True)}
     if flagged is not None:
-        rows = pd.concat([touched.assign(check="unusable")[flagged.columns], flagged])
+        rows = pd.concat([touched.assign(check="unusable"), flagged])[flagged.columns]
         rows = rows.drop_duplicates().sort_values("account", kind="stable", ignore_index=True)
         tables["flagged_accounts"] = rows
     return tables

@@ -12,7 +12,8 @@ import pandas as pd
 from riskcube.findings import UNHEARD, Findings
 from riskcube.market.pivots import Chains, pivots
 from riskcube.market.view import Market
-from riskcube.store.appending import NO_VALUE, QUOTE_DIGEST
+from riskcube.store.appending import NO_VALUE
+from riskcube.store.history import QUOTE_DIGEST
 from riskcube.store.panels import Panel, series_keys
 
 PIVOT = "pivot"
@@ -53,7 +54,7 @@ def pivot_returns(
     digests = market.history.panel(QUOTE_DIGEST, underlyings, days[0]).at(days, underlyings, "")
     digests[~(closes > 0)] = np.nan
     quoted = ~np.isnan(digests[first] + digests[last])
-    as_quoted = closes * market.splits.divisors(underlyings, days, "strikes")
+    as_quoted = closes / market.actions.factors(underlyings, days, "strikes")
     rules = _mixed(np.array([RULES]), *points.reshape(-1, 1))
     stamps = _mixed(digests[first], digests[last], as_quoted[first], rules)
 
@@ -64,7 +65,9 @@ def pivot_returns(
     details = np.tile(np.array(series, object), len(underlyings))
     cells = market.history.panel(PIVOT, underlyings, days[0]).at(days[last], names, details)
     cells = cells.reshape(len(ends), len(underlyings), len(series))
-    outdated = quoted & (cells[:, :, -1] != stamps)
+    # The store did not know that some options have had two ids.
+    renamed = market.reference.describe(np.array(list(market.reference.previous_ids)), "underlying")
+    outdated = quoted & ((cells[:, :, -1] != stamps) | np.isin(underlyings, renamed))
 
     pending = np.flatnonzero(outdated.any(axis=0))
     at_once = max(_CHAINS_AT_ONCE // len(days), 1)

@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import labels, lookup, pick
+from riskcube.columns import days_of, labels, lookup, pick
 from riskcube.findings import UNHEARD, Findings, some_of
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.model import Model
+from riskcube.inputs.tables import CHARGES
+from riskcube.market.corporate_actions import CorporateActions
 from riskcube.market.curves import Curve, carry_forward, fill_tenors
 from riskcube.market.fx import exchange_rates
-from riskcube.market.splits import Splits
 from riskcube.sections.registry import EQUITY, FIXED_INCOME, SECTIONS
 from riskcube.sections.section import BusinessDays, Section
 from riskcube.store.history import History
@@ -71,13 +72,15 @@ class Market:
     history: History
     reference: Reference
     model: Model
-    splits: Splits = field(default_factory=Splits.none)
+    actions: CorporateActions = field(default_factory=CorporateActions.none)
     calendars: Mapping[Section, BusinessDays] = field(default_factory=dict)  # else found when asked
-    overridden: Panel = field(default_factory=Panel.empty)  # closes in place of history's
-    decided_on: np.datetime64 | None = None  # the date that `overrides` is for
+    decided: Panel = field(default_factory=Panel.empty)  # the closes of `overrides`
+    decided_on: np.datetime64 | None = None  # the date of its rows that give none
     # The file and row of each close that is not above 0, by instrument and date.
     origins: Mapping[tuple[str, str], tuple[str, int]] = field(default_factory=dict)
     section: Section = EQUITY
+    modelled: Panel = field(default_factory=Panel.empty)  # a backtest's, where history has none
+    seen_from: np.datetime64 | None = None  # an earlier margin date, whose decided closes hold too
 
     @classmethod
     def of(
@@ -86,16 +89,16 @@ class Market:
         history: History,
         reference: Reference,
         model: Model,
-        splits: Splits,
+        actions: CorporateActions,
         origins: Mapping[tuple[str, str], tuple[str, int]] | None = None,
     ) -> "Market":
-        """With the splits and the overrides applied. `history` may run past `date`."""
+        """With the actions and the overrides applied. `history` may run past `date`."""
         _ = history.rates, history.fx  # once, and not in each worker
         margined = [SECTIONS[name] for name in model.margined_sections]
         calendars = {section: section.business_days(history, reference) for section in margined}
-        reference = replace(reference, dividends=splits.dividends(reference.dividends))
-        closes = _overridden_closes(reference, date)
-        return cls(date, history, reference, model, splits, calendars, closes, date, origins or {})
+        reference, closes = actions.restated(reference), decided_closes(reference, date)
+        closes = actions.closes(closes, None)
+        return cls(date, history, reference, model, actions, calendars, closes, date, origins or {})
 
     def for_section(self, section: Section) -> "Market":
         view = replace(self, section=section, model=self.model.for_section(section.name))
@@ -107,10 +110,8 @@ class Market:
         return replace(self, date=date, history=self.history.up_to(date))
 
     def as_quoted(self) -> "Market":
-        """Without the closes that a backtest has modelled. The risk desk's stay."""
-        if self.decided_on is None:
-            return self
-        return replace(self, overridden=_overridden_closes(self.reference, self.decided_on))
+        """Without the closes that a backtest has modelled."""
+        return replace(self, modelled=Panel.empty())
 
     @cached_property
     def _shared(self) -> list[Panel]:
@@ -162,20 +163,15 @@ class Market:
         return np.datetime64(np.busday_offset(self.date, count, "backward", holidays=self.closed))
 
     def close_panel(self, names: np.ndarray | None, since: np.datetime64) -> Panel:
-        panel, given = (
-            self.splits.closes(self.history.panel("close", names, since)),
-            self.overridden,
-        )
-        if len(given.names):
-            wanted = slice(None) if names is None else pd.Index(given.names).isin(names)
-            given = given.select(
-                (since <= given.dates) & (given.dates <= self.history.until), wanted
-            )
-        if not given.values.size:
-            return panel
-        panel = Panel.overlay([panel, given])
-        decided = given.on(panel.dates, lookup(given.names, panel.names))  # on every market alike
-        return replace(panel, values=np.where(np.isnan(decided), panel.values, decided))
+        """A decided close holds on its own margin date, and is no part of a later one's history."""
+        panel = self.actions.closes(self.history.panel("close", names, since))
+        decided_since = max(since, self.seen_from or self.date)
+        for given, first in ((self.modelled, since), (self.decided, decided_since)):
+            if len(given.names):
+                days = (first <= given.dates) & (given.dates <= self.history.until)
+                wanted = slice(None) if names is None else pd.Index(given.names).isin(names)
+                panel = _in_place_of(panel, given.select(days, wanted).trimmed())
+        return panel
 
     def quotes(self, underlyings: np.ndarray, days: np.ndarray) -> pd.DataFrame:
         """Option quotes. A placeholder is a missing quote."""
@@ -184,18 +180,25 @@ class Market:
     def usable_quotes(self, quotes: pd.DataFrame) -> pd.DataFrame:
         if (missing := is_placeholder(quotes["implied_vol_pct"].to_numpy())).any():
             quotes = quotes[~missing]
-        divisors = self.splits.by_row(quotes["underlying"], quotes["date"], "strikes")
-        return quotes.assign(strike=quotes["strike"] / divisors)
+        factors = self.actions.by_row(quotes["underlying"], quotes["date"], "strikes")
+        return quotes.assign(strike=quotes["strike"] * factors)
 
     def override(self, names: np.ndarray, column: str) -> np.ndarray:
         """A column of `overrides` for the named instruments; NaN where there is none.
 
-        A charge in place of the simulation holds on every day of a backtest, and the rest on one.
+        A row with a date holds on that day alone, and then comes first. Of one without, a charge
+        holds on every day of a backtest, and the rest on the last.
         """
-        table = self.reference.overrides
-        if table.empty or (column != "margin_pct" and self.date != self.decided_on):
+        if (table := self.reference.overrides).empty:
             return np.full(len(names), np.nan)
-        return pick(table[column].to_numpy(), lookup(labels(table["instrument"]), names))
+        undated = table["date"].isna() & (column in CHARGES or self.date == self.decided_on)
+        rows = table[(undated | (days_of(table["date"]) == self.date)) & table[column].notna()]
+        rows = rows.sort_values("date").drop_duplicates("instrument")
+        return pick(rows[column].to_numpy(), lookup(labels(rows["instrument"]), names))
+
+    def is_charged(self, names: np.ndarray) -> np.ndarray:
+        """Which `overrides` takes out of the simulation."""
+        return np.asarray(~np.isnan([self.override(names, c) for c in CHARGES]).all(axis=0))
 
     def origin(self, name: str, day: np.datetime64) -> tuple[str, int | None]:
         """The file and row of a close that is not above 0, as far as they are known."""
@@ -336,8 +339,22 @@ class Market:
         return np.where(which < 0, 0.0, rates / 100)
 
 
-def _overridden_closes(reference: Reference, date: np.datetime64) -> Panel:
-    table = reference.overrides.dropna(subset="close").sort_values("instrument")
-    names = labels(table["instrument"])
-    markets = reference.describe(names, "market")
-    return Panel(np.array([date]), names, markets, table["close"].to_numpy()[None])
+def _in_place_of(panel: Panel, given: Panel) -> Panel:
+    """On every market alike."""
+    if not given.values.size:
+        return panel
+    panel = Panel.overlay([panel, given])
+    closes = given.on(panel.dates, lookup(given.names, panel.names))
+    return replace(panel, values=np.where(np.isnan(closes), panel.values, closes))
+
+
+def decided_closes(reference: Reference, date: np.datetime64) -> Panel:
+    """Those of `overrides`, each on its own date, or else on this one."""
+    rows = reference.overrides.dropna(subset="close").sort_values("date")
+    rows = rows.assign(date=rows["date"].fillna(pd.Timestamp(date)))
+    rows = rows.drop_duplicates(["instrument", "date"])
+    row, dates = pd.factorize(days_of(rows["date"]), sort=True)
+    column, names = pd.factorize(labels(rows["instrument"]), sort=True)
+    closes = np.full((len(dates), len(names)), np.nan)
+    closes[row, column] = rows["close"].to_numpy()
+    return Panel(dates, names, reference.describe(names, "market"), closes)

@@ -10,6 +10,7 @@ from riskcube.findings import Findings
 from riskcube.market.view import Market
 from riskcube.portfolios.later_books import (
     NEVER,
+    SETTLED,
     STARTED,
     TODAY,
     TOMORROW,
@@ -156,9 +157,12 @@ def bond_positions(
 def first_book_without(tickets: pd.DataFrame, market: Market) -> np.ndarray:
     """That in which each trade's last leg has settled. A fail's may never."""
     last_leg = np.fmax(days_of(tickets["settlement_date"]), days_of(tickets["term_date"]))
-    return np.where(
-        tickets["fail"], NEVER, first_book_from(last_leg, market.date, market.days_ahead(1))
-    )
+    book = first_book_from(last_leg, market.date, market.days_ahead(1))
+    if (starts_later := _first_with_bond_risk(tickets, market) == STARTED).any():
+        starts = tickets["settlement_date"].where(starts_later)
+        last_start = days_of(starts.groupby(labels(tickets["account"])).transform("max"))
+        book = np.where((book == NEVER) & (last_leg <= last_start), SETTLED, book)
+    return np.where(tickets["fail"], NEVER, book)
 
 
 def _first_with_bond_risk(tickets: pd.DataFrame, market: Market) -> np.ndarray:
@@ -166,5 +170,5 @@ def _first_with_bond_risk(tickets: pd.DataFrame, market: Market) -> np.ndarray:
         repos.has_bond_risk(tickets, market.days_ahead(days))
         for days in (1, market.model.ordinary.holding_period)
     )
-    today = closed_out if market.reference.before_close_out else ~repos.is_forward(tickets)
+    today = closed_out if market.reference.earlier_rules else ~repos.is_forward(tickets)
     return np.select([today, tomorrow, closed_out], [TODAY, TOMORROW, STARTED], NEVER)

@@ -7,13 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-TODAY, TONIGHT, TOMORROW, STARTED = range(4)
+TODAY, TONIGHT, TOMORROW, STARTED, SETTLED = range(5)
 LATER_BOOKS = {
     TONIGHT: "tonight",  # without what has been settled at today's close
     TOMORROW: "tomorrow",  # after the next business day
     STARTED: "repos started",  # the same, with each forward repo that starts in the holding period
+    SETTLED: "others settled",  # and without the bond trades that are over when the last starts
 }
-NEVER = STARTED + 1
+NEVER = SETTLED + 1
 
 
 class LaterBook(NamedTuple):

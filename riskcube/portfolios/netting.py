@@ -18,6 +18,7 @@ class Positions(NamedTuple):
     net: np.ndarray  # short less long
     traded_net: np.ndarray  # the part whose margin runs from its trade price
     traded_value: np.ndarray  # that part at its trade prices
+    claim: np.ndarray  # the trades', times their quantities
     market: np.ndarray  # whose close marks it; 0 is the instrument's own
 
 
@@ -48,6 +49,7 @@ def net_trades(
         net=net,
         traded_net=sums(position[traded], weight, len(net)),
         traded_value=sums(position[traded], weight * trades.price[traded], len(net)),
+        claim=sums(position, trades.net * trades.claim),
         market=column[_leading_markets(position, venue[1:], trades.net, net)],
     )
 

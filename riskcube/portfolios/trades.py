@@ -32,6 +32,7 @@ class Trades:
     from_price: np.ndarray  # whether its margin runs from `price`, and not from a close
     market: np.ndarray  # "" for the instrument's own
     index_ratio: np.ndarray
+    claim: np.ndarray  # what a unit of an exercise is owed beyond its contract's terms
     term: np.ndarray  # a repo rate's days; else 0
     leg: np.ndarray  # which of its bond trade's rows it is; see `bond_trades`
     ticket: np.ndarray  # its row in `tickets`; else -1
@@ -87,6 +88,7 @@ _BLANKS: dict[str, tuple[Any, Any]] = {
     **dict.fromkeys(["listed", "ticket"], (-1, np.int32)),
     "date": ("NaT", "datetime64[D]"),
     "index_ratio": (1, float),
+    "claim": (0, float),
     "term": (0, np.int32),
     "leg": (0, np.int8),
 }
@@ -125,7 +127,11 @@ def check_trades(
 
     price, traded = positions["trade_price"].to_numpy(), days_of(positions["trade_date"])
     cash = (product != NO_PRODUCT) & (trait("marking", product) == Marking.CASH)
-    from_price = cash | (listing.pays_variation[listed] & (traded == date))
+    from_price = cash | (listing.pays_variation[listed] & listing.is_new(listed, traded))
+    expiry = days_of(reference.instruments["expiry"])[listed]
+    if (late := (traded > expiry) & (product != NO_PRODUCT)).any() and not reference.earlier_rules:
+        message = "{trade_date} is after {instrument} expired, on {expiry}; give the trade's day"
+        findings.reject(positions[late].assign(expiry=expiry[late]), "trade_date", message)
     if marked:
         for rows, message in (
             (

@@ -85,8 +85,13 @@ class Right(Security):
     def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
         terms = needs.spot(contracts, "underlying")
         strike, ratio = (contracts[c].to_numpy() for c in ("strike", "exchange_ratio"))
-        checks.far_strike(strike, terms["spot"], labels(contracts["instrument"]), needs.findings)
-        return terms | {"strike": strike, "exchange_ratio": ratio}
+        terms |= {"strike": strike, "exchange_ratio": ratio}
+        names, market, findings = labels(contracts["instrument"]), needs.market, needs.findings
+        checks.far_strike(strike, terms["spot"], names, findings)
+        checks.close_against_parity(
+            market.latest_closes(names), terms, names, market.date, findings
+        )
+        return terms
 
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
         return ((moves.spot(terms) - terms.strike) * terms.exchange_ratio).clip(min=0)

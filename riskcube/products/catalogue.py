@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 
 from riskcube.checks import rates as rate_checks
+from riskcube.checks import trades as trade_checks
 from riskcube.columns import labels
 from riskcube.cubes import axis
 from riskcube.findings import Findings
+from riskcube.inputs.tables import CHARGES
 from riskcube.market.view import Market
 from riskcube.products.contracts import by_product
 from riskcube.products.endings import NO_END
@@ -128,12 +130,12 @@ def resolve_contracts(
     pricing, at_risk = None, np.zeros(len(contracts), bool)
     close_out = CloseOut.blank(len(contracts))
     if simulated:
-        share = market.override(labels(contracts["instrument"]), "margin_pct") / 100
+        charged = market.is_charged(labels(contracts["instrument"]))
         least = market.model.commodity.delivery_floor_pct / 100 * (label > 0)
-        worth = _worth(contracts, ~np.isnan(share) | (least > 0), market, findings)
-        charge = np.where(np.isnan(share), 0.0, share * np.abs(worth))
+        worth = _worth(contracts, charged | (least > 0), market, findings)
+        charge[charged] = _charges(contracts[charged], worth[charged], market, findings)
         floor = np.where(least > 0, least * np.abs(worth), 0.0)
-        fixed = np.where(np.isnan(share), np.nan, np.nan_to_num(worth))  # refused if missing
+        fixed = np.where(charged, np.nan_to_num(worth), np.nan)  # refused if missing
         moving = {pair: rate for pair, rate in rates.items() if pair[0] != pair[1]}
         pricing = Pricing.resolve(contracts, fixed, moving, market, findings)
         at_risk = ~pricing.charged & ~pricing.term("riskless", False)
@@ -143,6 +145,19 @@ def resolve_contracts(
         section, contracts, rates, marks, label, charge, floor, at_risk, close_out
     )
     return catalogue, pricing
+
+
+def _charges(
+    contracts: pd.DataFrame, worth: np.ndarray, market: Market, findings: Findings
+) -> np.ndarray:
+    """Per unit, the larger of an override's two. An option's risk is on the scale of its strike."""
+    names = labels(contracts["instrument"])
+    percent, amount = (market.override(names, column) for column in CHARGES)
+    by_value = percent / 100 * np.abs(worth)
+    nothing = by_value <= 0.005 * np.nan_to_num(np.abs(contracts["strike"].to_numpy()))
+    nothing &= (contracts["kind"] == "option").to_numpy() | (worth == 0)
+    trade_checks.zero_charge(names[nothing & (percent > 0) & np.isnan(amount)], findings)
+    return np.asarray(np.fmax(by_value, amount))
 
 
 def _exchange_rate(base: str, quote: str, market: Market, findings: Findings) -> float:

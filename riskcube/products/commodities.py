@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from riskcube.checks import terms as term_checks
 from riskcube.columns import DAY, DAYS_PER_YEAR, days_of, labels, lookup, pick
 from riskcube.findings import UNHEARD, Findings
 from riskcube.inputs.folder import Reference
@@ -149,12 +150,28 @@ class CommodityDelivery(CommodityFuture):
     def worth(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
         return delivery_prices(contracts, market, findings)
 
+    def check(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> None:
+        """A `delivery_price` is held against the future's last close, or else the next one's."""
+        super().check(contracts, market, findings)
+        if len(rows := contracts[contracts["delivery_price"].notna()]):
+            strips, expiry = Strips(COMMODITY, market.reference), days_of(rows["expiry"])
+            names = labels(rows["instrument"])
+            following = strips.first_from(labels(rows["underlying"]), expiry + DAY)
+            own, other = (
+                _closes_at(expiry, which, strips, market)[0]
+                for which in (strips.places(names), following)
+            )
+            close = np.where(np.isnan(own), other, own)
+            term_checks.far_delivery_price(
+                rows["delivery_price"].to_numpy(), close, names, findings
+            )
+
     def delivery_move(
         self, contracts: pd.DataFrame, market: Market, findings: Findings
     ) -> np.ndarray:
         """Its price under the move, since its expiry, of the future that is nearby 1 today."""
         moves, past = np.zeros(len(contracts)), contracts["days"].to_numpy() < 0
-        if market.reference.before_close_out or not past.any():
+        if market.reference.earlier_rules or not past.any():
             return moves
         rows, strips = contracts[past], Strips(COMMODITY, market.reference)
         products = labels(rows["underlying"])
@@ -246,7 +263,9 @@ class EuropeanOnFuture(OnFuture):
         )
         quotes = quotes.assign(spot=strips.latest_closes(market, future))
         terms |= {"curve": needs.risk_free(contracts), "days": contracts["days"].to_numpy()}
-        level = np.maximum(np.abs(terms["spot"]), np.abs(terms["strike"]))
+        spot, strike = np.asarray(terms["spot"]), np.asarray(terms["strike"])
+        # A far strike must not lend a call more volatility below 0 than Black's formula gave it.
+        level = np.where((spot > 0) & (strike > 0), spot, np.maximum(np.abs(spot), np.abs(strike)))
         terms["normal_level"] = np.where(level > 0, level, 1.0)
         return terms | volatility_terms(contracts, products, terms["spot"], quotes, needs)
 

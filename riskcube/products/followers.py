@@ -69,7 +69,8 @@ class Followers:
         returns = np.log(np.maximum(by_terms, WORTHLESS))
         returns[growth == 1] = np.nan_to_num(returns[growth == 1])
         by_beta = np.isnan(returns).any(axis=1)
-        returns[by_beta] = self._betas[by_beta, None] * np.log(growth[by_beta])
+        geared = 1 + self._betas[by_beta, None] * (growth[by_beta] - 1)
+        returns[by_beta] = np.log(np.maximum(geared, WORTHLESS))
         unknown = np.isnan(returns).any(axis=1)
 
         empty = self._terms[["right", "exchange_ratio", "expiry"]].isna().to_numpy()
@@ -159,13 +160,17 @@ class Followers:
 
     @cached_property
     def _betas(self) -> np.ndarray:
-        """Of daily log returns. NaN with under ten days of both."""
+        """As stated, or else of daily simple returns. NaN with under ten days of both."""
         codes, distinct = pd.factorize(np.append(self.names, self.underlyings))
         closes = self.market.closes(distinct, self.market.days[-_BETA_DAYS - 1 :])
-        returns = np.diff(np.log(np.where(closes > 0, closes, np.nan)), axis=0)[:, codes]
+        closes = np.where(closes > 0, closes, np.nan)
+        returns = (closes[1:] / closes[:-1] - 1)[:, codes]
         follower, driver = np.split(returns, 2, axis=1)
         both = ~np.isnan(follower + driver)
         follower, driver = np.where(both, follower, 0.0), np.where(both, driver, 0.0)
         covariance, variance = (follower * driver).sum(axis=0), (driver**2).sum(axis=0)
         enough = (both.sum(axis=0) >= 10) & (variance > 0)
-        return np.where(enough, covariance / np.where(enough, variance, 1), np.nan)
+        seen = np.where(enough, covariance / np.where(enough, variance, 1), np.nan)
+        stated = self._terms["benchmark_beta"].to_numpy()
+        applies = (labels(self._terms["benchmark"]) == self.underlyings) & ~np.isnan(stated)
+        return np.where(applies, stated, seen)

@@ -188,13 +188,16 @@ class Delivery(SettledDaily):
     def delivery_gain(
         self, contracts: pd.DataFrame, market: Market, findings: Findings
     ) -> np.ndarray:
-        spot = self.worth(contracts, market, findings)
+        shares, cash = market.actions.delivered(labels(contracts["instrument"]), market.date)
+        spot = shares * self.worth(contracts, market, findings) + cash
         agreed = delivery_prices(contracts, market, findings)
         checks.far_delivery_price(agreed, spot, labels(contracts["instrument"]), findings)
         return spot - agreed
 
     def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
-        return needs.spot(contracts, "underlying")
+        market = needs.market
+        shares, cash = market.actions.delivered(labels(contracts["instrument"]), market.date)
+        return needs.spot(contracts, "underlying") | {"shares": shares, "cash": cash}
 
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
-        return moves.spot(terms)
+        return moves.spot(terms) * terms.shares + terms.cash

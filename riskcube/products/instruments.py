@@ -79,6 +79,13 @@ def _check_terms(reference: Reference, findings: Findings) -> None:
         "{underlying} is a derivative; the equity method prices from a cash instrument or an index",
     )
     findings.reject(
+        rows[(rows["benchmark_beta"].fillna(1) != 1) & rows["benchmark"].isna()],
+        "benchmark",
+        "is empty, so the benchmark_beta of {instrument} has nothing to gear; name one",
+    )
+    message = "would fill in returns of 0; give {instrument} another benchmark"
+    findings.reject(rows[rows["benchmark_beta"] == 0], "benchmark_beta", message)
+    findings.reject(
         rows[rows["period_start"] >= rows["expiry"]],
         "period_start",
         "{period_start} must be before the expiry, {expiry}",

@@ -14,6 +14,7 @@ from riskcube.columns import DAY, days_of, labels, lookup, pick
 from riskcube.findings import Cause, Scope
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.reading import concatenate
+from riskcube.market.view import Market
 from riskcube.products.contracts import NO_PRODUCT, by_kind, by_product, classify
 from riskcube.products.listed_bonds import KINDS as BOND_KINDS
 from riskcube.sections.registry import FIXED_INCOME, SECTIONS
@@ -37,9 +38,20 @@ class Listing:
     product: np.ndarray  # one column if open, and another if exercised
     pays_variation: np.ndarray
     section: np.ndarray  # a place in SECTIONS
+    previous_days: np.ndarray  # by section, the day of the closes that variation margin runs from
 
     @classmethod
-    def of(cls, reference: Reference, date: np.datetime64) -> "Listing":
+    def on(cls, market: Market) -> "Listing":
+        """For the market's date and its business days."""
+        if market.reference.earlier_rules:
+            return cls.of(market.reference, market.date)
+        days = [market.for_section(section).closing_days[-2] for section in SECTIONS.values()]
+        return cls.of(market.reference, market.date, np.array(days))
+
+    @classmethod
+    def of(
+        cls, reference: Reference, date: np.datetime64, previous_days: np.ndarray | None = None
+    ) -> "Listing":
         rows = _with_bonds(reference)
         rows = rows.assign(days=(days_of(rows["expiry"]) - date) / DAY)
         product = np.column_stack([classify(rows.assign(exercised=e)) for e in (False, True)])
@@ -47,7 +59,13 @@ class Listing:
         for rules, places in by_product(open_rows):
             pays[places] = rules.pays_variation(open_rows.iloc[places])
         section = lookup(np.array(list(SECTIONS), object), rows["section"]).astype(np.int8)
-        return cls(reference, date, rows, product, pays, section)
+        if previous_days is None:
+            previous_days = np.full(len(SECTIONS), date - DAY)
+        return cls(reference, date, rows, product, pays, section, previous_days)
+
+    def is_new(self, listed: np.ndarray, traded: np.ndarray) -> np.ndarray:
+        """Which trades in these rows came after the previous close, even if on a holiday."""
+        return np.asarray(traded > self.previous_days[self.section[listed]])
 
     @cached_property
     def ids(self) -> np.ndarray:

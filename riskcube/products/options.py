@@ -18,7 +18,7 @@ from riskcube.products.product import Marking, OnSplit, Product
 from riskcube.products.requirements import MarketData, Terms, closes_today
 from riskcube.products.volatilities import AtVols, scenario_vols, volatility_terms
 
-NEAR_THE_MONEY = 0.15  # of the underlying's close: a fall or a rise that a scenario may hold
+NEAR_THE_MONEY = 0.5  # of the underlying's close: a fall or a rise that a stress test may hold
 
 
 def payoff_terms(options: pd.DataFrame) -> Terms:
@@ -38,6 +38,13 @@ class Option(Product):
     def at_expiry(self, contracts: pd.DataFrame, underlying: np.ndarray) -> np.ndarray:
         terms = payoff_terms(contracts)
         return np.maximum(terms["sign"] * (underlying - terms["strike"]), 0)
+
+    def check(self, contracts: pd.DataFrame, market: Market, findings: Findings) -> None:
+        super().check(contracts, market, findings)
+        if len(expiring := contracts[contracts["days"] == 0]):
+            names, spot = labels(expiring["instrument"]), self.underlying_closes(expiring, market)
+            close, value = market.latest_closes(names), self.at_expiry(expiring, spot)
+            checks.close_against_payoff(close, value, spot, names, market.date, findings)
 
     def risk_ends(self, contracts: pd.DataFrame, market: Market) -> np.ndarray:
         """At expiry, unless it is in the money today and would deliver something that lasts."""
@@ -144,16 +151,25 @@ class Exercised(Product):
     ) -> np.ndarray:
         terms, spot = payoff_terms(contracts), _settlement_levels(contracts, market, findings)
         checks.far_strike(terms["strike"], spot, labels(contracts["instrument"]), findings)
-        return np.asarray(terms["sign"] * (spot - terms["strike"]))
+        shares, cash = _delivered(contracts, market).values()
+        return np.asarray(terms["sign"] * (spot * shares + cash - terms["strike"]))
 
     def terms(self, contracts: pd.DataFrame, needs: MarketData) -> Terms:
-        return needs.spot(contracts, "underlying") | payoff_terms(contracts)
+        terms = needs.spot(contracts, "underlying") | payoff_terms(contracts)
+        return terms | _delivered(contracts, needs.market)
 
     def value(self, terms: xr.Dataset, moves: Moves) -> xr.DataArray:
-        return terms.sign * (moves.spot(terms) - terms.strike)
+        return terms.sign * (moves.spot(terms) * terms.shares + terms.cash - terms.strike)
 
     def risk_ends(self, contracts: pd.DataFrame, market: Market) -> np.ndarray:
         return np.where(settles_in_cash(contracts, market.reference), market.date, NO_END)
+
+
+def _delivered(exercised: pd.DataFrame, market: Market) -> Terms:
+    """For a unit of each, after any corporate action since its expiry."""
+    in_cash = settles_in_cash(exercised, market.reference)
+    names = np.where(in_cash, "", labels(exercised["instrument"]))
+    return dict(zip(("shares", "cash"), market.actions.delivered(names, market.date), strict=True))
 
 
 def _settlement_levels(exercised: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:

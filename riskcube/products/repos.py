@@ -103,7 +103,7 @@ def on_forward_rate(trades: pd.DataFrame, market: Market) -> np.ndarray:
     """Which repos have the risk of a forward rate. A curve tells nothing of a start that is nearer
     to today than to its first tenor, and such a repo's rate is that of one which starts today."""
     start, bonds = days_to_start(trades, market.date), market.reference.bonds
-    forward = (start > 0) & (not market.reference.before_close_out)
+    forward = (start > 0) & (not market.reference.earlier_rules)
     currency = labels(bonds["currency"])[trades["bond"]]
     for code in pd.unique(currency[forward]):
         forward &= (currency != code) | (2 * start >= market.curve_now(f"{code}-OIS").tenors[0])

@@ -34,10 +34,11 @@ def volatility_terms(
     checks.vol_unit(quotes, market.date, findings)
     checks.vol_placeholder(quotes, names, market.date, findings)
     quotes = market.usable_quotes(quotes)
-    quoted = lookup(labels(quotes["option"]), names)
-    term_checks.terms_against_quotes(options, quotes, quoted, findings)
+    own = quotes.drop_duplicates("option")  # two ids of one share may both have it
+    quoted = lookup(labels(own["option"]), names)
+    term_checks.terms_against_quotes(options, own, quoted, findings)
     decided = market.override(names, "implied_vol_pct")
-    vol = np.where(np.isnan(decided), pick(quotes["implied_vol_pct"].to_numpy(), quoted), decided)
+    vol = np.where(np.isnan(decided), pick(own["implied_vol_pct"].to_numpy(), quoted), decided)
 
     owner, underlyings = pd.factorize(underlying)
     chains = Chains.of_spots(

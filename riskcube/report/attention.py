@@ -75,7 +75,7 @@ class Attention:
         return rows[columns]
 
     def _headlines(self, left_out: pd.DataFrame) -> list[Block]:
-        warnings = len(self._of_severity("warning").drop_duplicates(_KEYS)) + len(self.warnings)
+        warnings = len(self._of_severity("warning")) + len(self.warnings)
         remarks = []
         if self.flagged is not None and warnings:
             touched = {*self.flagged["account"], *left_out["account"]}
@@ -130,7 +130,10 @@ class Attention:
         return {
             account: notes(
                 f"{counted(sum(map(len, by_check.values())), 'warning')} on this account",
-                [f"{check}: {some_of(names, MOST_NAMED)}" for check, names in by_check.items()],
+                [
+                    f"{check}: {some_of(list(dict.fromkeys(names)), MOST_NAMED)}"
+                    for check, names in by_check.items()
+                ],
                 wide=True,
                 alarm=True,
             )

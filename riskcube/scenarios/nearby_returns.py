@@ -128,8 +128,8 @@ class _History:
         market, strips, product, days = self.market, self.strips, self.product, self.market.days
         used, contract = days_within(len(days), ends - period, ends), self.nearbys[:, wanted - 1]
         _check_contracts(self.quoted, contract, strips, days, used, findings, self.absolute)
-        hidden = _hidden_moves(self.closes, contract, used, market.model.gap_move_pct)
-        checks.hidden_move(strips.ids[hidden], product, findings)
+        hidden, resumed = _hidden_moves(self.closes, contract, used, market.model.gap_move_pct)
+        checks.hidden_move(strips.ids[hidden], days[resumed], product, findings)
         findings.substitute(
             "close", product, "carried over its holiday", days[self.holidays & used]
         )
@@ -146,6 +146,7 @@ class _History:
         nearby_checks.distant_nearby(
             product, wanted, then, now[0], strips.expiry[self.strip], findings
         )
+        nearby_checks.skipped_month(product, strips.expiry[self.strip], days[ends], findings)
 
 
 def _sources(known: np.ndarray, number: int) -> np.ndarray:
@@ -215,9 +216,10 @@ def _check_contracts(
 
 def _hidden_moves(
     closes: np.ndarray, contract: np.ndarray, used: np.ndarray, gap_move_pct: float
-) -> np.ndarray:
-    """The contracts that resume, after missing days, far from where the next one went."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The contracts that resume, after missing days, far from where the next one went; and when."""
     drawn = np.setdiff1d(contract[used], [-1])
     neighbours = [closes[:, drawn + 1], closes[:, drawn - 1]]
     gaps, inside = bridge(closes[:, drawn], neighbours, gap_move_pct)[1], np.cumsum(used)
-    return drawn[np.unique(gaps.column[inside[gaps.resumed] > inside[gaps.last]])]
+    matter = inside[gaps.resumed] > inside[gaps.last]
+    return drawn[gaps.column[matter]], gaps.resumed[matter]

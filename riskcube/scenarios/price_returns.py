@@ -4,15 +4,19 @@ import numpy as np
 import pandas as pd
 
 from riskcube.checks import prices as checks
-from riskcube.columns import labels, lookup, take
+from riskcube.checks import proxies as proxy_checks
+from riskcube.checks import spreads as spread_checks
+from riskcube.columns import labels, lookup, pick, take
 from riskcube.findings import UNHEARD, Findings
 from riskcube.market.curves import Curve, carry_forward
+from riskcube.market.shocks import WORTHLESS
 from riskcube.market.suspensions import Suspensions, bridge, has_gaps
 from riskcube.market.view import Market
 from riskcube.products.bond_flows import BondFlows
 from riskcube.scenarios.gaps import Gaps
 
 FALLBACKS = ("benchmark", "market_index")
+_FEW_FILLED = 0.02  # as a share of the returns; a poor proxy then matters little
 
 
 def days_within(size: int, first: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -56,12 +60,12 @@ class PriceReturns:
         names = self.names
         closes = self.market.closes(names, self.days, self.findings, self.panel)
         checks.check_closes(closes, self.days, self.used, names, self.findings)
-        closes = self._bridged(closes, names)
+        quoted, closes = closes, self._bridged(closes.copy(), names)
         gaps = Gaps(
             self._log(closes, names), self.days[self.last], "price return", names, self.findings
         )
         for fallback in FALLBACKS:
-            self._fall_back(gaps, fallback)
+            self._fall_back(gaps, fallback, quoted)
 
         def carried(columns: np.ndarray) -> np.ndarray:
             stale = self.market.model.max_stale_days
@@ -77,7 +81,10 @@ class PriceReturns:
         """Ruling 30."""
         columns = np.flatnonzero(has_gaps(closes))
         gapped, every = names[columns], np.arange(len(self.days))
-        proxies = [self._proxy_levels(gapped, fallback, every, UNHEARD) for fallback in FALLBACKS]
+        proxies = [
+            self._geared(self._proxy_levels(gapped, fallback, every, UNHEARD), gapped, fallback)
+            for fallback in FALLBACKS
+        ]
         bridged, gaps = bridge(closes[:, columns], proxies, self.market.model.gap_move_pct)
         inside = np.cumsum(self.used)
         matter = Suspensions(*take(gaps, inside[gaps.resumed] > inside[gaps.last]))
@@ -88,7 +95,7 @@ class PriceReturns:
         closes[:, columns] = bridged
         return closes
 
-    def _fall_back(self, gaps: Gaps, fallback: str) -> None:
+    def _fall_back(self, gaps: Gaps, fallback: str, closes: np.ndarray) -> None:
         sources = self.market.reference.describe(gaps.subjects, fallback)
 
         def fetch(columns: np.ndarray) -> np.ndarray:
@@ -102,9 +109,46 @@ class PriceReturns:
                 ends = self.last[periods.any(axis=1)]
                 drawn = days_within(len(proxy), ends - (self.last[0] - self.first[0]), ends)
                 checks.check_closes(proxy, self.days, drawn, distinct[[code]], self.findings)
-            return self._log(levels, sources[columns], needed, names)
+            levels, own = self._geared(levels, names, fallback), closes[:, columns]
+            returns = self._log(levels, sources[columns], needed, names)
+            much = (needed & ~np.isnan(returns)).mean(axis=0) > _FEW_FILLED
+            proxy_checks.contradicted_proxy(
+                own[:, much], levels[:, much], names[much], fallback, self.findings
+            )
+            mostly = self._is_curve(sources[columns]) & (needed.mean(axis=0) > 0.5)
+            self._check_spreads(names[mostly], sources[columns][mostly])
+            if fallback == "benchmark":
+                listed = ~self._is_curve(sources[columns])
+                proxy_checks.ended_proxy(
+                    own[:, listed], levels[:, listed], names[listed], self.findings
+                )
+            return returns
 
         gaps.fill(sources, fetch, fallback + " {}")
+
+    def _geared(self, levels: np.ndarray, names: np.ndarray, fallback: str) -> np.ndarray:
+        """Each day's simple return times `benchmark_beta`, compounded, as a leveraged fund's is."""
+        reference = self.market.reference
+        betas = pick(
+            reference.instruments["benchmark_beta"].to_numpy(), lookup(reference.ids, names)
+        )
+        for column in np.flatnonzero(~np.isnan(betas) & (betas != 1) & (fallback == "benchmark")):
+            known = np.flatnonzero(levels[:, column] > 0)
+            returns = np.diff(levels[known, column]) / levels[known[:-1], column]
+            growth = np.maximum(1 + betas[column] * returns, WORTHLESS)
+            levels[known, column] = np.append(1.0, np.cumprod(growth))[: len(known)]
+        return levels
+
+    def _check_spreads(self, names: np.ndarray, curves: np.ndarray) -> None:
+        market = self.market
+        rows = lookup(labels(market.reference.bonds["instrument"]), names)
+        if (known := rows >= 0).any():
+            names, curves = names[known], curves[known]
+            today = {name: market.curve_now(name) for name in set(curves)}
+            flows = BondFlows.of(rows[known], market.reference, market.date)
+            flows, rates = flows.projected(curves, today), flows.rates(curves, today)
+            spread = flows.spreads(rates, market.latest_closes(names))
+            spread_checks.far_from_benchmark(names, spread, self.findings)
 
     def _is_curve(self, sources: np.ndarray) -> np.ndarray:
         unlisted = lookup(self.market.reference.ids, sources) < 0

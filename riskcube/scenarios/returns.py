@@ -58,7 +58,7 @@ def vol_returns(
     fall_back("benchmark")
     fall_back("market_index")
     vol_checks.vol_jump(gaps.returns, gaps.dates, names, findings)
-    vol_checks.flat_vols(gaps.returns, names, findings)
+    vol_checks.flat_vols(gaps.returns, gaps.dates, names, findings)
     if market.model.missing_vol_returns == "zero":
         gaps.fill(names, lambda columns: np.zeros((len(ends), len(columns))), "zero")
     gaps.refuse_the_rest(
@@ -127,8 +127,8 @@ def scenario_returns(
             under = ShockReturns(kind, factors[rows], market)
             shocked = [under.of(shock, findings) for shock in scenarios.shocks]
             historical = _historical(kind, factors[rows], scenarios.windows, market, findings)
-            if kind == "spread" and historical:
-                spread_checks.spread_history(factors[rows], np.vstack(historical), findings)
+            for changes in historical if kind == "spread" else ():
+                spread_checks.spread_history(factors[rows], changes, findings)
             returns[rows, 1:] = np.vstack([np.empty((0, rows.sum())), *historical, *shocked]).T
     return RETURNS.cube(returns, market.date, labels(factors["factor"]), scenarios.labels)
 

@@ -16,21 +16,25 @@ def spread_returns(
     market: Market, factors: pd.DataFrame, ends: np.ndarray, period: int, findings: Findings
 ) -> np.ndarray:
     table, names = market.reference.bonds, labels(factors["name"])
-    if market.reference.before_close_out:
+    if market.reference.earlier_rules:
         return np.zeros((len(ends), len(names)))
     history = _History(market.as_quoted(), ends, period)
     rows = lookup(labels(table["instrument"]), names)
-    changes, doubts = history.changes(rows)
+    changes, latest, doubts = history.changes(rows)
     findings.extend(doubts)
 
     issuers = labels(table["issuer"])
     lacking = pd.unique(issuers[rows][np.isnan(changes).any(axis=0)])
     family = (lookup(lacking, issuers) >= 0) & (issuers != "") & table["curve"].notna().to_numpy()
     others = np.setdiff1d(np.flatnonzero(family), rows)
-    theirs, more_doubts = history.changes(others)
+    theirs, their_latest, more_doubts = history.changes(others)
     doubts.extend(more_doubts)
     known, every = np.hstack([changes, theirs]), np.append(rows, others)
+    latest = np.append(latest, their_latest)
     doubtful = np.isin(labels(table["instrument"])[every], checks.warned_of(doubts))
+
+    gives = np.isnan(known).mean(axis=0) < 0.5
+    is_recent = ends[-1] == len(market.days) - 1  # so the latest spreads are about today's
 
     def medians(columns: np.ndarray) -> np.ndarray:
         found = np.empty((len(ends), len(columns)))
@@ -41,6 +45,11 @@ def spread_returns(
             checks.doubtful_issuer(
                 names[columns[taking]], gaps, known[:, lenders], doubtful[lenders], findings
             )
+            giving = lenders & gives
+            if giving.any():
+                above = factors["value"].to_numpy()[columns[taking]] - np.median(latest[giving])
+                unlike = (above > checks.FAR_FROM_CURVE) & (gaps.mean(axis=0) > 0.5) & is_recent
+                checks.unlike_issuer(names[columns[taking]][unlike], findings)
         return found
 
     gaps = Gaps(changes, market.days[ends], "spread change", names, findings)
@@ -64,11 +73,12 @@ class _History:
         self.first, self.last = np.searchsorted(self.places, [ends - period, ends])
         self.used = days_within(len(market.days), ends - period, ends)
 
-    def changes(self, rows: np.ndarray) -> tuple[np.ndarray, Findings]:
-        """By period, for some rows of the bonds table; and what is wrong with their closes."""
+    def changes(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, Findings]:
+        """By period, for some rows of the bonds table; their latest spreads; and what is wrong with
+        their closes."""
         market, findings = self.market, Findings()
         if not len(rows):
-            return np.empty((len(self.last), 0)), findings
+            return np.empty((len(self.last), 0)), np.empty(0), findings
         bonds = market.reference.bonds.iloc[rows]
         names, days = labels(bonds["instrument"]), market.days
         closes = market.closes(names, days, findings)
@@ -78,4 +88,6 @@ class _History:
         closes = closes[self.places]
         spreads = past_spreads(bonds, closes, self.places, market)
         checks.odd_past_spreads(spreads, closes, days[self.places], bonds, findings)
-        return spreads[self.last] - spreads[self.first], findings
+        checks.hidden_spread_move(spreads, self.places, days, bonds, findings)
+        latest = spreads[::-1][np.isnan(spreads[::-1]).argmin(axis=0), np.arange(len(rows))]
+        return spreads[self.last] - spreads[self.first], latest, findings

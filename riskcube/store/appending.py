@@ -1,6 +1,6 @@
 """Adding market data to a history: only what is new or different gets written."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from riskcube.columns import lookup
+from riskcube.findings import Flag
 from riskcube.inputs.reading import concatenate
-from riskcube.store.history import History, Overlaid, quarter
-from riskcube.store.panels import Panel
+from riskcube.store import doubts
+from riskcube.store.history import QUOTE_DIGEST, History, Overlaid, quarter
+from riskcube.store.panels import Panel, series_of
 from riskcube.store.segments import QUOTE_COLUMNS, QUOTES, Segment, write_segment
 
-QUOTE_DIGEST = "quote_digest"
 NO_VALUE = np.inf  # stored where NaN would let an older value show through
 
 
@@ -31,6 +32,7 @@ class Changes:
 
     added: int = 0
     corrected: int = 0
+    doubts: bool = False  # whether any value's warnings changed
     since: dict[str, np.datetime64] = field(default_factory=dict)
     resent: dict[str, Resent] = field(default_factory=dict)  # each instrument's first
 
@@ -48,18 +50,13 @@ def _by_quarter(frame: pd.DataFrame) -> dict[int, np.ndarray]:
     return dict(zip(present.tolist(), np.split(order, starts[1:]), strict=False))
 
 
-def tenor_labels(rates: pd.DataFrame) -> pd.Series:
-    codes, tenors = pd.factorize(rates["tenor_days"])
-    return pd.Series(pd.Categorical([f"{days:.10g}" for days in tenors])).iloc[codes]
-
-
 def _panels(prices: pd.DataFrame, rates: pd.DataFrame, fx: pd.DataFrame) -> dict[str, Panel]:
     accrued = prices[prices["accrued"].notna()]
     columns = {
-        "close": (prices["date"], prices["instrument"], prices["market"], prices["close"]),
-        "accrued": (accrued["date"], accrued["instrument"], accrued["market"], accrued["accrued"]),
-        "rate": (rates["date"], rates["curve"], tenor_labels(rates), rates["rate_pct"]),
-        "fx": (fx["date"], fx["base"], fx["quote"], fx["rate"]),
+        "close": (prices["date"], *series_of("prices", prices), prices["close"]),
+        "accrued": (accrued["date"], *series_of("prices", accrued), accrued["accrued"]),
+        "rate": (rates["date"], *series_of("rates", rates), rates["rate_pct"]),
+        "fx": (fx["date"], *series_of("fx", fx), fx["rate"]),
     }
     return {kind: Panel.from_rows(*cells) for kind, cells in columns.items() if len(cells[0])}
 
@@ -126,7 +123,7 @@ def _quote_keys(quotes: pd.DataFrame, options: np.ndarray) -> np.ndarray:
 
 
 def _add_quarter(
-    stored: History, tables: dict[str, pd.DataFrame], tag: str, changes: Changes
+    stored: History, tables: dict[str, pd.DataFrame], flags: list[Flag], tag: str, changes: Changes
 ) -> tuple[Segment, ...]:
     panels = _panels(tables["prices"], tables["rates"], tables["fx"])
     if "close" in panels and stored.segments:
@@ -159,6 +156,8 @@ def _add_quarter(
     panels = {kind: panel for kind, panel in panels.items() if panel.values.size}
     for kind in panels.keys() & {"close", QUOTE_DIGEST}:
         changes.note(panels[kind])
+    if doubted := doubts.to_store(stored, tables, flags):
+        panels, changes.doubts = panels | doubted, True
     if replaced:  # segments never repeat a quote, so the quarter is written afresh
         return (_merge(stored, tag, panels, quotes),)
     if not panels:
@@ -193,14 +192,16 @@ def _merge(
 
 
 def append(
-    history: History, tables: Mapping[str, pd.DataFrame], tag: str
+    history: History, tables: Mapping[str, pd.DataFrame], tag: str, flags: Iterable[Flag] = ()
 ) -> tuple[History, Changes]:
-    """Write what `tables` add to `history`, as segments whose names end in `tag`."""
+    """Write what `tables` add to `history`, as segments whose names end in `tag`. The warnings
+    among their files' `flags` are kept with them."""
     changes = Changes()
     quarters = history.by_quarter()
     for number, batch in batches(tables):
         stored = quarters.get(number, replace(history, segments=()))
-        quarters[number] = replace(stored, segments=_add_quarter(stored, batch, tag, changes))
+        segments = _add_quarter(stored, batch, doubts.on_files(flags), tag, changes)
+        quarters[number] = replace(stored, segments=segments)
     return joined(history, quarters), changes
 
 
@@ -209,9 +210,8 @@ def continued(history: History, tables: Mapping[str, pd.DataFrame]) -> Overlaid:
     panels = _panels(tables["prices"], tables["rates"], tables["fx"])
     if len(quotes := tables["option_quotes"][QUOTE_COLUMNS]):
         panels[QUOTE_DIGEST] = quote_digests(quotes)
-    return Overlaid(
-        history.folder, history.segments, history.until, panels=panels, more_quotes=(quotes,)
-    )
+    stored = history.folder, history.segments, history.until, history.renamings
+    return Overlaid(*stored, panels=panels, more_quotes=(quotes,))
 
 
 def append_panel(history: History, kind: str, panel: Panel, tag: str) -> History:

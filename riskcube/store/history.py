@@ -14,10 +14,13 @@ from riskcube.inputs.tables import OPTION_QUOTES
 from riskcube.store.folder import CheckedFiles, Folder, Location
 from riskcube.store.manifests import Manifest
 from riskcube.store.panels import Panel
+from riskcube.store.renamings import Renamings
 from riskcube.store.segments import QUOTE_COLUMNS, QUOTES, OpenSegment, Segment, open_segment
 from riskcube.store.versions import Survey
 
 _FOREVER = np.datetime64("9999-12-31")
+QUOTE_DIGEST = "quote_digest"
+_OF_INSTRUMENTS = ("close", QUOTE_DIGEST)
 
 
 def quarter(days: np.ndarray | np.datetime64) -> np.ndarray:
@@ -31,6 +34,7 @@ class History:
     folder: Folder
     segments: tuple[Segment, ...]
     until: np.datetime64 = _FOREVER
+    renamings: Renamings = Renamings()  # noqa: RUF009
 
     @classmethod
     def listed(cls, folder: Folder, segments: list[dict[str, str]]) -> "History":
@@ -80,25 +84,28 @@ class History:
         self, kind: str, names: np.ndarray | None = None, since: np.datetime64 | None = None
     ) -> Panel:
         """The series of one kind: all of them, or those with the given names."""
-        wanted = None if names is None else pd.Index(names, dtype=object).unique()
+        renamings = self.renamings if kind in _OF_INSTRUMENTS else Renamings()
+        ids = renamings.to_read(names)
+        wanted = None if ids is None else pd.Index(ids, dtype=object).unique()
         layers = []
         for segment in self._holding(kind, since, None) if wanted is None or len(wanted) else ():
             layer = segment.panel(kind, wanted)
             first = 0 if since is None else np.searchsorted(layer.dates, since)
             rows = slice(first, np.searchsorted(layer.dates, self.until, side="right"))
             layers.append(layer.select(rows, slice(None)))
-        return Panel.overlay(layers).trimmed()
+        return renamings.panel(Panel.overlay(layers).trimmed(), names)
 
     def known_closes(self) -> Panel:
         layers = [segment.known_closes() for segment in self._holding("close", None, None)]
-        return Panel.overlay(layers).up_to(self.until)
+        return self.renamings.panel(Panel.overlay(layers).up_to(self.until), None)
 
     def quotes(self, underlyings: np.ndarray | None, days: np.ndarray | None) -> pd.DataFrame:
         """Option quotes of the given underlyings on the given days. No two segments repeat one."""
-        wanted = None if underlyings is None else pd.unique(underlyings)
+        ids = self.renamings.to_read(underlyings)
+        wanted = None if ids is None else pd.unique(ids)
         frames = [segment.quotes(wanted, days) for segment in self._holding(QUOTES, None, days)]
         quotes = concatenate(frames) if frames else empty_table(OPTION_QUOTES)[QUOTE_COLUMNS]
-        return quotes[quotes["date"].to_numpy() <= self.until]
+        return self.renamings.quotes(quotes[quotes["date"].to_numpy() <= self.until], underlyings)
 
     def files(self) -> Iterator[tuple[str, CheckedFiles]]:
         for segment, opened in zip(self.segments, self.opened(), strict=True):

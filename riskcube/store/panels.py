@@ -9,6 +9,12 @@ import pandas as pd
 
 from riskcube.columns import labels, lookup
 
+_SERIES = {
+    "prices": ("instrument", "market"),
+    "option_quotes": ("underlying", "option"),
+    "fx": ("base", "quote"),
+}
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -106,3 +112,12 @@ def series_keys(names: np.ndarray, details: np.ndarray | str) -> np.ndarray:
     detailed = details != ""
     keys[detailed] = keys[detailed] + "\x01" + details[detailed]
     return keys
+
+
+def series_of(table: str, rows: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    """The name and the detail of each row of a table of history."""
+    if table == "rates":
+        codes, tenors = pd.factorize(rows["tenor_days"])
+        return rows["curve"], pd.Series(pd.Categorical([f"{t:.10g}" for t in tenors])).iloc[codes]
+    name, detail = _SERIES[table]
+    return rows[name], rows[detail]

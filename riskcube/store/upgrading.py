@@ -28,7 +28,7 @@ _TABLES = {
 }
 
 
-# Release 0.2.0 asks risk files for this. Ours list only the splits that trades are converted by.
+# Release 0.2.0 asks this of the risk files of its runs. Ours list only splits that convert trades.
 FOR_EARLIER_REPLICAS = {"converts_trades": True}
 # Release 0.1.0 left this mark in a demo's input in place of a note of its files, and wrote these.
 _DEMO_MARK = ".simulated"
@@ -51,20 +51,20 @@ def _is_first_format(output: Published) -> bool:
     return output.manifest["kind"] == "run" and "checks.parquet" not in output.manifest["outputs"]
 
 
-def is_before_close_out(manifest: Mapping[str, Any]) -> bool:
-    """Whether its margins knew no later book, and none of the other methods that came with it."""
+def has_earlier_rules(manifest: Mapping[str, Any]) -> bool:
+    """Whether it records a model from before format 3, or none."""
     return "roll_off" not in manifest.get("model", {}).get("total", {})
 
 
 def model_of(output: Published) -> Model:
     settings = output.manifest["model"]
-    if is_before_close_out(output.manifest):
+    if has_earlier_rules(output.manifest):
         settings = settings | {"total": settings["total"] | {"roll_off": False}}
     return Model.model_validate(settings)
 
 
 def reference_of(output: Published, kept: Reference) -> Reference:
-    return replace(kept, before_close_out=is_before_close_out(output.manifest))
+    return replace(kept, earlier_rules=has_earlier_rules(output.manifest))
 
 
 def converts_trades(output: Published) -> bool:
@@ -72,13 +72,20 @@ def converts_trades(output: Published) -> bool:
     return bool(output.manifest.get("converts_trades", not _is_first_format(output)))
 
 
+def splits(table: pd.DataFrame) -> pd.DataFrame:
+    """That of risk files from before format 3 has splits alone."""
+    absent = {"factor": 1 / table["ratio"], "cash": 0.0, "last_close": float("nan")}
+    absent |= {"volatility": 0.0, "old_terms": False}
+    absent |= dict.fromkeys(["in_splits", "trades", "live"], True)
+    return table.assign(**{name: value for name, value in absent.items() if name not in table})
+
+
 def notices(run: Published) -> list[Flag]:
     """What to say of any figure that is worked out from it."""
     found = Findings()
-    lacks = "has no roll-off margin, spread risk or delivery gap"
-    lacks += ", and other rules for untidy data" * _is_first_format(run)
+    lacks = "has no roll-off margin, spread risk or delivery gap, and other rules for untidy data"
     text = f"the {{}} was made by an earlier release, which {lacks}; make it again"
-    found.warn("older_run", ["run"] * is_before_close_out(run.manifest), text, scope="all")
+    found.warn("older_run", ["run"] * has_earlier_rules(run.manifest), text, scope="all")
     return found.flags
 
 
@@ -101,7 +108,8 @@ def portfolios(table: pd.DataFrame, model: Model) -> pd.DataFrame:
 
 def warnings(checks: pd.DataFrame, flagged: pd.DataFrame) -> list[Flag]:
     """Release 0.2.0 kept flags only in a run. Its other outputs' tables give one an account."""
-    rows = flagged.merge(checks.assign(date=checks["date"].dt.strftime("%Y-%m-%d").fillna("")))
+    rows = flagged.merge(checks)
+    rows["date"] = rows["date"].dt.strftime("%Y-%m-%d").fillna("")
     cells = rows[["check", "detail", "subject", "date", "account"]].to_numpy()
     return [
         Flag(check, "warning", detail, (subject,), date, "account", (account,), True)

@@ -13,10 +13,11 @@ import pandas as pd
 from riskcube.columns import days_of, labels, lookup
 from riskcube.findings import Findings
 from riskcube.inputs.schema import Column, Table
-from riskcube.store.appending import QUOTE_DIGEST, batches, joined, quote_digests, tenor_labels
+from riskcube.store import doubts
+from riskcube.store.appending import batches, joined, quote_digests
 from riskcube.store.appending import without as without_quotes
-from riskcube.store.history import History
-from riskcube.store.panels import Panel, series_keys
+from riskcube.store.history import QUOTE_DIGEST, History
+from riskcube.store.panels import Panel, series_keys, series_of
 from riskcube.store.segments import QUOTES, write_segment
 
 Keys = Mapping[str, pd.DataFrame]  # by table
@@ -64,9 +65,12 @@ def withdraw(history: History, keys: Keys, tag: str) -> History:
         kinds = set().union(*(segment.kinds for segment in stored.opened()))
         panels = {kind: stored.panel(kind) for kind in sorted(kinds - {QUOTES})}
         for table, table_kinds in _KINDS.items():
-            for kind in kinds.intersection(table_kinds):
+            for kind in kinds.intersection([*table_kinds, doubts.KINDS[table]]):
                 panels[kind] = _without(panels[kind], table, batch[table])
-        quotes = without_quotes(stored.quotes(None, None), batch["option_quotes"])
+        every = stored.quotes(None, None)
+        quotes = without_quotes(every, batch["option_quotes"])
+        if (kind := doubts.KINDS["option_quotes"]) in kinds:
+            panels[kind] = _without(panels[kind], "option_quotes", without_quotes(every, quotes))
         if len(batch["option_quotes"]):  # new digests outdate the pivot returns that used them
             panels[QUOTE_DIGEST] = quote_digests(quotes) if len(quotes) else Panel.overlay([])
         panels = {kind: panel for kind, panel in panels.items() if panel.values.size}
@@ -81,11 +85,7 @@ def withdraw(history: History, keys: Keys, tag: str) -> History:
 
 def _cells(panel: Panel, table: str, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Each key's row and column in the panel; -1 where it has none."""
-    if table == "rates":
-        names, details = rows["curve"], tenor_labels(rows)
-    else:
-        name, detail = ("instrument", "market") if table == "prices" else ("base", "quote")
-        names, details = rows[name], rows[detail]
+    names, details = series_of(table, rows)
     days = pd.Index(panel.dates.view(np.int64)).get_indexer(days_of(rows["date"]).view(np.int64))
     return days, lookup(panel.keys, series_keys(labels(names), labels(details)))
 

@@ -65,9 +65,17 @@ def run(job: Job, folder: Input, date: Date, out: Out) -> None:
 
 
 @command(history, reading, checking, leaving_out)
-def check(job: Job, folder: Input, date: Date) -> None:
+def check(
+    job: Job,
+    folder: Input,
+    date: Date,
+    acknowledge: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write the warnings here, as a draft of acknowledged.csv."),
+    ] = None,
+) -> None:
     """Validate the input of a run without computing margins."""
-    found = tasks.check(folder, date=date, **job)
+    found = tasks.check(folder, date=date, acknowledge=acknowledge, **job)
     show_findings(found)
     counts = [
         f"{count:,} {name.replace('_', ' ')}"
@@ -76,6 +84,8 @@ def check(job: Job, folder: Input, date: Date) -> None:
     ]
     for section, parameters in found["parameters"].items():
         _show_parameters(section, parameters)
+    if acknowledge:
+        say(f"Give a reason for each row of {acknowledge} that you accept, and delete the others")
     say(f"The input is sound: {', '.join(counts)}")
     end_partial(found.get("unmargined", []))
 

@@ -5,7 +5,7 @@ No process holds more than a piece or a quarter, however long the history.
 
 import pickle
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +17,7 @@ import pyarrow as pa
 from distributed import Client
 
 from riskcube.columns import labels
-from riskcube.findings import Findings
+from riskcube.findings import Findings, Flag
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.reading import Reader, concatenate, empty_table
 from riskcube.inputs.reading.duplicates import distinct_rows, note_copies
@@ -72,12 +72,15 @@ class Quarters:
     findings: Findings
     client: Client | None
 
-    def append_to(self, history: History, tag: str) -> tuple[History, Changes, Origins]:
-        """Write what they add to `history`. Rows that conflict are found only now."""
+    def append_to(
+        self, history: History, tag: str, flags: Sequence[Flag] = ()
+    ) -> tuple[History, Changes, Origins]:
+        """Write what they add to `history`, with these `flags` on their files. Rows that conflict
+        are found only now."""
         graph, stored, numbers = Graph(), history.by_quarter(), sorted(self.rows)
         nothing = replace(history, segments=())
         wanted = [
-            graph.add(_append_quarter, stored.get(number, nothing), self.rows[number], tag)
+            graph.add(_append_quarter, stored.get(number, nothing), self.rows[number], tag, flags)
             for number in numbers
         ]
         done: list[_Appended] = graph.run(self.client, "Storing history", *wanted)[1]
@@ -88,6 +91,7 @@ class Quarters:
         for quarter in reversed(done):  # so that each name keeps its first date
             changes.added += quarter.changes.added
             changes.corrected += quarter.changes.corrected
+            changes.doubts |= quarter.changes.doubts
             changes.since |= quarter.changes.since
             changes.resent |= quarter.changes.resent
         stored |= {number: quarter.history for number, quarter in zip(numbers, done, strict=True)}
@@ -173,7 +177,9 @@ def _unspill(content: Content, size: int) -> pd.DataFrame:
     return pickle.loads(pa.decompress(content(), size, "lz4", asbytes=True))
 
 
-def _append_quarter(stored: History, rows: dict[str, list[Rows]], tag: str) -> _Appended:
+def _append_quarter(
+    stored: History, rows: dict[str, list[Rows]], tag: str, flags: Sequence[Flag]
+) -> _Appended:
     findings, frames, copies = Findings(), {}, Counter[str]()
     for table in HISTORY_TABLES:
         parts = [fetch() for fetch in rows.get(table.name, ())] or [empty_table(table)]
@@ -182,4 +188,4 @@ def _append_quarter(stored: History, rows: dict[str, list[Rows]], tag: str) -> _
         frames[table.name], copies[table.name] = distinct_rows(frame, table, findings)
     unusable = frames["prices"][frames["prices"]["close"] <= 0].head(_MOST_ORIGINS)
     origins = {(r.instrument, str(r.date)[:10]): (r.file, r.row) for r in unusable.itertuples()}
-    return _Appended(*append(stored, frames, tag), findings, copies, origins)
+    return _Appended(*append(stored, frames, tag, flags), findings, copies, origins)

@@ -130,7 +130,8 @@ def _read(
     history = inputs.history(job.scratch, job.client)
     if not (job.partial and inputs.sound):
         findings.raise_problems()
-    market, listing = inputs.market(last, history), Listing.of(inputs.reference, last)
+    market = inputs.market(last, history)
+    listing = Listing.of(market.reference, last)
     books, refused = (
         past_books(positions, inputs.bond_trades, market, first, findings),
         Unmargined(),

@@ -1,21 +1,25 @@
 """The main job: margin every account on one date."""
 
+import functools
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from dask.task_spec import TaskRef
 from distributed import Client
 
+from riskcube.checks.acknowledged import draft, with_acknowledged
 from riskcube.checks.table import as_records, refuse_warnings
-from riskcube.findings import Findings
+from riskcube.findings import Findings, InputError
 from riskcube.inputs.model import Model
 from riskcube.inputs.reading import ReadOptions
 from riskcube.margin.plan import concluded
 from riskcube.margin.ranking import checks_tables
 from riskcube.margin.statements import statements
-from riskcube.margin.valuation import check_scenarios
+from riskcube.margin.valuation import check_scenarios, margin_trades
 from riskcube.portfolios.holders import Holders
-from riskcube.store.folder import Checksums, Location, in_memory, temporary
+from riskcube.report.tables import to_csv
+from riskcube.store.folder import Checksums, Folder, Location, in_memory, temporary
 from riskcube.store.kept import keep_flags
 from riskcube.store.publishing import Stage
 from tasks.graph import margining, outputs
@@ -92,27 +96,52 @@ def check(
     options: ReadOptions | None = None,
     strict: bool = False,
     partial: bool = False,
+    acknowledge: FilePath | None = None,
 ) -> dict[str, Any]:
     """Validate the input of a run, gaps in its history included, without scenario prices or a
     cluster.
 
     Returns counts of what would be margined, the `warnings`, `substitutions` and `checks`, and the
     `parameters` in force in each section. Bad input raises `riskcube.InputError`.
+
+    `acknowledge` names a new CSV file, to which the warnings are written as a draft of the
+    `acknowledged` table. Some warnings turn on the margins, so those are then worked out too.
     """
+    if acknowledge is not None:
+        _require_new(Path(acknowledge))
     inputs = read_inputs(Source(folder, model, store, store_version, options), as_day(date))
     with in_memory() if is_small(folder) else temporary() as scratch:
         whole = MarginDay.of(inputs, scratch, None, partial=partial)
-        day, (found, checks) = whole.attempt(_check_day, partial=partial)
+        work = functools.partial(_check_day, with_margins=acknowledge is not None)
+        day, (found, checks, findings) = whole.attempt(work, partial=partial)
+    if acknowledge is not None:
+        _write_draft(Path(acknowledge), findings)
     if strict:
         refuse_warnings(checks)
     found["checks"] = as_records(checks)
     return found | ({"unmargined": day.unmargined.table.to_dict("records")} if partial else {})
 
 
-def _check_day(day: MarginDay, findings: Findings) -> tuple[dict[str, Any], pd.DataFrame]:
-    plan, trades = day.plan(findings), day.membership.trades()
+def _require_new(file: Path) -> None:
+    if file.suffix.lower() != ".csv":
+        raise InputError(f"--acknowledge writes CSV, so name a .csv file, and not {file}")
+    if file.exists():
+        raise InputError(f"{file} is there already, and may hold your reasons; name a new file")
+
+
+def _write_draft(file: Path, findings: Findings) -> None:
+    if not Folder.at(file.parent).create_own(file.name, to_csv(draft(findings.flags))):
+        _require_new(file)
+
+
+def _check_day(
+    day: MarginDay, findings: Findings, *, with_margins: bool
+) -> tuple[dict[str, Any], pd.DataFrame, Findings]:
+    plan, trades, margins = day.plan(findings), day.membership.trades(), None
     found = statements(plan, trades, findings)
     check_scenarios(plan, findings)
+    if with_margins:
+        margins = margin_trades(plan, trades, findings)[0]
     findings.raise_problems()
     findings, holders = concluded(findings, plan), Holders.of(trades, plan.listing)
     counts = {
@@ -123,5 +152,6 @@ def _check_day(day: MarginDay, findings: Findings) -> tuple[dict[str, Any], pd.D
         "scenarios": max(len(section.scenarios) - 1 for section in plan.revalued.values()),
     }
     parameters = {name: day.market.model.in_force(name) for name in plan.revalued if name in found}
-    checks = checks_tables(findings, holders, None, day.market, plan.listing)["checks"]
-    return counts | findings.summary() | {"parameters": parameters}, checks
+    checks = checks_tables(findings, holders, margins, day.market, plan.listing)["checks"]
+    findings = with_acknowledged(findings, day.market.reference.acknowledged)
+    return counts | findings.summary() | {"parameters": parameters}, checks, findings

@@ -13,9 +13,11 @@ import pyarrow.parquet
 
 from riskcube.analysis.members import risk_files
 from riskcube.analysis.members.universe import Universe
+from riskcube.checks.acknowledged import with_acknowledged
 from riskcube.checks.table import CheckRows
 from riskcube.findings import InputError
 from riskcube.report.tables import as_text, parquet_chunks, to_arrow
+from riskcube.sections.registry import SECTIONS
 from riskcube.store import upgrading
 from riskcube.store.folder import CheckedFiles, Checksums, DamageError, Folder, Location
 from riskcube.store.kept import INPUTS, keep_flags
@@ -40,7 +42,8 @@ def export(
             raise InputError("no listed instrument can be priced, so there is nothing to export")
         for name, pieces in _scenario_tables(opened, universe):
             files |= _write(folder, name, pieces, csv)
-        findings, plan = universe.conclude(), universe.plan
+        plan = universe.plan
+        findings = with_acknowledged(universe.conclude(), plan.market.reference.acknowledged)
         reference = plan.market.reference.tables()
         tables = {
             "parameters": risk_files.parameters(plan),
@@ -56,6 +59,9 @@ def export(
             files |= _write(folder, name, iter([to_arrow(table)]), csv)
         record = {key: opened.manifest[key] for key in ("date", "model")}
         record |= upgrading.FOR_EARLIER_REPLICAS
+        record["previous_days"] = dict(
+            zip(SECTIONS, map(str, opened.listing.previous_days), strict=True)
+        )
         return publish(
             place, "export", record, findings, files | keep_flags(folder, findings.flags)
         )

@@ -21,10 +21,10 @@ from riskcube.market.pivots import pivots
 from riskcube.market.view import Market
 from riskcube.products.instruments import read_instruments
 from riskcube.sections.registry import EQUITY
-from riskcube.store import locks
-from riskcube.store.appending import QUOTE_DIGEST, Changes, append_panel, consolidate
+from riskcube.store import doubts, locks
+from riskcube.store.appending import Changes, append_panel, consolidate
 from riskcube.store.folder import Folder, Location, temporary
-from riskcube.store.history import History, quarter
+from riskcube.store.history import QUOTE_DIGEST, History, quarter
 from riskcube.store.manifests import Manifest
 from riskcube.store.replacing import HIDDEN, NOT_DATA
 from riskcube.store.versions import SEGMENTS, Attempt, Survey
@@ -50,6 +50,7 @@ def ingest(
     With `remove`, the folder's tables give the keys of rows to withdraw instead. Returns the
     store's `version` and how many values were `added`, `corrected` and `removed`, with the number
     of `pivot_returns` computed and any `warnings`. If nothing changes, no version is made.
+    A warning on a file stays with its values, until they are sent again or withdrawn.
     """
     target, findings = Folder.at(store), Findings()
     if remove:
@@ -70,7 +71,7 @@ def ingest(
             attempt.abandon()
             findings.raise_problems()
         version = dict.fromkeys(_COUNTS, 0) | counts | {"version": attempt.number}
-        if any(counts.values()):
+        if edited.segments != history.segments:
             fresh = replace(edited, segments=tuple(set(edited.segments) - set(history.segments)))
             target.flush(f"{name}/{f}" for name, files in fresh.files() for f in files.checksums)
             created = datetime.now(UTC).isoformat(timespec="seconds")
@@ -122,10 +123,10 @@ def _addition(
 
     def add(tag: str) -> tuple[History, dict[str, int]]:
         assert settings is not None
-        edited, changes, _ = quarters.append_to(history, tag)
+        edited, changes, _ = quarters.append_to(history, tag, doubts.on_files(findings.flags))
         _flag_resent(changes, findings)
         counts = {"added": changes.added, "corrected": changes.corrected}
-        if findings.count or not any(counts.values()):
+        if findings.count or not (any(counts.values()) or changes.doubts):
             return history, counts
         quoted = history.panel(QUOTE_DIGEST, None if outdated else np.empty(0, object))
         if len(quoted.names):

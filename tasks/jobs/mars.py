@@ -9,9 +9,12 @@ import pandas as pd
 from dask.task_spec import TaskRef
 from distributed import Client
 
+from riskcube.checks.acknowledged import with_acknowledged
 from riskcube.checks.table import refuse_warnings
 from riskcube.findings import Findings
+from riskcube.inputs.folder import read_table
 from riskcube.inputs.reading import Reader, ReadOptions
+from riskcube.inputs.tables import ACKNOWLEDGED
 from riskcube.mars.margins import margin_accounts
 from riskcube.mars.ranking import checks_tables
 from riskcube.mars.resolving import MarsPortfolio, RiskData, read_folder
@@ -46,6 +49,7 @@ def mars(
         cluster_for(client, workers, default_workers("mars", folder)) as cluster,
     ):
         reader = Reader(Path(folder), options, Findings())
+        acknowledged = read_table(reader, ACKNOWLEDGED)
         data, portfolio = read_folder(reader)
         record = {"inputs": reader.checksums, "read_options": asdict(reader.options)}
         stage, graph = place.stage(fingerprint(record)), Graph()
@@ -53,11 +57,12 @@ def mars(
         check_cluster(cluster, stage.work)
         receipt, [table] = graph.run(cluster, "Margining", margins)
         reader.findings.extend(receipt.findings)
-        tables = checks_tables(reader.findings, portfolio, data, table)
+        findings = with_acknowledged(reader.findings, acknowledged)
+        tables = checks_tables(findings, portfolio, data, table)
         if strict:
             refuse_warnings(tables["checks"])
         files = receipt.checksums | write_tables(stage.out, tables)
-        return publish(place, "mars", record, reader.findings, files)
+        return publish(place, "mars", record, findings, files)
 
 
 def add_mars(

@@ -22,6 +22,7 @@ from riskcube.portfolios.trades import live_positions
 from riskcube.products import registry
 from riskcube.products.listing import Listing
 from riskcube.report.tables import write_tables
+from riskcube.sections.registry import SECTIONS
 from riskcube.store import upgrading
 from riskcube.store.folder import Location
 from riskcube.store.kept import kept_flags, kept_reference
@@ -70,7 +71,9 @@ def replicate(
         )
         reference = replace(kept_reference(published.files, registry.kinds()), accounts=owners)
         reference = upgrading.reference_of(published, reference)
-        market, listing = files.market(reference), Listing.of(reference, date)
+        given = manifest.get("previous_days")
+        previous = np.array([given[name] for name in SECTIONS], "datetime64[D]") if given else None
+        market, listing = files.market(reference), Listing.of(reference, date, previous)
         rows = live_positions(rows, date, findings)
         trades = read_book(rows, bonds, listing, findings)
         files.refuse_unpriced(rows, trades, listing, findings)

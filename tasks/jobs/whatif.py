@@ -80,6 +80,7 @@ def whatif(
     trial = try_trades(opened, extra, findings, whole=out is not None)
     answer = _before_and_after(opened, trial.margins)
     checks = opened.checks(trial.holders, trial.margins, findings)
+    findings = opened.acknowledging(findings)
     if strict:
         refuse_warnings(checks)
     if out is not None:

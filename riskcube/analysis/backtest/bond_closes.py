@@ -68,4 +68,4 @@ def with_modelled_closes(
     )
     findings.warn("modelled_closes", names[lacking.any(axis=0)], text)
     panel = Panel(every[wanted], names, np.full(len(names), "", object), modelled).trimmed()
-    return replace(market, overridden=Panel.overlay([panel, market.overridden]))
+    return replace(market, modelled=panel)

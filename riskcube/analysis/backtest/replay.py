@@ -19,8 +19,8 @@ from riskcube.margin.valuation import Valuation
 from riskcube.market.view import Market
 from riskcube.portfolios.accounts import Accounts
 from riskcube.portfolios.bond_trades import check_bond_trades, live_trades
+from riskcube.portfolios.entitlements import from_shares_of, in_todays_shares
 from riskcube.portfolios.open_interest import OpenInterest
-from riskcube.portfolios.split_trades import from_shares_of, in_todays_shares
 from riskcube.portfolios.trades import Trades, check_trades
 from riskcube.products.contracts import NO_PRODUCT
 from riskcube.products.listing import Listing
@@ -56,11 +56,14 @@ def past_books(
     if "date" not in positions:
         trades = check_trades(positions, listing, findings, marked=False)
         return {first: Trades.joined(in_todays_shares(trades, market, findings), bonds)}
-    books = {}
-    for _, rows in positions.groupby("date"):
-        date = days_of(rows["date"])[0]
+    books, dates = {}, np.unique(days_of(positions["date"].dropna()))
+    for date, until in zip(dates, [*(dates[1:] - DAY), market.date], strict=True):
+        rows = positions[days_of(positions["date"]) == date]
         trades = check_trades(rows, Listing.of(reference, date), findings, marked=False)
-        books[date] = Trades.joined(from_shares_of(date, trades, market, findings), bonds)
+        events = market.actions.between(date, until)
+        paying = days_of(events["ex_date"][events["cash"] != 0])
+        for day in np.unique(np.append(date, paying)):
+            books[day] = Trades.joined(from_shares_of(date, day, trades, market, findings), bonds)
     return books
 
 
@@ -92,11 +95,9 @@ def _plan_past_day(
     whole: Market, book: Trades, day: np.datetime64, findings: Findings
 ) -> tuple[Plan, Trades]:
     """For the sections that are open on `day`, and what of the book has not ended by then."""
-    model, splits = _without_later_stress(whole, day), whole.splits.leaving_trades()
-    market, listing = (
-        replace(whole.on(day), model=model, splits=splits),
-        Listing.of(whole.reference, day),
-    )
+    model, actions = _without_later_stress(whole, day), whole.actions.leaving_trades()
+    market = replace(whole.on(day), model=model, actions=actions)
+    listing = Listing.of(whole.reference, day)
     open_sections = [
         section.name for section, calendar in whole.calendars.items() if day in calendar.days
     ]
@@ -165,7 +166,8 @@ def margin_past_day(
         market, loss = section.market, np.full(len(amounts), np.nan)
         closing = len(market.days) - 1 + market.model.ordinary.holding_period
         if closing < len(market.calendar.days):
-            later = whole.on(market.calendar.days[closing]).for_section(market.section)
+            later = replace(whole.on(market.calendar.days[closing]), seen_from=day)
+            later = later.for_section(market.section)
             loss = realised_losses(section, held, later, findings)
         # The fail book is segregated, so margins.csv leaves it out of Initial Margin; so does this.
         accounts, owner, counts = held.accounts, held.portfolios.account, ~held.portfolios.fail

@@ -47,11 +47,15 @@ def market_after(
         if len(old.days)
     }
     overrides = market.reference.overrides
+    overrides = overrides[~(days_of(overrides["date"]) > market.date)]
+    today = days_of(overrides["date"]) == market.date
+    overrides = overrides.assign(date=overrides["date"].mask(today, pd.Timestamp(date)))
     underlyings = market.reference.describe(labels(overrides["instrument"]), "underlying")
     vols = overrides["implied_vol_pct"] * vol_growth(shock, underlyings, market)
     reference = replace(market.reference, overrides=overrides.assign(implied_vol_pct=vols))
     later = replace(market, date=date, history=continued(market.history, tables), decided_on=date)
-    return replace(later, reference=reference, calendars={**market.calendars, **calendars})
+    calendars = {**market.calendars, **calendars}
+    return replace(later, reference=reference, calendars=calendars, seen_from=market.date)
 
 
 def _gone(listed: np.ndarray, exercised: np.ndarray, listing: Listing) -> np.ndarray:

@@ -77,7 +77,7 @@ def _prices(plan: Plan, shock: Shock, date: np.datetime64) -> pd.DataFrame:
     section[is_bond], plain = FIXED_INCOME.name, unknown & ~is_bond
     moved[plain] = CashCloses(names[plain], close[plain], market).after(shock)
     on_curves = shock.model_copy(update={"prices_pct": {}, "prices_by": {}})
-    priced = is_bond & np.isnan(market.override(names, "margin_pct"))  # held or not, for its issuer
+    priced = is_bond & ~market.is_charged(names)  # held or not, for its issuer
     moved[priced] = CashCloses(names[priced], close[priced], market).after(on_curves)
     for name, revalued in plan.revalued.items():
         places = np.flatnonzero(section == name)

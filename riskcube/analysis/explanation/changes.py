@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import labels, lookup
+from riskcube.columns import labels, lookup, pick
 from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
 from riskcube.margin.plan import Plan
@@ -46,11 +46,13 @@ def split_change(old: Standing, new: Standing, accounts: np.ndarray) -> dict[str
         rows = margins[margins["section"].isin(sections)]
         return rows.groupby("account")[CHANGING].sum().reindex(accounts, fill_value=0.0)
 
-    kept = _held_in_both(old.positions, new.positions, ["account", "instrument", "status"])
+    renamed = _under_new_ids(old.positions, new.market.reference, new.positions)
+    aged = _held_in_both(renamed, new.positions, ["account", "instrument", "status"])
+    kept = old.positions.iloc[aged.index]
     bonds = _held_in_both(old.bond_trades, new.bond_trades, ["account", "trade"])
-    dates = kept["trade_date"]
-    aged = kept.assign(trade_date=dates.where(dates.to_numpy() <= new.market.date))
-    aged = _options_after_splits(aged, old.market, new.market)
+    dates = aged["trade_date"]
+    aged = aged.assign(trade_date=dates.where(dates.to_numpy() <= new.market.date))
+    aged = _after_actions(aged, kept, old.market, new.market)
 
     before, after = by_account(old.margins), by_account(new.margins)
     start = before
@@ -72,20 +74,43 @@ def _held_in_both(old: pd.DataFrame, new: pd.DataFrame, keys: list[str]) -> pd.D
     return old[then.isin(now)]
 
 
-def _options_after_splits(positions: pd.DataFrame, old: Market, new: Market) -> pd.DataFrame:
-    """So many of each as have the same money at the strike. Other trades convert by their price."""
-    events = new.splits.between(old.date, new.date)
-    names = labels(positions["instrument"])
-    if not (split := np.isin(names, labels(events["instrument"][~events["trades"]]))).any():
+def _under_new_ids(old: pd.DataFrame, reference: Reference, new: pd.DataFrame) -> pd.DataFrame:
+    """Numbered by their place."""
+    held = set(labels(new["instrument"]))
+    ids = {
+        previous: name
+        for name, chain in reference.previous_ids.items()
+        for previous in chain
+        if name in held and previous not in held
+    }
+    names = pd.Series(labels(old["instrument"]), dtype="str").replace(ids)
+    return old.reset_index(drop=True).assign(instrument=pd.Categorical(names))
+
+
+def _after_actions(
+    positions: pd.DataFrame, earlier: pd.DataFrame, old: Market, new: Market
+) -> pd.DataFrame:
+    """Derivatives become so many of today's contracts as are worth the same. The other trades are
+    converted as in any run, once they are dated. `earlier` are the same rows, as they were."""
+    if (events := new.actions.between(old.date, new.date)).empty:
         return positions
+    names, dates = labels(positions["instrument"]), positions["trade_date"]
+    is_share = events["instrument"] == events["share"]
+    undated = dates.isna() & np.isin(names, labels(events["share"]))
+    counted = events[~is_share & ~(events["trades"] & events["in_splits"] & ~events["old_terms"])]
+    factor = counted.groupby("instrument")["factor"].prod().reindex(names).to_numpy()
 
-    def at_the_strike(reference: Reference) -> np.ndarray:
-        terms = reference.instruments.iloc[lookup(reference.ids, names[split])]
-        return (terms["strike"] * terms["multiplier"]).to_numpy()
+    def multiplier(reference: Reference, rows: pd.DataFrame) -> np.ndarray:
+        sizes = reference.instruments["multiplier"].to_numpy()
+        return pick(sizes, lookup(reference.ids, rows["instrument"]))
 
-    scale = np.ones(len(positions))
-    scale[split] = at_the_strike(old.reference) / at_the_strike(new.reference)
-    return positions.assign(long=positions["long"] * scale, short=positions["short"] * scale)
+    scale = multiplier(old.reference, earlier) / factor / multiplier(new.reference, positions)
+    scale = np.where(np.isnan(scale), 1.0, scale)
+    return positions.assign(
+        long=positions["long"] * scale,
+        short=positions["short"] * scale,
+        trade_date=dates.mask(undated, pd.Timestamp(old.date)),
+    )
 
 
 def _margins(
@@ -98,7 +123,7 @@ def _margins(
     """Of the rows in `market`, under the model and the account settings of `like`."""
     reference = replace(market.reference, accounts=like.reference.accounts)
     market, findings = replace(market, model=like.model, reference=reference), Findings()
-    listing = Listing.of(reference, market.date)
+    listing = Listing.on(market)
     bond_trades = bond_trades if FIXED_INCOME.name in sections else bond_trades[:0]
     trades = read_book(positions, bond_trades, listing, findings).within(sections, listing)
     findings.raise_problems()

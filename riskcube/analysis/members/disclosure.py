@@ -32,12 +32,13 @@ _MARKET_TABLES = {
     for table in (
         *tables.HISTORY_TABLES,
         *(tables.INSTRUMENTS, tables.BONDS, tables.DIVIDENDS, tables.BORROW),
-        *(tables.SPLITS, tables.HOLIDAYS, tables.INFLATION),
+        *(tables.SPLITS, tables.CORPORATE_ACTIONS, tables.HOLIDAYS, tables.INFLATION),
     )
 } | {"parameters"}  # MARS's, in a comparison
 # Checks that are made whatever anyone holds.
 _OF_THE_LISTING = {
     *("default_multiplier", "idle_override", "shared_name", "split_unclear"),
+    *("action_against_closes", "adjusted_ahead", "previous_id", "special_dividend"),
     *("unlisted_instrument", "weights"),
 }
 # Checks on one account's trades, whose words tell of nothing else.
@@ -74,8 +75,13 @@ _ADVICE = {
 
 def without_reasons(reference: Reference) -> Reference:
     """The risk desk writes its reasons for itself, and may well name a member in them."""
-    overrides = reference.overrides.assign(reason="the clearing house's decision")
-    return replace(reference, overrides=overrides)
+    reason = "the clearing house's decision"
+    overrides, seen = reference.overrides, reference.acknowledged
+    return replace(
+        reference,
+        overrides=overrides.assign(reason=reason),
+        acknowledged=seen.assign(reason=reason),
+    )
 
 
 def public_flags(flags: Iterable[Flag]) -> Iterator[Flag]:

@@ -18,8 +18,8 @@ from riskcube.margin.cases import Blend, Parameters
 from riskcube.margin.initial import InitialMargin, initial_margin
 from riskcube.margin.measures import MEASURES, RiskMeasure
 from riskcube.margin.plan import Plan, SectionPlan
+from riskcube.market.corporate_actions import EVENT_COLUMNS, CorporateActions
 from riskcube.market.curves import Curve
-from riskcube.market.splits import Splits
 from riskcube.market.view import Market
 from riskcube.portfolios.book import Book
 from riskcube.portfolios.open_interest import OpenInterest
@@ -29,6 +29,7 @@ from riskcube.products.listing import Listing
 from riskcube.products.marks import Marks
 from riskcube.products.repos import interest_on
 from riskcube.sections.registry import FIXED_INCOME, LABELS, SECTIONS
+from riskcube.store import upgrading
 from riskcube.store.folder import Folder
 from riskcube.store.history import Overlaid
 from riskcube.store.panels import Panel
@@ -55,11 +56,11 @@ class RiskFiles:
             str(kind): Panel.from_rows(rows["date"], rows["name"], rows["detail"], rows["value"])
             for kind, rows in data.groupby("kind")
         }
-        events = self.table("splits").assign(
-            closes=False, strikes=False, trades=self.converts_trades
-        )
+        events = upgrading.splits(self.table("splits"))
+        events = events.assign(closes=False, strikes=False, stated=False).astype(EVENT_COLUMNS)
+        actions = CorporateActions(events, self.date, self.converts_trades)
         history = Overlaid(Folder(""), (), panels=panels)
-        return Market(self.date, history, reference, self.model, Splits(events, self.date))
+        return Market(self.date, history, reference, self.model, actions)
 
     def refuse_unpriced(
         self, positions: pd.DataFrame, trades: Trades, listing: Listing, findings: Findings
@@ -76,7 +77,8 @@ class RiskFiles:
         known = _aligned(self.table("instruments"), positions)
         known = known.reindex(columns=["pays_variation", "previous_close"])
         lacking = (known["pays_variation"].eq(True) & known["previous_close"].isna()).to_numpy()
-        older = days_of(positions["trade_date"]) != self.date
+        listed = lookup(listing.reference.ids, positions["instrument"])
+        older = ~listing.is_new(listed, days_of(positions["trade_date"]))
         message = "{instrument} has no previous close, so it can only have been traded today"
         findings.reject(positions[older & lacking], "trade_date", message)
 

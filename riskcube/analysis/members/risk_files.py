@@ -152,15 +152,17 @@ def scenario_repo_rates(plan: SectionPlan, returns: xr.DataArray) -> pa.Table:
 
 
 def splits(market: Market) -> pd.DataFrame:
-    """Each split so far, with each instrument that it bears on."""
-    events = market.splits.events
-    return events[events["trades"]][["instrument", "share", "ex_date", "ratio"]]
+    """Each corporate action so far, with each instrument whose trades it may convert."""
+    events = market.actions.events
+    exercises = ~events["live"] & ~events["old_terms"] & (not market.reference.earlier_rules)
+    wanted = (events["trades"] | exercises) & market.actions.converts_trades
+    return events[wanted].drop(columns=["closes", "strikes", "stated"])
 
 
 def market_data(market: Market) -> pd.DataFrame:
     """What marking trades reads of history: OIS curves, bonds' quotes, and closes around splits."""
     bonds, today = labels(market.reference.bonds["instrument"]), np.array([market.date])
-    split = splits(market)
+    split = splits(market).query("trades")
     names = np.setdiff1d(labels(split["instrument"]), bonds)
     days = np.arange(
         np.append(days_of(split["ex_date"]) - _BEFORE_SPLIT, today).min(), today[0] + DAY

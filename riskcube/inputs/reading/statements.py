@@ -18,7 +18,8 @@ Consult = Callable[[Table], pd.DataFrame]
 def check_statements(survey: FileSurvey, consult: Consult, findings: Findings) -> None:
     whats = {statement.what for statement in survey.statements}
     if "split" in whats:
-        _check_splits(survey, consult(tables.SPLITS), findings)
+        listed = pd.concat([consult(tables.SPLITS), consult(tables.CORPORATE_ACTIONS)])
+        _check_splits(survey, listed, findings)
     if "currency" in whats:
         _check_currencies(survey, consult, findings)
 
@@ -27,19 +28,14 @@ def _check_splits(survey: FileSurvey, splits: pd.DataFrame, findings: Findings) 
     listed = set(
         zip(labels(splits["instrument"]), map(str, days_of(splits["ex_date"])), strict=True)
     )
-    unlisted = defaultdict(list)
-    for what, instrument, ratio, date in sorted(survey.statements, key=lambda s: (s.date, s)):
+    for what, instrument, ratio, date in sorted(survey.statements):
         if what == "split" and (instrument, date) not in listed:
-            unlisted[instrument].append((date, ratio))
-    for instrument, events in unlisted.items():
-        shown = ", ".join(f"{ratio} on {date}" for date, ratio in events)
-        findings.warn(
-            "unlisted_split",
-            instrument,
-            f"{{}} has a split in {survey.name} ({shown}) that the splits table lacks, so it was"
-            " not applied; list it there, whether or not the closes are adjusted",
-            events[-1][0],
-        )
+            text = (
+                f"{{}} has a split in {survey.name} ({ratio} on {date}) that the splits table"
+                " lacks, so it was not applied; list it there or in corporate_actions, whether or"
+                " not the closes are adjusted"
+            )
+            findings.warn("unlisted_split", instrument, text, date)
 
 
 def _check_currencies(survey: FileSurvey, consult: Consult, findings: Findings) -> None:

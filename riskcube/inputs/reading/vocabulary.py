@@ -76,6 +76,13 @@ HEADERS: dict[str, dict[str, tuple[str, ...]]] = {
         "pay_date": _words("paymentdate datapagamento datedepaiement zahltag"),
     },
     "splits": {"instrument": SYMBOL_HEADERS, "ex_date": _EX_DATE_HEADERS, "ratio": SPLIT_HEADERS},
+    "corporate_actions": {
+        "instrument": SYMBOL_HEADERS,
+        "ex_date": _EX_DATE_HEADERS,
+        "ratio": _words("splitratio"),
+        "cash": _words("specialdividend cashamount"),
+        "factor": _words("rfactor kfactor adjustmentfactor"),
+    },
     "positions": {
         "quantity": _words(
             "qty signedquantity netquantity netqty netposition position quantità quantité menge"

@@ -1,0 +1,46 @@
+"""The warnings that a store's values drew when they were ingested, raised again."""
+
+import numpy as np
+
+from riskcube.findings import Flag
+from riskcube.market.view import Market
+from riskcube.store import doubts
+
+
+def stored_warnings(market: Market, *, any_day: bool) -> list[Flag]:
+    """Of `any_day`, or else of those that the model's scenarios draw on, whatever is held.
+
+    A file's split that has been listed since draws none.
+    """
+    spans = np.array(_spans(market), "datetime64[D]").reshape(-1, 2, 1)
+
+    def drawn_on(days: np.ndarray) -> np.ndarray:
+        return np.asarray(((spans[:, 0] <= days) & (days <= spans[:, 1])).any(axis=0) | any_day)
+
+    if not (flags := doubts.standing(market.history, drawn_on)):
+        return []
+    actions = market.reference.actions
+    listed = set(
+        zip(actions["instrument"], actions["ex_date"].dt.strftime("%Y-%m-%d"), strict=True)
+    )
+    return [
+        flag
+        for flag in flags
+        if flag.check != "unlisted_split" or (flag.subjects[0], flag.date) not in listed
+    ]
+
+
+def _spans(market: Market) -> list[tuple[np.datetime64, np.datetime64]]:
+    """With the days before each from which a return runs, or a value may be carried."""
+    spans = [(market.recent_days()[0], market.date)]
+    for section in market.calendars:
+        view = market.for_section(section)
+        days, ordinary, stressed = view.days, view.model.ordinary, view.model.stressed
+        reach = ordinary.lookback + ordinary.scaling_window + ordinary.holding_period
+        wanted = [(len(days) - reach, market.date)] + [
+            (np.searchsorted(days, first) - stressed.holding_period, last)
+            for first, last in np.array(stressed.periods, "datetime64[D]").reshape(-1, 2)
+        ]
+        for place, last in wanted if len(days) else ():
+            spans.append((days[np.clip(place - view.model.max_stale_days, 0, len(days) - 1)], last))
+    return spans
