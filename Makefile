@@ -59,7 +59,7 @@ lint: $(VENV)/.tests
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
 
-# SUITES picks some of: pricing run release growth checks damage reading analysis sections stress serving
+# SUITES picks some of: pricing run release growth checks damage alarms reading analysis sections spreads stress serving
 bench: $(VENV)/.tests $(FINANCEPY_VENV)/.ready
 	-$(MAKE) $(FASTVOL_VENV)/.ready
 	FINANCEPY_PYTHON=$(FINANCEPY_VENV)/bin/python \

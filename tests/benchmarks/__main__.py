@@ -7,6 +7,7 @@ from pathlib import Path
 
 from tests.benchmarks import (
     analysis,
+    false_alarms,
     pricing,
     reading,
     safeguards,
@@ -24,6 +25,7 @@ SUITES = {
     "growth": whole_run.measure_growth,
     "checks": safeguards.measure,
     "damage": safeguards.measure_damage,
+    "alarms": false_alarms.measure,
     "reading": reading.measure,
     "analysis": analysis.measure,
     "sections": sections.measure,
