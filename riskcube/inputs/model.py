@@ -267,4 +267,14 @@ def load_model(
     if source is None and not access.status(path):
         return Model()
     values = read_toml(path, findings, checksums)
+    if values is not None and _is_empty(values):
+        text = (
+            "{} has no settings, so the defaults were used, and only equities carry Initial Margin;"
+            " restore it, or remove it if the defaults are meant"
+        )
+        findings.warn("empty_model", path.name, text, scope="all")
     return None if values is None else validate(Model, values, path.name, findings)
+
+
+def _is_empty(value: Any) -> bool:
+    return isinstance(value, dict) and all(map(_is_empty, value.values()))

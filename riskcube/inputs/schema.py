@@ -52,6 +52,7 @@ class Table:
     columns: tuple[Column, ...]
     key: tuple[str, ...] = ()
     remedy: str = "keep one of the two"
+    tried: bool = False  # it holds a what-if's trades
 
 
 def text(name: str, **rules: Any) -> Column:

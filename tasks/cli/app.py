@@ -105,6 +105,12 @@ def reading(
     tenors: Annotated[
         str | None, Option(metavar="days|months|years", help="For curve headings without a unit.")
     ] = None,
+    ticks: Annotated[
+        list[str] | None,
+        Option(
+            metavar="[ID=]8|32|64|256|none", help="For prices such as 110'015; may be repeated."
+        ),
+    ] = None,
     encoding: Annotated[
         str | None, Option(metavar="NAME", help="For text that is not Unicode.")
     ] = None,
@@ -125,6 +131,7 @@ def reading(
             columns=columns,
             stamps=stamps,
             tenors=tenors,
+            ticks={name or "*": unit for name, _, unit in (t.rpartition("=") for t in ticks or ())},
         )
     }
 

@@ -51,7 +51,7 @@ def replicate(
     files = RiskFiles(
         date, model, upgrading.converts_trades(published), partial(read_pieces, published.files)
     )
-    reader = Reader(Path(), options, findings)
+    reader = Reader(None, options, findings)
 
     def read(source: FilePath | pd.DataFrame | None, table: Table) -> pd.DataFrame:
         if source is None:

@@ -12,6 +12,7 @@ from riskcube.checks.table import as_records, refuse_warnings
 from riskcube.columns import labels, lookup
 from riskcube.findings import UNHEARD, Findings, InputError
 from riskcube.inputs.reading import Reader, ReadOptions, read_frame
+from riskcube.inputs.reading.options import FILE
 from riskcube.inputs.schema import Table
 from riskcube.inputs.tables import BOND_TRADES, POSITIONS
 from riskcube.margin import totals
@@ -76,6 +77,8 @@ def whatif(
     """
     opened, findings = opened_run(run), Findings()
     checksums: dict[str, str] = {}
+    if FILE in map(str.lower, opened.manifest.get("inputs", ())):
+        options = (options or ReadOptions()).over(ReadOptions(**opened.manifest["read_options"]))
     extra = read_trades(trades, bond_trades, options, opened, findings, checksums)
     trial = try_trades(opened, extra, findings, whole=out is not None)
     answer = _before_and_after(opened, trial.margins)
@@ -117,11 +120,11 @@ def read_trades(
     date = run.market.date
 
     def read(source: Given, table: Table, name: str, found: Findings) -> pd.DataFrame:
-        table = _optional(table, "account") if admit else table
+        table = replace(_optional(table, "account") if admit else table, tried=True)
         if isinstance(source, pd.DataFrame | bytes):
             rows = read_frame(source, table, name, options, found)
         else:
-            reader = Reader(Path(), options, found)
+            reader = Reader(None, options, found)
             rows = reader.read_file(Path(source), table)
             checksums.update(reader.checksums)
         if (later := rows["trade_date"].to_numpy() > date).any():

@@ -131,8 +131,14 @@ async def _reading(
     encoding: Annotated[
         str | None, Query(pattern=r"^(cp\d+|gbk|latin-1)$", description="If not Unicode")
     ] = None,
+    stamps: Annotated[
+        Literal["same-day", "next-day"] | None, Query(description="If unclear")
+    ] = None,
+    ticks: Annotated[
+        Literal["8", "32", "64", "256", "none"] | None, Query(description="For 110'015")
+    ] = None,
 ) -> ReadOptions:
-    return ReadOptions(dates=dates, decimal=decimal, encoding=encoding)
+    return ReadOptions(dates=dates, decimal=decimal, encoding=encoding, stamps=stamps, ticks=ticks)
 
 
 Asking = Annotated[Caller, Depends(_caller)]

@@ -134,10 +134,12 @@ def test_a_vendors_split_or_currency_is_held_against_our_tables(read):
         ("unlisted_split", "A"),
         ("unlisted_split", "D"),
         ("other_currency", "E"),
-        ("unread_column", "G"),
+        ("unread_column", "prices.unit"),
     }
     sized = "instrument,kind,currency,expiry,Lot Size\nS,stock,EUR,,50\nF,future,EUR,2026-03-20,10"
-    assert read(tables.INSTRUMENTS, sized).attrs["flags"] == {("unread_column", "F")}
+    assert read(tables.INSTRUMENTS, sized).attrs["flags"] == {
+        ("unread_column", "instruments.Lot Size")
+    }
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from riskcube.demo.sizes import DATE
 from riskcube.findings import Findings, InputError
 from riskcube.inputs.folder import read_reference
 from riskcube.inputs.reading import Reader, ReadOptions, concatenate
-from riskcube.inputs.tables import POSITIONS, PRICES
+from riskcube.inputs.tables import POSITIONS, PRICES, RATES
 from riskcube.store.folder import Folder
 from tasks.graph import reading
 from tasks.graph.history import has_large_history, history_from_files
@@ -99,6 +99,13 @@ CASES = {
     "an open mark": (positions(r100='A,S,1,0,2,,"a'), 1),
     "short and long rows": (positions(r1="A,S,1,0", r200="A,S,1,0", r250="A,S,1,0,,,,9"), 1),
     "cut off": (positions(r299="A,S,1,0")[:-1], 1),
+    "a closing line": (positions() + "Source: a broker\n", 0),
+    "an unread column": (
+        positions(head=HEAD.replace("note", "book"), r5="B,S,1,0,2,,x", r290="C,S,1,0,2,,y"),
+        0,
+    ),
+    "ticks or thousands": (positions("A,S,1,0,1'230,,", r5="A,T,1,0,1'100,,"), 1),
+    "one late price shows thousands": (positions("A,S,1,0,1'230,,", r290="A,S,1,0,1'230.5,,"), 0),
     "many faults": (positions("A,S,-1,,2,soon,"), 900),
     "no column": (positions(head=HEAD.replace("short", "other")), 1),
     "utf-16": (positions("é,S,1,0,2,,").encode("utf-16"), 0),
@@ -121,6 +128,16 @@ def test_pieces_equal_the_whole(both_ways, case):
     pieces, _, findings = both_ways(POSITIONS, content, size=1000)
     assert pieces > 1
     assert findings.count == problems
+
+
+def test_a_piece_of_one_symbol_and_one_of_forward_rates(both_ways):
+    days = pd.bdate_range("2025-01-01", periods=100).strftime("%Y-%m-%d")
+    rows = [f"{days[0]},B,2", *(f"{day},A,1" for day in days)]
+    files = {"prices/all.csv": "\n".join(["Date,Symbol,Close", *rows])}
+    assert set(both_ways(PRICES, files, size=500)[1]["instrument"]) == {"A", "B"}
+    rows = [f"{day},{code},2" for code in ("IF_1Y", "SR_1Y") for day in days]
+    files = {"rates.csv": "\n".join(["TIME_PERIOD,KEY,OBS_VALUE", *rows])}
+    assert len(both_ways(RATES, files, size=500)[1]) == 100
 
 
 @pytest.mark.parametrize("size", [701, 2048])

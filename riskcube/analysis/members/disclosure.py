@@ -38,7 +38,7 @@ _MARKET_TABLES = {
 # Checks that are made whatever anyone holds.
 _OF_THE_LISTING = {
     *("default_multiplier", "idle_override", "shared_name", "split_unclear"),
-    *("unlisted_instrument", "weights"),
+    *("empty_model", "unlisted_instrument", "weights"),
 }
 # Checks on one account's trades, whose words tell of nothing else.
 _OF_AN_ACCOUNT = {

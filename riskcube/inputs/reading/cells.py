@@ -4,7 +4,7 @@ import unicodedata
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -13,8 +13,8 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from riskcube.findings import MAX_LISTED
-from riskcube.inputs.reading import stamps, vocabulary
+from riskcube.findings import MAX_LISTED, Problem
+from riskcube.inputs.reading import sides, stamps, ticks, vocabulary
 from riskcube.inputs.reading.dates import first_of_month, read_dates
 from riskcube.inputs.reading.forms import (
     LARGEST_FRACTION,
@@ -38,6 +38,10 @@ _WANTED = {
 }
 
 
+# For each column of prices, the instrument that they are of, or the column that names it.
+Priced = dict[SheetColumn, SheetColumn | str]
+
+
 class Typed(NamedTuple):
     """A column's values, in which a bad cell is empty too, and which cells were `empty`."""
 
@@ -53,6 +57,7 @@ class _Words:
     codes: np.ndarray
     readings: Readings = field(default_factory=dict)
     clocks: dict[stamps.Clock, np.ndarray] = field(default_factory=dict)  # the words at each
+    marked: dict[int, str] = field(default_factory=dict)  # the prices that may be in ticks
 
     def spread(self, values: np.ndarray, empty: Any) -> np.ndarray:
         return np.append(values, np.array(empty, values.dtype))[self.codes]
@@ -91,8 +96,11 @@ def _empty_marks(column: Column) -> tuple[str, ...]:
 class Typist:
     """Types the columns of one sheet, recording each bad cell in the survey."""
 
-    def __init__(self, sheet: Sheet, survey: FileSurvey, options: ReadOptions) -> None:
+    def __init__(
+        self, sheet: Sheet, survey: FileSurvey, options: ReadOptions, table: str, priced: Priced
+    ) -> None:
         self.sheet, self.survey, self.options = sheet, survey, options
+        self.table, self.priced = table, priced
 
     def convert(
         self, sources: list[SheetColumn], forms: dict[SheetColumn, Form] | None
@@ -122,6 +130,7 @@ class Typist:
         words = _words(cells, _empty_marks(column))
         if column.type == "number":
             words.readings = read_numbers(words.words, column.name)
+            words.marked = ticks.marked(words.words) if source in self.priced else {}
         elif column.type in ("date", "month"):
             texts = words.words.to_pylist()
             words.readings = read_dates(texts, column.type == "month")
@@ -200,7 +209,10 @@ class Typist:
             return Typed(self._labels(source, scan), empty)
         values = self._in_form(source, scan)
         if source.column.type == "number":
-            return self._numbers(source, scan.spread(values, np.nan), empty)
+            values = scan.spread(values, np.nan)
+            if scan.marked:
+                self._read_ticks(source, scan, values)
+            return self._numbers(source, values, empty)
         for clock in self.survey.forms[source].next_day & scan.clocks.keys():
             values = values + scan.clocks[clock]
         days = (values * 86400).astype("datetime64[s]")
@@ -239,6 +251,9 @@ class Typist:
                 for spelling in (choice, *vocabulary.SYNONYMS.get(choice, ()))
             }
         cells = words.words.to_pylist()
+        if choices == ("long", "short"):
+            plain = {1.0: "long", -1.0: "short"}
+            cells = [plain.get(sides.sign(cell, source.heading), cell) for cell in cells]
         codes = np.array(
             [-1 if w == "10" else known.get(vocabulary.fold(w), -1) for w in cells], np.int8
         )
@@ -257,6 +272,7 @@ class Typist:
         fits_other = np.asarray(~np.isnan(list(words.readings.values())).all(axis=0))
         flag = "--decimal" if kind == "number" else "--dates"
         bad = ~fits_other
+        bad[[place for place, word in words.marked.items() if ticks.is_shaped(word)]] = False
         if source.column.marked_gaps:
             marks = pa.array(vocabulary.NO_VALUE_MARKS)
             bad &= ~np.asarray(pc.is_in(pc.utf8_lower(words.words), marks), bool)
@@ -268,6 +284,46 @@ class Typist:
             f"{{cell!r}} is not written like the rest ({flag} {form}); use one form throughout",
         )
         return values
+
+    def _read_ticks(self, source: SheetColumn, words: _Words, values: np.ndarray) -> None:
+        """Put prices in ticks into `values`, each in the unit that is stated for its instrument."""
+        places = np.flatnonzero(np.isin(words.codes, list(words.marked)))
+        of, stated = self.priced[source], self.options.tick_units
+        names = of if isinstance(of, str) else self._names(of)[places]
+        cells = pd.DataFrame({"name": names, "code": words.codes[places]})
+        unit_of = cache(lambda name: ticks.unit_of(stated, name, self.table))
+        read, fits_any = cache(ticks.read_ticks), cache(ticks.fits_any)
+        unstated, unfit = np.zeros((2, len(values)), bool)
+        for (name, code), among in cells.groupby(["name", "code"], sort=False).indices.items():
+            at, word, unit = places[among], words.marked[code], unit_of(name)
+            if unit.isdecimal() and ticks.is_shaped(word):
+                values[at] = read(word, unit)
+                unfit[at] = np.isnan(values[at])
+            elif not ticks.is_thousands(word):
+                unstated[at] = True
+            elif not fits_any(word):
+                self.survey.in_thousands.add(name)
+            elif not unit:
+                self._doubt_ticks(name, word, int(self.sheet.rows[at[0]]), source.heading)
+        for bad, message in (
+            (unstated, f"{{cell!r}} may be a price in ticks; {ticks.ADVICE}"),
+            (
+                unfit,
+                "{cell!r} does not fit its ticks; correct it, or pass --ticks 8, 32, 64 or 256",
+            ),
+        ):
+            shown = [words.marked[code] for code in words.codes[bad][:MAX_LISTED]]
+            self.survey.reject(self.sheet.rows[bad], source.heading, message, shown)
+
+    def _names(self, source: SheetColumn) -> np.ndarray:
+        words = _words(self._cells(source), ("",))
+        return words.spread(np.array(words.words.to_pylist(), object), "")
+
+    def _doubt_ticks(self, name: str, word: str, row: int, heading: str) -> None:
+        message = f"{word!r} may be ticks or thousands; {ticks.ADVICE}, or --ticks none"
+        known = self.survey.maybe_ticks.get(name)
+        if known is None or row < (known.row or 0):
+            self.survey.maybe_ticks[name] = Problem(message, self.survey.name, row, heading)
 
     def _numbers(self, source: SheetColumn, values: np.ndarray, empty: np.ndarray) -> Typed:
         column = source.column

@@ -6,6 +6,7 @@ Where the cuts fall depends on the files alone, so results do not depend on who 
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import BinaryIO
@@ -123,12 +124,13 @@ def _text(
                 break
         dialect = find_dialect(head, Matcher(table, reader.options.columns))
         early = (head[start : start + size] for start in range(dialect.start, len(head), size))
-        bodies: list[Body] = []
+        bodies: list[Records] = []
         row = dialect.header.end + 1
         for data, count in _runs(chain(early, blocks), dialect.delimiter):
             bodies.append(Records(keep(data), dialect, row))
             row += count
-        return bodies or [Records(keep(b""), dialect, row)]
+        *earlier, last = bodies or [Records(keep(b""), dialect, row)]
+        return [*earlier, replace(last, is_last=True)]
 
     with (findings := reader.findings).examining(table.name, name):
         return decoding.read_text(stream, consume, reader.options.encoding, name, findings, size)

@@ -13,6 +13,7 @@ ORDERS = ("dmy", "mdy", "ymd")
 _EPOCH = date(1970, 1, 1).toordinal()
 _EXCEL_EPOCH = date(1899, 12, 30).toordinal() - _EPOCH
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +", re.I)
+_FILLER = re.compile(r"(?<=\d)(st|nd|rd|th|er)\b|\bde\b|(?<=\d);\d{6}$")  # the last is a time
 
 
 def read_dates(words: list[str], months: bool) -> Readings:
@@ -26,7 +27,7 @@ def first_of_month(days: np.ndarray) -> np.ndarray:
 
 
 def _parts(word: str) -> list[str]:
-    word = re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\bde\b", "", _WEEKDAY.sub("", TIME.sub("", word)))
+    word = _FILLER.sub("", _WEEKDAY.sub("", TIME.sub("", word)))
     return re.findall(r"\d+|[^\W\d_]+|[^\w\s./,-]", word)
 
 

@@ -12,12 +12,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
+from riskcube.inputs.reading import closing
 from riskcube.inputs.reading.decoding import UnreadableError
 from riskcube.inputs.reading.headers import SEARCHED_ROWS, Header, Matcher
 from riskcube.inputs.reading.sheets import Sheet, check_width, has_content, required_header
 from riskcube.inputs.reading.survey import FileSurvey
 
 _QUOTED_THOUSANDS = re.compile(rb'"[+-]?\d{1,3}\.\d{3}"')
+_ENDING_BYTES = 2**15
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,16 @@ def find_dialect(data: bytes, matcher: Matcher) -> Dialect:
     header, titles = required_header(best, matcher), records(data, delimiter)
     list(itertools.islice(titles, header.end))
     return Dialect(header, delimiter, length_of_lines(data, titles.line_num))
+
+
+def without_closing(data: bytes, dialect: Dialect, survey: FileSurvey) -> bytes:
+    """A file's last records, without any closing lines."""
+    lines = data[-_ENDING_BYTES:].splitlines(keepends=True)[len(data) > _ENDING_BYTES :]
+    lines = lines[::-1][: closing.MOST_LINES]
+    whole = itertools.takewhile(lambda line: line.count(b'"') % 2 == 0, lines)
+    rows = (next(records(line, dialect.delimiter)) for line in whole)
+    count = closing.count_closing(rows, dialect.header, survey)
+    return data[: len(data) - sum(map(len, lines[:count]))]
 
 
 def delimited_sheet(data: bytes, dialect: Dialect, first_row: int, survey: FileSurvey) -> Sheet:

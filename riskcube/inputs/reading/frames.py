@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import union_categoricals
 
-from riskcube.inputs.reading import layouts
-from riskcube.inputs.reading.cells import Typed, Typist
+from riskcube.inputs.reading import layouts, ticks
+from riskcube.inputs.reading.cells import Priced, Typed, Typist
 from riskcube.inputs.reading.forms import Form, SheetColumn
 from riskcube.inputs.reading.headers import Matcher
 from riskcube.inputs.reading.layouts.blocks import ColumnBlock, Layout, Top
@@ -33,7 +33,8 @@ def to_frame(
     forms: dict[SheetColumn, Form] | None,
 ) -> pd.DataFrame:
     table, names = matcher.table, sheet.header.names
-    layout = layouts.recognise(Top(sheet.header, matcher, stem, options, survey))
+    layout = layouts.recognise(Top(sheet.header, sheet, matcher, stem, options, survey))
+    sheet = layout.sheet or sheet
     columns = {column.name: column for column in (*table.columns, *layout.columns)}
     for name, column in columns.items():
         if column.type == "month" or (column.type == "date" and table.name in _ANY_DAY):
@@ -46,7 +47,8 @@ def to_frame(
         for block in layout.blocks
     ]
     sources = list(dict.fromkeys(source for block in blocks for source in block.values()))
-    typed = Typist(sheet, survey, options).convert(sources, forms)
+    typist = Typist(sheet, survey, options, table.name, _priced(layout, blocks))
+    typed = typist.convert(sources, forms)
     data = _stack(layout, blocks, typed, sheet.rows, survey)
 
     headings = {name: source.heading for name, source in blocks[0].items()}
@@ -54,7 +56,7 @@ def to_frame(
     for rule, read in layout.rules:
         rule(rows, {headings[name]: pd.Series(data[name]) for name in read})
     if survey.rejected:
-        survey.blame(rows.frame, table)
+        survey.blame(rows.frame)
         deciding = [column.name for column in table.columns if column.decides_row]
         rows.frame = rows.frame.dropna(subset=deciding, ignore_index=True)
     survey.rows = len(rows.frame)
@@ -63,6 +65,15 @@ def to_frame(
             sizes = np.abs(rows.frame[column.name].to_numpy())
             survey.largest[column.name] = float(np.fmax.reduce(sizes, initial=0))
     return rows.frame
+
+
+def _priced(layout: Layout, blocks: list[dict[str, SheetColumn]]) -> Priced:
+    return {
+        sources[name]: sources.get(of) or block.labels.get(of) or sources.get("symbol", "")
+        for block, sources in zip(layout.blocks, blocks, strict=True)
+        for name, of in ticks.PRICED.items()
+        if name in sources
+    }
 
 
 def _stack(

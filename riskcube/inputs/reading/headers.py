@@ -1,5 +1,6 @@
 """Finding the header among a file's first rows, and matching it to a table's columns."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
@@ -9,10 +10,16 @@ import numpy as np
 from riskcube.findings import Findings
 from riskcube.inputs.reading.dates import read_dates
 from riskcube.inputs.reading.decoding import UnreadableError
-from riskcube.inputs.reading.vocabulary import HEADERS, HEADERS_IN_COMPANY, fold
+from riskcube.inputs.reading.vocabulary import (
+    HEADERS,
+    HEADERS_BEFORE_OURS,
+    HEADERS_IN_COMPANY,
+    fold,
+)
 from riskcube.inputs.schema import Table
 
 SEARCHED_ROWS = 100
+_BUNDESBANK_KEY = re.compile(r"BB\w{3}\.")
 
 
 @dataclass(frozen=True)
@@ -32,24 +39,29 @@ class Matcher:
     def __init__(self, table: Table, mapped: Mapping[str, str]) -> None:
         self.table = table
         others = HEADERS.get(table.name, {})
-        self._ours = {
-            name: (
-                *([fold(mapped[key])] if (key := f"{table.name}.{name}") in mapped else []),
-                fold(name),
-            )
+        self._mapped = {
+            name: [fold(mapped[key])] if (key := f"{table.name}.{name}") in mapped else []
             for name in (*(column.name for column in table.columns), *others)
         }
-        taken = {word for words in self._ours.values() for word in words}
+        taken = {word for name, own in self._mapped.items() for word in (*own, fold(name))}
         self.spellings = {
-            name: (*ours, *(word for word in others.get(name, ()) if word not in taken))
-            for name, ours in self._ours.items()
+            name: (
+                *own,
+                *(w for w in HEADERS_BEFORE_OURS.get((table.name, name), ()) if w not in taken),
+                fold(name),
+                *(word for word in others.get(name, ()) if word not in taken),
+            )
+            for name, own in self._mapped.items()
         }
         self._known = {word for word, _ in HEADERS_IN_COMPANY.values()}.union(
             *self.spellings.values()
         )
 
     def is_ours(self, column: str, heading: str) -> bool:
-        return fold(heading) in self._ours[column]
+        return self.is_mapped(column, heading) or fold(heading) == fold(column)
+
+    def is_mapped(self, column: str, heading: str) -> bool:
+        return fold(heading) in self._mapped[column]
 
     def match(self, names: Sequence[str]) -> dict[str, list[int]]:
         """Where each column's best spelling stands in `names`."""
@@ -91,10 +103,13 @@ class Matcher:
         if "date" not in HEADERS.get(self.table.name, ()) or len(rows) < 2 or not rows[1]:
             return None
         first, *rest = [cell.strip() for cell in rows[0]] or [""]
-        days = list(read_dates([rows[1][0].strip()], months=False).values())
+        end = 1
+        if rest and _BUNDESBANK_KEY.match(rest[0]):  # rows that describe the series come first
+            end = next((n for n, row in enumerate(rows) if "".join(row[:1])[:1].isdigit()), end)
+        days = list(read_dates([rows[end][0].strip()], months=False).values())
         if first or not any(rest) or np.isnan(days).all():
             return None
-        return Header(["date", *rest], 1, (1, len(rest)))
+        return Header(["date", *rest], end, (1, len(rest)))
 
     def is_complete(self, header: Header) -> bool:
         required = {column.name for column in self.table.columns if column.required}

@@ -11,7 +11,12 @@ import pyarrow.parquet
 
 from riskcube.inputs.reading import decoding, sheets
 from riskcube.inputs.reading.decoding import UnreadableError
-from riskcube.inputs.reading.delimited import Dialect, delimited_sheet, find_dialect
+from riskcube.inputs.reading.delimited import (
+    Dialect,
+    delimited_sheet,
+    find_dialect,
+    without_closing,
+)
 from riskcube.inputs.reading.forms import Form, SheetColumn
 from riskcube.inputs.reading.frames import empty_table, to_frame
 from riskcube.inputs.reading.headers import Matcher
@@ -35,7 +40,7 @@ class WholeFile:
     def sheet(self, matcher: Matcher, options: ReadOptions, survey: FileSurvey) -> Sheet:
         content = self.content()
         if self.suffix == ".xlsx":
-            return sheets.workbook_sheet(content, matcher)
+            return sheets.workbook_sheet(content, matcher, survey)
         if self.suffix == ".parquet":
             metadata = sheets.parquet_metadata(pa.BufferReader(content), len(content))
             groups = range(metadata.num_row_groups)
@@ -44,7 +49,7 @@ class WholeFile:
         file = io.BytesIO(content)
         data = decoding.read_text(file, b"".join, options.encoding, survey.name, survey.findings)
         dialect = find_dialect(data, matcher)
-        data = data[dialect.start :]
+        data = without_closing(data[dialect.start :], dialect, survey)
         return delimited_sheet(data, dialect, dialect.header.end + 1, survey)
 
 
@@ -55,9 +60,12 @@ class Records:
     content: Content
     dialect: Dialect
     first_row: int
+    is_last: bool = False
 
     def sheet(self, matcher: Matcher, options: ReadOptions, survey: FileSurvey) -> Sheet:
-        return delimited_sheet(self.content(), self.dialect, self.first_row, survey)
+        data = self.content()
+        data = without_closing(data, self.dialect, survey) if self.is_last else data
+        return delimited_sheet(data, self.dialect, self.first_row, survey)
 
 
 @dataclass(frozen=True)

@@ -57,6 +57,8 @@ def read_pieces(
         if reason := files[part.name].unreadable:
             return part if survey.unreadable else replace(part, body=Unreadable(reason))
         settled = forms[part.name]
+        if files[part.name].has_own_symbols and not survey.has_own_symbols:
+            return replace(part, stem="", forms=settled)
         return part if survey.was_read_as(settled) else replace(part, forms=settled)
 
     again = {}

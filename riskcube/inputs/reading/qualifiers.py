@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from riskcube.findings import MAX_LISTED
-from riskcube.inputs.reading import vocabulary
-from riskcube.inputs.reading.survey import FileSurvey, StatedFact
+from riskcube.inputs.reading import sides, vocabulary
+from riskcube.inputs.reading.survey import FileSurvey, StatedFact, owner_of
 from riskcube.inputs.reading.vocabulary import fold
 
 _COUNTED_CURRENCY = re.compile(r"(?:(10*) ?([A-Za-z]{3})|([A-Za-z]{3}) ?\(?(10*)\)?)")
@@ -34,6 +34,15 @@ class TypedRows:
         rows, firsts = np.unique(self.frame["row"].to_numpy()[places], return_index=True)
         shown = [str(cell)[:60] for cell in cells.iloc[places[firsts[:MAX_LISTED]]]]
         self.survey.reject(rows, heading, message, shown)
+
+    def flag(self, chosen: np.ndarray, heading: str, text: str) -> None:
+        """An unread column, which touches the chosen rows' owners. `text` follows its name."""
+        column, scope = owner_of(self.frame)
+        if chosen.any():
+            names = self.frame[column][chosen].unique() if column else [None]
+            self.survey.unread.setdefault((heading, text), set()).update(
+                (scope, name) if isinstance(name, str) else ("all", "") for name in names
+            )
 
     @property
     def instruments(self) -> pd.Series | None:
@@ -110,29 +119,10 @@ def _other_units(rows: TypedRows, columns: Cells) -> None:
     for heading, cells in columns.items():
         odd = by_word(cells, partial(is_other, heading), False)
         if "close" in rows.frame:  # a close per 100, or in pence, may be just what is wanted
-            _flag_instruments(rows, odd, heading, "a unit", "check the multiplier and currency")
+            rows.flag(odd, heading, "gives a unit that is not read; check multiplier and currency")
         else:
             message = "{cell!r} is a unit that is not applied; convert the figures, and remove it"
             rows.reject(odd, heading, message, cells)
-
-
-def _flag_instruments(
-    rows: TypedRows, odd: np.ndarray, heading: str, what: str, remedy: str
-) -> None:
-    text = (
-        f"{{}} has {what} in column {heading!r} of {rows.survey.name}, which is not read; {remedy}"
-    )
-    if rows.instruments is not None:
-        for name in rows.instruments[odd].dropna().unique():
-            rows.survey.findings.warn("unread_column", name, text)
-
-
-def _contract_sizes(rows: TypedRows, columns: Cells) -> None:
-    for heading, cells in columns.items():
-        sized = by_word(cells, lambda cell: not re.fullmatch(r"\D*|1([.,]0*)?", cell), False)
-        unsized = rows.frame["multiplier"].isna() & rows.frame["expiry"].notna()
-        remedy = "if that is its multiplier, pass --column instruments.multiplier=HEADER"
-        _flag_instruments(rows, sized & unsized.to_numpy(), heading, "a size", remedy)
 
 
 def _refusing(words: tuple[str, ...], message: str) -> Rule:
@@ -175,12 +165,14 @@ def is_repo(trades: pd.DataFrame) -> np.ndarray:
 def _repo_sides(rows: TypedRows, columns: Cells) -> None:
     """Ruling 33."""
     for heading, cells in columns.items():
-        traded = by_word(cells, lambda cell: fold(cell) in ("buy", "sell"), False)
+        traded = by_word(cells, lambda cell: not (sides.is_held(cell) or fold(cell) == "s"), False)
         message = (
             "{cell!r} is not clear on a repo, since desks use buy and sell for opposite sides;"
             " write long for the cash borrower and short for the cash lender"
         )
-        rows.reject(traded & is_repo(rows.frame), heading, message, cells)
+        rows.reject(
+            traded & is_repo(rows.frame) & rows.frame["side"].notna(), heading, message, cells
+        )
 
 
 @dataclass(frozen=True)
@@ -208,7 +200,6 @@ QUALIFIERS = (
         _other_units,
         vocabulary.UNIT_HEADERS,
     ),
-    Qualifier(("instruments",), _contract_sizes, vocabulary.CONTRACT_SIZE_HEADERS),
     Qualifier(
         ("prices", "dividends", "option_quotes", "positions", "bond_trades"),
         _currencies,

@@ -8,13 +8,14 @@ from pathlib import Path
 
 import pandas as pd
 
-from riskcube.findings import Findings, InputError
+from riskcube.findings import Findings, Flag, InputError, did_you_mean
 from riskcube.inputs import access
 from riskcube.inputs.reading.decoding import check_size
 from riskcube.inputs.reading.frames import concatenate, empty_table
 from riskcube.inputs.reading.headers import Matcher, warn_of_near_misses
-from riskcube.inputs.reading.options import ReadOptions
+from riskcube.inputs.reading.options import FILE, ReadOptions, with_reminder
 from riskcube.inputs.reading.parts import FilePart, Frame, WholeFile
+from riskcube.inputs.reading.stated import stated_options
 from riskcube.inputs.reading.statements import check_statements
 from riskcube.inputs.reading.survey import FileSurvey
 from riskcube.inputs.reading.vocabulary import fold
@@ -47,19 +48,29 @@ class Reader:
     A frame has every column of its table, and the `file` and `row` that each row came from. A bad
     cell is left empty. A table that could not be read at all is empty, and named in `broken`.
     A failure of the storage is no finding: it raises `access.ReadError` at once.
+
+    The `options` override those of the folder's reading.toml. With no `folder`, it reads only the
+    files that it is given.
     """
 
-    def __init__(self, folder: Path, options: ReadOptions | None, findings: Findings) -> None:
-        if not access.is_folder(folder):
+    def __init__(
+        self, folder: Path | None, options: ReadOptions | None, findings: Findings
+    ) -> None:
+        if folder and not access.is_folder(folder):
             raise InputError(f"{folder} is not a folder; give the folder that holds the tables")
-        self.folder, self.options, self.findings = folder, options or ReadOptions(), findings
+        self.folder, self.findings, self._in_folder = folder or Path(), findings, bool(folder)
         self.checksums: dict[str, str] = {}
         self.broken: set[str] = set()
         self._states: dict[Path, tuple[int, int]] = {}
         self._hashed: set[Path] = set()
         self._consulted: dict[str, pd.DataFrame] = {}
         self._listed: dict[Path, list[File]] = {}
-        self._entries = _visible(folder)
+        self._flagged: set[Flag] = set()
+        self._entries = _visible(folder) if folder else []
+        stated = [
+            stated_options(p, self.checksums) for p in self._entries if p.name.lower() == FILE
+        ]
+        self.options = (options or ReadOptions()).over(stated[-1] if stated else ReadOptions())
 
     def has(self, table: Table) -> bool:
         return bool(self._find(table))
@@ -143,11 +154,19 @@ class Reader:
     def conclude(self, table: Table, survey: FileSurvey) -> None:
         """Record what the survey of a whole file shows."""
         if survey.unreadable:
-            self._fail(table, survey.unreadable, survey.name)
-        else:
-            with self.findings.examining(table.name, survey.name):
-                survey.report(table, self.options, self.findings)
-                check_statements(survey, self._consult, self.findings)
+            reason = with_reminder(survey.unreadable) if self._in_folder else survey.unreadable
+            self._fail(table, reason, survey.name)
+            return
+        found = Findings()
+        with found.examining(table.name, survey.name):
+            survey.report(table, self.options, found, in_folder=self._in_folder)
+            if self._in_folder:
+                check_statements(survey, self._consult, found)
+        if found.count:
+            self.findings.extend(found)
+        else:  # a folder may hold thousands of files
+            self.findings.flags += [flag for flag in found.flags if flag not in self._flagged]
+        self._flagged.update(found.flags)
 
     def _consult(self, table: Table) -> pd.DataFrame:
         """Another table of the folder, as a witness. Its faults are for its own reading to tell."""
@@ -187,7 +206,10 @@ class Reader:
         for target in self.options.columns:
             owner, column = target.split(".")
             if owner == table.name and column not in known:
-                raise InputError(f"--column {target}: the {owner} table has no column {column!r}")
+                raise InputError(
+                    f"{target} is mapped, but the {owner} table has no column {column!r};"
+                    f" {did_you_mean(column, known)}"
+                )
 
 
 def read_frame(

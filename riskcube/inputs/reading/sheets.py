@@ -7,13 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet
 
 from riskcube.inputs import limits
-from riskcube.inputs.reading import workbooks
+from riskcube.inputs.reading import closing, workbooks
 from riskcube.inputs.reading.decoding import UnreadableError, check_expansion
 from riskcube.inputs.reading.headers import Header, Matcher
+from riskcube.inputs.reading.survey import FileSurvey
+from riskcube.inputs.reading.vocabulary import GAP_MARKS
 from riskcube.inputs.schema import Column
+
+_TEXT = Column("", "text")
 
 
 @dataclass(frozen=True)
@@ -23,6 +28,21 @@ class Sheet:
     header: Header
     rows: np.ndarray
     cells: Callable[[int, Column], pa.ChunkedArray]
+
+    def text(self, place: int) -> pa.ChunkedArray:
+        """A column of any type as text, null where it says nothing."""
+        cells = self.cells(place, _TEXT)
+        try:
+            cells = pc.utf8_trim_whitespace(cells.cast(pa.string()))
+        except pa.ArrowException:  # lists, or bytes
+            return pa.chunked_array([[str(x) if x else None for x in cells.to_pylist()]], "string")
+        return pc.if_else(pc.is_in(pc.ascii_lower(cells), pa.array(GAP_MARKS)), None, cells)
+
+    def distinct(self, place: int) -> list[str]:
+        return list(self.text(place).drop_null().unique().to_pylist())
+
+    def only(self, rows: np.ndarray) -> "Sheet":
+        return Sheet(self.header, self.rows[rows], lambda *at: self.cells(*at).filter(rows))
 
 
 def required_header(header: Header | None, matcher: Matcher) -> Header:
@@ -77,10 +97,13 @@ def _arrow_sheet(table: pa.Table, first_row: int = 1) -> Sheet:
     )
 
 
-def workbook_sheet(content: bytes, matcher: Matcher) -> Sheet:
+def workbook_sheet(content: bytes, matcher: Matcher, survey: FileSurvey) -> Sheet:
     found, rows = workbooks.read_rows(content, matcher)
     header = required_header(found, matcher)
     numbered = [(n, row) for n, row in enumerate(rows, 1) if n > header.end and has_content(row)]
+    last = reversed(numbered[-closing.MOST_LINES :])
+    ending = ([workbooks.as_text(cell, _TEXT) or "" for cell in row] for _, row in last)
+    del numbered[len(numbered) - closing.count_closing(ending, header, survey) :]
 
     def cells(place: int, column: Column) -> pa.ChunkedArray:
         raw = (row[place] if place < len(row) else None for _, row in numbered)

@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 TIME = re.compile(
-    r"(?<=\d)(?:T|,? +)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? *"
+    r"(?<=\d)(?:[T;-]|,? +)(?P<hour>\d{1,2}):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))? *"
     r"(?P<half>[AP]M)? *(?P<zone>Z|[A-Z]{3,4}|(?:GMT|UTC)?[+-]\d\d:?\d*)?$",
     re.IGNORECASE,
 )

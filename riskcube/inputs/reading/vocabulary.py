@@ -17,51 +17,72 @@ def currency_code(word: str) -> str:
     return word.upper() if word.islower() else word
 
 
-def _words(text: str) -> tuple[str, ...]:
+def words(text: str) -> tuple[str, ...]:
     return tuple(map(fold, text.split()))
 
 
 # Headers of downloads, best first. An adjusted close is never the close.
-DATE_HEADERS = _words(
+DATE_HEADERS = words(
     "date data datum fecha dato datetime timestamp time day observationdate dates timeperiod"
     " tradedate tradingday pricedate quotedate asofdate businessdate handelstag séance"
-    " datadiriferimento päivämäärä päivä dátum kuupäev ημερομηνία дата __index_level_0__"
+    " datadiriferimento päivämäärä päivä dátum kuupäev ημερομηνία дата traddt __index_level_0__"
 )
-CLOSE_HEADERS = _words(
-    "close closelast closingprice closeprice chiusura cloture schlusskurs schluss cierre fecho"
-    " fechamento slotkoers slot sluttkurs last lastprice pxlast ultimo dernier zuletzt laatste"
-    " price prezzo prix precio preco coursdeclôture fermeture prezzodichiusura preciodecierre"
-    " preçodefecho slutkurs stängningskurs stängning lukkekurs päätöskurssi päätös zamknięcie"
-    " kurszamknięcia záróár závěr závěrečnýkurz κλείσιμο закрытие derniercours"
+CLOSE_HEADERS = words(
+    "close closelast closingprice closeprice clspric chiusura cloture schlusskurs schluss cierre"
+    " fecho fechamento slotkoers slot sluttkurs last lastprice pxlast ultimo dernier zuletzt"
+    " laatste price prezzo prix precio preco coursdeclôture fermeture prezzodichiusura"
+    " preciodecierre preçodefecho slutkurs stängningskurs stängning lukkekurs päätöskurssi päätös"
+    " zamknięcie kurszamknięcia záróár závěr závěrečnýkurz κλείσιμο закрытие derniercours"
     " ultimoprezzo letzter letzterkurs senaste seneste sidste siste viimeisin viimeksi ostatnio"
     " τελευταία kurs koers cours cotización cotação quotazione kurssi kurz árfolyam цена"
 )
-SYMBOL_HEADERS = _words("ticker symbol simbolo symbole símbolo")
-SPLIT_HEADERS = _words(
+# A settlement price comes even before our own heading.
+SETTLEMENT_HEADERS = words(
+    "settle settlementprice settleprice dailysettlementprice pxsettle settlepr sttlmpric settl"
+    " settlprice settlement prezzodiregolamento coursdecompensation abrechnungspreis"
+    " preciodeliquidación"
+)
+SYMBOL_HEADERS = words("ticker symbol simbolo symbole símbolo tckrsymb")
+# These usually head the side, but may head something else beside quantities that have signs.
+ACTION_HEADERS = words(
+    "action transactiontype transcode tradetype instruction operazione opération transaktion"
+)
+_SIDE_HEADERS = (
+    *words(
+        "buysell bs longshort ls direction segno sens kaufverkauf achatvente compraventa"
+        " compravenda koopverkoop a/v c/v k/v"
+    ),
+    *ACTION_HEADERS,
+)
+SPLIT_HEADERS = words(
     "stocksplits stocksplit splits split splitratio splitcoefficient splitfactor frazionamento"
     " aktiensplit"
 )
 _EX_DATE_HEADERS = (
-    *_words("exdividenddate exdivdate exeffdate extag datastacco datededétachement"),
+    *words("exdividenddate exdivdate exeffdate extag datastacco datededétachement"),
     *DATE_HEADERS,
 )
 # Other names for the columns of each table. Those of `positions` are read in place of ours.
 HEADERS: dict[str, dict[str, tuple[str, ...]]] = {
-    "prices": {"date": DATE_HEADERS, "close": CLOSE_HEADERS, "instrument": SYMBOL_HEADERS},
+    "prices": {
+        "date": DATE_HEADERS,
+        "close": CLOSE_HEADERS,
+        "instrument": (*SYMBOL_HEADERS, *words("contract security code isin")),
+    },
     "fx": {
         "date": DATE_HEADERS,
-        "rate": (*CLOSE_HEADERS, *_words("obsvalue exchangerate fxrate wechselkurs cambio")),
-        "base": _words("basecur baseccy basecurrency currencydenom fromcurrency"),
-        "quote": _words("quotecur quoteccy quotecurrency tocurrency"),
+        "rate": (*CLOSE_HEADERS, *words("obsvalue exchangerate fxrate wechselkurs cambio")),
+        "base": words("basecur baseccy basecurrency currencydenom fromcurrency"),
+        "quote": words("quotecur quoteccy quotecurrency tocurrency"),
     },
-    "rates": {"date": DATE_HEADERS, "rate_pct": _words("pxlast lastprice")},
+    "rates": {"date": DATE_HEADERS, "rate_pct": words("pxlast lastprice")},
     "option_quotes": {
-        "date": _words("quotedate tradedate asofdate"),
-        "option": _words("contractsymbol contractname optionsymbol contract"),
-        "underlying": _words("underlyingsymbol"),
-        "expiry": _words("expirationdate expiration expirydate scadenza échéance verfall"),
-        "strike": _words("strikeprice basispreis prixdexercice"),
-        "implied_vol_pct": _words(
+        "date": words("quotedate tradedate asofdate"),
+        "option": words("contractsymbol contractname optionsymbol contract"),
+        "underlying": words("underlyingsymbol"),
+        "expiry": words("expirationdate expiration expirydate scadenza échéance verfall"),
+        "strike": words("strikeprice basispreis prixdexercice"),
+        "implied_vol_pct": words(
             "iv% impliedvolatility% iv impliedvolatility impliedvol implvol volatilitàimplicita"
             " volatilitéimplicite implizitevolatilität"
         ),
@@ -69,25 +90,35 @@ HEADERS: dict[str, dict[str, tuple[str, ...]]] = {
     "dividends": {
         "underlying": SYMBOL_HEADERS,
         "ex_date": _EX_DATE_HEADERS,
-        "amount": _words(
+        "amount": words(
             "dividends dividend dividendamount cashamount divcash dividendo dividendi dividendos"
             " dividende dividendes dividenden utbytte utdelning"
         ),
-        "pay_date": _words("paymentdate datapagamento datedepaiement zahltag"),
+        "pay_date": words("paymentdate datapagamento datedepaiement zahltag"),
     },
     "splits": {"instrument": SYMBOL_HEADERS, "ex_date": _EX_DATE_HEADERS, "ratio": SPLIT_HEADERS},
     "positions": {
-        "quantity": _words(
+        "quantity": words(
             "qty signedquantity netquantity netqty netposition position quantità quantité menge"
             " stückzahl anzahl cantidad quantidade aantal antall"
         ),
-        "side": _words("buysell bs longshort ls direction segno sens kaufverkauf"),
+        "side": _SIDE_HEADERS,
     },
+    "bond_trades": {"side": _SIDE_HEADERS, "settlement_date": words("settledate valuedate")},
 }
+HEADERS_BEFORE_OURS = {("prices", "close"): SETTLEMENT_HEADERS}
+# Headings of columns that no margin depends on. The last are those of a frame's own index.
+HARMLESS_HEADERS = words(
+    "name accountname instrumentname securityname longname shortname description"
+    " securitydescription comment comments note notes remark remarks memo isin cusip sedol figi wkn"
+    " ric ticker symbol lei tradeid orderid executionid trader sector country commission fee fees"
+    " nome nom nombre naam bezeichnung descrizione descripción libellé omschrijving kommentar"
+    " file row unnamed:0 __index_level_0__"
+)
 # A heading that means one of our columns only beside another: the ECB's CURRENCY.
 HEADERS_IN_COMPANY = {("fx", "quote"): ("currency", "currencydenom")}
 # The other fields of one share's download.
-FIELD_HEADERS = _words(
+FIELD_HEADERS = words(
     "open high low volume vol adjclose adjustedclose change change% var% vwap turnover bid ask"
     " dividends stocksplits currency apertura massimo minimo máximo máxima mínima volumi volumen"
     " abertura ouverture ouv plushaut plusbas eröffnung erster hoch tief umsatz opening hoog laag"
@@ -95,47 +126,42 @@ FIELD_HEADERS = _words(
 )
 
 # Columns that are not ours, but change what ours mean.
-POWER_HEADERS = _words("unitmult unitmultiplier")  # SDMX: a power of ten
+POWER_HEADERS = words("unitmult unitmultiplier")  # SDMX: a power of ten
 UNIT_HEADERS = (
     *POWER_HEADERS,
-    *_words(
+    *words(
         "unit scale unitofmeasure priceunit quoteunit quotationunit pricefactor pricescale rateunit"
         " tenorunit volunit quantityunit nominalunit amountunit einheit unità unité unidad"
     ),
 )
 FX_UNIT_HEADERS = (
     *UNIT_HEADERS,
-    *_words(
+    *words(
         "units baseunits per amount quantity nominal multiplier factor multiple einheiten menge"
         " quantità quantité množství enhet enheter antal egység номинал"
     ),
 )
-INVERSION_HEADERS = _words("inverse inverted isinverse isinverted quotation convention")
-CONTRACT_SIZE_HEADERS = _words(
-    "contractsize contractmultiplier lotsize pointvalue tradingunit kontraktgröße quotité"
-)
-CURRENCY_HEADERS = _words(
+INVERSION_HEADERS = words("inverse inverted isinverse isinverted quotation convention")
+CURRENCY_HEADERS = words(
     "currency ccy crncy curr pricecurrency tradecurrency quotecurrency dividendcurrency valuta"
     " divisa devise währung moneda moeda waluta"
 )
-STATUS_HEADERS = _words("status tradestatus state stato statut estado")
-NOT_SERIES_HEADERS = (*DATE_HEADERS, *FX_UNIT_HEADERS, *_words("obsstatus obscomment"))
+STATUS_HEADERS = words("status tradestatus state stato statut estado")
+NOT_SERIES_HEADERS = (*DATE_HEADERS, *FX_UNIT_HEADERS, *words("obsstatus obscomment"))
 
 COUNTS = {"ten": 1e1, "tens": 1e1, "hundred": 1e2, "hundreds": 1e2, "hundre": 1e2}
 COUNTS |= {"thousand": 1e3, "thousands": 1e3, "tusen": 1e3, "million": 1e6, "millions": 1e6}
-PERCENT_UNITS = _words("% percent percentage")
+PERCENT_UNITS = words("% percent percentage")
 OTHER_UNITS = (
     *COUNTS,
-    *_words(
+    *words(
         "bp bps basispoint basispoints decimal fraction pence cent cents gbx zac ila k m mn mm"
         " y year years month months w week weeks"
     ),
 )
-CANCELLED = _words(
+CANCELLED = words(
     "cancelled canceled cancel cxl deleted void voided rejected annullato annulé storniert"
 )
-BOUGHT = _words("long l buy b bought bot acquisto achat kauf compra koop kjøp")
-SOLD = _words("short s sell sold sld sellshort vendita vente verkauf venta venda verkoop salg")
 
 # Headings of exchange rates: `units` of `base` cost so many `quote`.
 _BASE = r"(?:(?P<units>10*) ?)?(?P<base>[A-Z]{3})(?: ?\(?(?P<after>10*)\)?)?"
@@ -160,42 +186,40 @@ PAIR_CODES = {"XUDLUSS": "GBPUSD", "XUDLERS": "GBPEUR", "XUDLJYS": "GBPJPY"}  # 
 
 TENOR_UNITS = {
     word: unit
-    for unit, words in {
+    for unit, spellings in {
         "days": "d day days giorno giorni jour jours tag tage día días dag dagen",
         "weeks": "w wk wks week weeks settimana settimane semaine semaines woche wochen semana",
         "months": "m mo mos month months mese mesi mois monat monate mes meses maand maanden",
         "years": "y yr yrs year years anno anni an ans jahr jahre año años jaar år",
     }.items()
-    for word in _words(words)
+    for word in words(spellings)
 }
 
-TRUE = _words("true t yes y 1 vero si vrai oui wahr ja verdadero verdadeiro sim waar sann")
-FALSE = _words("false f no n 0 falso faux non falsch nein nao onwaar nee usann nei")
+TRUE = words("true t yes y 1 vero si vrai oui wahr ja verdadero verdadeiro sim waar sann")
+FALSE = words("false f no n 0 falso faux non falsch nein nao onwaar nee usann nei")
 SYNONYMS = {
     "call": ("c",),
     "put": ("p",),
     "european": ("e",),
     "american": ("a",),
-    "long": ("l", "buy"),
-    "short": ("s", "sell"),
     "exercised": ("assigned",),
     "etp": ("etf", "etn", "etc"),
-    "fixed": _words("fix fixedrate fixedcoupon straight zero zerocoupon zc fisso fixe fest fijo"),
-    "floating": _words("float floater floatingrate frn variable variablerate variabile variabel"),
-    "ACT/ACT-ICMA": _words(
+    "fixed": words("fix fixedrate fixedcoupon straight zero zerocoupon zc fisso fixe fest fijo"),
+    "floating": words("float floater floatingrate frn variable variablerate variabile variabel"),
+    "ACT/ACT-ICMA": words(
         "actact actualactual actualactualicma actactisma actualactualisma actactbond"
         " actualactualbond isma99"
     ),
-    "ACT/ACT-ISDA": _words("actualactualisda actacthistorical actualactualhistorical"),
-    "ACT/360": _words("actual360 a360"),
-    "ACT/365": _words("act365f act365fixed actual365 actual365f actual365fixed a365 a365f"),
-    "30/360": _words("30360bondbasis bondbasis 30360bond 30a360 360360 30360isda"),
-    "30/360-US": _words("30u360 30us360 us30360 30360usa 30360sia"),
-    "30E/360": _words(
+    "ACT/ACT-ISDA": words("actualactualisda actacthistorical actualactualhistorical"),
+    "ACT/360": words("actual360 a360"),
+    "ACT/365": words("act365f act365fixed actual365 actual365f actual365fixed a365 a365f"),
+    "30/360": words("30360bondbasis bondbasis 30360bond 30a360 360360 30360isda"),
+    "30/360-US": words("30u360 30us360 us30360 30360usa 30360sia"),
+    "30E/360": words(
         "30e360eurobondbasis eurobondbasis 30360eurobondbasis 30360european 30360icma 30360isma"
         " 30e360icma isma30360 30s360"
     ),
-    "30E/360-ISDA": _words("30360german german 30e360german"),
+    "30E/360-ISDA": words("30360german german 30e360german"),
 }
 
 # What exports write for no value. In an identifier they are text like any other.

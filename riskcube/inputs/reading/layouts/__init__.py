@@ -8,9 +8,10 @@ from dataclasses import replace
 from riskcube.inputs.reading import vocabulary
 from riskcube.inputs.reading.decoding import UnreadableError
 from riskcube.inputs.reading.headers import warn_of_near_misses
-from riskcube.inputs.reading.layouts import chains, downloads, signed
+from riskcube.inputs.reading.layouts import chains, curves, daily, downloads, signed, trades
 from riskcube.inputs.reading.layouts.blocks import ColumnBlock, Layout, Top
 from riskcube.inputs.reading.layouts.series import SERIES
+from riskcube.inputs.reading.layouts.unread import WHOLLY_READ, with_rivals, with_unread
 from riskcube.inputs.reading.qualifiers import QUALIFIERS, Qualifier
 from riskcube.inputs.reading.vocabulary import fold
 from riskcube.inputs.schema import text
@@ -33,7 +34,10 @@ def long(top: Top) -> Layout:
 LAYOUTS = (
     downloads.side_by_side,
     downloads.under_tickers,
+    curves.coded_headings,
+    curves.coded_rows,
     downloads.wide,
+    daily.own_symbols,
     downloads.one_series,
     chains.chain,
     signed.signed_quantity,
@@ -44,15 +48,20 @@ LAYOUTS = (
 def recognise(top: Top) -> Layout:
     """The file's layout, with the rules for the columns that qualify ours."""
     layout = next(filter(None, (read(top) for read in LAYOUTS)), None) or long(top)
+    layout = trades.with_terms(top, layout)
     given = set.intersection(*({*block.places, *block.labels} for block in layout.blocks))
     absent = [c for c in top.table.columns if c.name not in given and c.name not in layout.derived]
     if missing := [column.name for column in absent if column.required]:
         raise UnreadableError(_missing_message(missing, top))
-    ours = {column.name for column in top.table.columns}
+    ours = top.matcher.spellings
     used = {place for b in layout.blocks for name, place in b.places.items() if name in ours}
     unread = {place: name for place, name in enumerate(top.names) if place not in used}
     names = [column.name for column in absent]
-    warn_of_near_misses(names, list(unread.values()), top.survey.name, top.survey.findings)
+    if top.table.name in WHOLLY_READ:
+        layout = with_unread(top, layout, unread, names)
+    else:
+        warn_of_near_misses(names, list(unread.values()), top.survey.name, top.survey.findings)
+        layout = with_rivals(top, layout, unread)
     for qualifier in QUALIFIERS:
         if top.table.name in qualifier.tables:
             layout = _qualified(layout, qualifier, unread)
@@ -83,7 +92,7 @@ def _missing_message(missing: list[str], top: Top) -> str:
     table = top.table.name
     named = SERIES[table].labels_of(top.stem) if table in SERIES else {}
     missing = [column for column in missing if column not in named] or missing
-    first = missing[0]
+    first = "quantity" if missing == ["long", "short"] else missing[0]
     advice = f"add it, or map yours with --column {table}.{first}=HEADER"
     if table in SERIES and first == SERIES[table].name:
         advice += f", or put the file in a folder {table}/ and name it after its {first}"

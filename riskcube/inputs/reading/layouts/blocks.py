@@ -8,6 +8,7 @@ from riskcube.inputs.reading.decoding import UnreadableError
 from riskcube.inputs.reading.headers import Header, Matcher
 from riskcube.inputs.reading.options import ReadOptions
 from riskcube.inputs.reading.qualifiers import Rule
+from riskcube.inputs.reading.sheets import Sheet
 from riskcube.inputs.reading.survey import FileSurvey
 from riskcube.inputs.schema import Column, Table
 
@@ -36,13 +37,19 @@ class Layout:
     rules: tuple[tuple[Rule, tuple[str, ...]], ...] = ()
     derived: tuple[str, ...] = ()  # the table's columns that its rules fill
     unitless: tuple[str, ...] = ()  # percentages that may be written as fractions
+    harmless: tuple[str, ...] = ()  # headings that add nothing to the columns that are read
+    sheet: Sheet | None = None  # to be read in place of the file's own
 
 
 @dataclass(frozen=True)
 class Top:
-    """All that a layout is recognised by: the top of a file, and its name in a table's folder."""
+    """All that a layout is recognised by: the top of a file, and its name in a table's folder.
+
+    Where headings leave a doubt, the cells of the `sheet` settle it.
+    """
 
     header: Header
+    sheet: Sheet
     matcher: Matcher
     stem: str
     options: ReadOptions

@@ -3,11 +3,8 @@
 import re
 from dataclasses import replace
 
-import numpy as np
-
-from riskcube.inputs.reading.dates import read_dates
-from riskcube.inputs.reading.decoding import UnreadableError
 from riskcube.inputs.reading.layouts.blocks import ColumnBlock, Labels, Layout, Top
+from riskcube.inputs.reading.layouts.daily import date_label
 from riskcube.inputs.reading.vocabulary import SYMBOL_HEADERS, fold
 
 _VOL = "implied_vol_pct"
@@ -62,14 +59,5 @@ def _labels(top: Top, found: set[str]) -> Labels:
         titles = [title for title in titles if "expir" not in fold(title)]
         named = [title for title in titles if re.match(r"(?i)(quote |trade )?date|as of", title)]
         words = [word for title in named or titles for word in _DATE.findall(title)]
-        readings = read_dates([stem["day"]] if stem["day"] else words, months=False)
-        orders = [top.options.dates] if top.options.dates else list(readings)
-        days = {day for order in orders for day in readings[order] if not np.isnan(day)}
-        if len(days) > 1:
-            raise UnreadableError(
-                f"its date could be more than one day ({', '.join(words)}); add a date column, or"
-                " pass --dates"
-            )
-        if days:
-            labels["date"] = np.datetime64(int(days.pop()) * 86400, "s")
+        labels |= date_label(top, [stem["day"]] if stem["day"] else words)
     return labels

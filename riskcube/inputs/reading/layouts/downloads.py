@@ -45,7 +45,7 @@ def wide(top: Top) -> Layout | None:
     if not series or series.day not in top.found:
         return None
     places = {series.day: top.found[series.day][0]}
-    headings = {p: name for p, name in enumerate(top.names) if name and p != places[series.day]}
+    headings = series_headings(top)
     if series.name in ("instrument", "underlying"):
         if not _are_tickers(top, series, headings):
             return None
@@ -55,13 +55,25 @@ def wide(top: Top) -> Layout | None:
         places = top.places()
         headings = {p: name for p, name in headings.items() if p not in places.values()}
     described = series.describe(top, headings)
-    for place in sorted(headings.keys() - described.keys()) if described else ():
-        if fold(headings[place]) not in vocabulary.NOT_SERIES_HEADERS:
-            text = f"{top.survey.name}: column {headings[place]!r} names no series, and is ignored"
-            top.survey.findings.warn("unread_column", top.table.name, text, scope="all")
+    if described:
+        warn_of_nameless(top, [name for place, name in headings.items() if place not in described])
     labels = series.labels_of(top.stem) if series.name == "curve" else {}
     blocks = [_block(places | {series.value: p}, labels | named) for p, named in described.items()]
     return _layout(top, series, blocks)
+
+
+def series_headings(top: Top) -> Headings:
+    """Those of a wide table, but for its dates and the Bundesbank's remarks on each value."""
+    day = top.found[SERIES[top.table.name].day][0]
+    named = ((place, name) for place, name in enumerate(top.names) if name and place != day)
+    return {place: name for place, name in named if not name.endswith("_FLAGS")}
+
+
+def warn_of_nameless(top: Top, headings: list[str]) -> None:
+    for heading in headings:
+        if fold(heading) not in vocabulary.NOT_SERIES_HEADERS:
+            text = f"in {top.survey.name} names no series, and is not read"
+            top.survey.unread[heading, text] = {("all", "")}
 
 
 def _are_tickers(top: Top, series: Series, headings: Headings) -> bool:

@@ -72,19 +72,35 @@ def _pairs(top: Top, headings: Headings) -> dict[int, Labels]:
 
 def _tenors(top: Top, headings: Headings) -> dict[int, Labels]:
     """3 Mo, 1Y, O/N or a bare number, with or without a curve's name before it."""
-    parsed = {}
-    for place, heading in headings.items():
-        if found := _TENOR.fullmatch(heading):
-            word = "d" if found["overnight"] else fold(found["unit"])
-            if not word or word in vocabulary.TENOR_UNITS:
-                count = float((found["count"] or "1").replace(",", "."))
-                parsed[place] = found["curve"], count, vocabulary.TENOR_UNITS.get(word)
-    bare = _bare_unit(top, {count for _, count, unit in parsed.values() if not unit})
-    return {
-        place: {"tenor_days": float(round(count * _DAYS[unit or bare]))}
-        | ({"curve": curve} if curve else {})
-        for place, (curve, count, unit) in parsed.items()
+    parsed = {
+        place: found
+        for place, heading in headings.items()
+        if (found := _TENOR.fullmatch(heading)) and (_unit(found) or not fold(found["unit"]))
     }
+    bare = _bare_unit(top, {_count(found) for found in parsed.values() if not _unit(found)})
+    return {
+        place: {"tenor_days": _days(found, bare)}
+        | ({"curve": found["curve"]} if found["curve"] else {})
+        for place, found in parsed.items()
+    }
+
+
+def tenor_days(word: str) -> float | None:
+    """Those of a lone tenor with its unit, such as 3M."""
+    found = _TENOR.fullmatch(word)
+    return None if not found or found["curve"] or not _unit(found) else _days(found, "")
+
+
+def _unit(found: re.Match[str]) -> str | None:
+    return "days" if found["overnight"] else vocabulary.TENOR_UNITS.get(fold(found["unit"]))
+
+
+def _count(found: re.Match[str]) -> float:
+    return float((found["count"] or "1").replace(",", "."))
+
+
+def _days(found: re.Match[str], bare: str) -> float:
+    return float(round(_count(found) * _DAYS[_unit(found) or bare]))
 
 
 def _bare_unit(top: Top, counts: set[float]) -> str:

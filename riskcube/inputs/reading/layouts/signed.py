@@ -1,9 +1,11 @@
 """Trades with one quantity, whose sign or side says which way they go."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
-from riskcube.inputs.reading import vocabulary
+from riskcube.inputs.reading import sides, vocabulary
 from riskcube.inputs.reading.layouts.blocks import ColumnBlock, Layout, Top
 from riskcube.inputs.reading.qualifiers import Cells, Rule, TypedRows, by_word, is_repo
 from riskcube.inputs.reading.vocabulary import fold
@@ -16,7 +18,7 @@ def signed_quantity(top: Top) -> Layout | None:
         return None
     places = top.places() | {"quantity": top.place("quantity")}
     quantity = number("quantity", required=True, quantity=True)
-    if "side" not in top.found:
+    if not _has_side(top, "quantity"):
         return _signed(top, places, quantity, _long_and_short, ("long", "short"))
     return Layout(
         [ColumnBlock(places | {"side": top.place("side")})],
@@ -27,10 +29,27 @@ def signed_quantity(top: Top) -> Layout | None:
 
 
 def signed_nominal(top: Top) -> Layout | None:
-    """Bond trades without a side, whose nominal is negative for a sale."""
-    if top.table.name != "bond_trades" or "side" in top.found or "nominal" not in top.found:
+    """Bond trades whose nominal is negative for a sale, with no side or with a broker's."""
+    if top.table.name != "bond_trades" or top.is_ours("side") or "nominal" not in top.found:
         return None
-    return _signed(top, top.places(), top.column("nominal", above=None), _sides, ("side",))
+    nominal = top.column("nominal", above=None)
+    if _has_side(top, "nominal"):
+        return Layout([ColumnBlock(top.places())], (nominal,), ((_unsigned, ("nominal",)),))
+    return _signed(top, top.places("side"), nominal, _sides, ("side",))
+
+
+def _has_side(top: Top, size: str) -> bool:
+    """A column such as Action is something else if it is empty, or has no side beside signs."""
+    if "side" not in top.found:
+        return False
+    place = top.place("side")
+    if top.is_ours("side") or fold(top.names[place]) not in vocabulary.ACTION_HEADERS:
+        return True
+    cells = top.sheet.distinct(place)
+    if not np.isnan([sides.sign(cell) for cell in cells]).all():
+        return True
+    signed = any(re.match(r"[-(]", cell) for cell in top.sheet.distinct(top.place(size)))
+    return bool(cells) and not signed
 
 
 def _signed(
@@ -43,7 +62,7 @@ def _signed(
         positive = columns.pop(rows.headings[size.name]).to_numpy() > 0
         message = f"{{cell!r}} may be the side; if so, pass --column {top.table.name}.side=HEADER"
         for heading, cells in columns.items():
-            sold = by_word(cells, lambda cell: _sign(cell) < 0 and len(fold(cell)) > 1, False)
+            sold = by_word(cells, sides.is_sale, False)
             rows.reject(sold & positive, heading, message, cells)
 
     return Layout(
@@ -52,10 +71,6 @@ def _signed(
         ((no_unread_side, (size.name, *others)), (rule, (size.name,))),
         derived,
     )
-
-
-def _sign(word: str) -> float:
-    return 1 if fold(word) in vocabulary.BOUGHT else -1 if fold(word) in vocabulary.SOLD else np.nan
 
 
 def _hold(rows: TypedRows, quantity: np.ndarray) -> None:
@@ -69,12 +84,12 @@ def _long_and_short(rows: TypedRows, columns: Cells) -> None:
 
 
 def _by_side(rows: TypedRows, columns: Cells) -> None:
-    (_, quantity), (heading, sides) = columns.items()
-    sign = by_word(sides, _sign, np.nan)
-    unknown = np.isnan(sign) & sides.notna()
-    rows.reject(unknown, heading, "{cell!r} is not one of long, short, buy, sell", sides)
+    (_, quantity), (heading, cells) = columns.items()
+    sign = by_word(cells, lambda cell: sides.sign(cell, heading), np.nan)
+    unknown = np.isnan(sign) & cells.notna()
+    rows.reject(unknown, heading, "{cell!r} is not one of long, short, buy, sell", cells)
     contrary = (sign > 0) & (quantity < 0)
-    rows.reject(contrary, heading, "{cell!r} contradicts the negative quantity", sides)
+    rows.reject(contrary, heading, "{cell!r} contradicts the negative quantity", cells)
     _hold(rows, np.where(contrary, np.nan, sign * quantity.abs()))
 
 
@@ -88,7 +103,15 @@ def _sides(rows: TypedRows, columns: Cells) -> None:
     message = "{cell} has no side, and on a repo a sign does not give one; add a side column"
     rows.reject(is_repo(rows.frame) & nominal.notna(), heading, message, nominal)
     rows.reject((nominal == 0) & ~is_repo(rows.frame), heading, "must not be 0", nominal)
-    sides = rows.frame["side"].cat.categories
-    codes = np.where(nominal < 0, sides.get_loc("short"), sides.get_loc("long"))
-    rows.frame["side"] = pd.Categorical.from_codes(codes, sides)
+    both = rows.frame["side"].cat.categories
+    codes = np.where(nominal < 0, both.get_loc("short"), both.get_loc("long"))
+    rows.frame["side"] = pd.Categorical.from_codes(codes, both)
     rows.frame["nominal"] = nominal.abs().where(nominal != 0)
+
+
+def _unsigned(rows: TypedRows, columns: Cells) -> None:
+    ((heading, nominal),) = columns.items()
+    contrary = (nominal < 0) & (rows.frame["side"] == "long")
+    rows.reject(contrary, heading, "{cell} contradicts the side, which is a purchase", nominal)
+    rows.reject(nominal == 0, heading, "must not be 0", nominal)
+    rows.frame["nominal"] = nominal.abs().where((nominal != 0) & ~contrary)
