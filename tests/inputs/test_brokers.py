@@ -43,6 +43,7 @@ def test_an_initial_under_its_own_heading_and_an_action_that_is_no_side(read):
     signed = read(POSITIONS, positions("Qty,Action", "1,New", "-2,Amend"))
     assert cells(signed, "long", "short") == [(1, 0), (0, 2)]
     assert signed.attrs["warned"] == {"positions.Action": {"A"}}
+    assert "column Action: is empty" in problems(read, POSITIONS, positions("Qty,Action", "1,"))
 
 
 def test_a_brokers_bond_trades(read):

@@ -37,7 +37,7 @@ def test_a_files_own_symbols_or_its_name(read, files):
     ("ending", "warns"),
     [
         ('"Downloaded from example.com as of 06-20-2025 07:29pm CDT"\n', False),
-        ("Downloaded from example.com on June 20, 2025", False),
+        ("Downloaded\xa0from example.com on June 20, 2025", False),
         ("\r\nSource: Example,,\r\n© 2025 Example Ltd,,\r\n\r\n", False),
         ("Total records: 1", False),
         ("Prices are indicative and not for trading\n", True),

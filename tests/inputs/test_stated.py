@@ -44,6 +44,7 @@ def test_a_flag_overrides_the_file_key_by_key(tmp_path):
         ("ticks = 33", "ticks takes 8, 32"),
         ('[columns]\nposition.long = "L"', "did you mean 'positions'?"),
         ('[columns]\ndates = "dmy"', "write TABLE.COLUMN"),
+        ('[columns]\nprices.close = "Clôture"'.encode("cp1252"), "save it as UTF-8"),
         ("dates = dmy", "is not valid TOML"),
     ],
 )

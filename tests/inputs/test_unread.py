@@ -117,5 +117,5 @@ def test_a_mapping_beats_a_settlement_price_and_a_close_stands_in_for_one(read):
 
 
 def test_a_column_of_a_wide_table_that_names_no_series(read):
-    rates = read(RATES, {"rates/EUR.csv": f"Date,1Y,Long end\n{DAY},2,3"})
+    rates = read(RATES, {"rates/EUR.csv": f"Date,1Y,Long end,Remarks\n{DAY},2,3,x"})
     assert rates.attrs["warned"] == {"rates.Long end": {"everyone"}}

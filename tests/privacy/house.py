@@ -161,6 +161,7 @@ def goes_by_other_names(house):
 def sends_an_untidy_file(house):
     house.rewrite(_with_column("currency", "USD"))
     house.rewrite(_with_column("trade_dat", "2024-01-01"))
+    house.rewrite(_with_column("desk", "RIVAL's"), "bond_trades.csv")
     house.rewrite(_with_column("remark", "très sûr"))
     house.rewrite(lambda content: content + f"{house.account},S,100,1,0\n".encode())
 

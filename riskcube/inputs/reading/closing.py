@@ -29,7 +29,7 @@ def count_closing(rows: Iterable[Sequence[str]], header: Header, survey: FileSur
     """
     count, dated = 0, fold(header.names[0]) in DATE_HEADERS
     for number, row in enumerate(rows, 1):
-        first, *rest = [cell.strip() for cell in row if cell.strip()] or [""]
+        first, *rest = [" ".join(cell.split()) for cell in row if cell.strip()] or [""]
         if not first:
             continue
         if any(_FIGURE.fullmatch(cell) and not _DAY.fullmatch(cell) for cell in rest):

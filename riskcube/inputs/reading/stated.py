@@ -34,6 +34,8 @@ def stated_options(path: Path, checksums: dict[str, str]) -> ReadOptions:
         if (table := target.partition(".")[0]) not in _TABLES:
             advice = f"write TABLE.COLUMN; {did_you_mean(table, _TABLES)}"
             findings.error(f"columns.{target}: unknown table; {advice}", FILE)
+    if "\ufffd" in str(values):
+        findings.error("is not Unicode text; save it as UTF-8", FILE)
     try:
         options = ReadOptions(**values)
     except InputError as error:

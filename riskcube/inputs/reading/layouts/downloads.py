@@ -71,7 +71,7 @@ def series_headings(top: Top) -> Headings:
 
 def warn_of_nameless(top: Top, headings: list[str]) -> None:
     for heading in headings:
-        if fold(heading) not in vocabulary.NOT_SERIES_HEADERS:
+        if fold(heading) not in (*vocabulary.NOT_SERIES_HEADERS, *vocabulary.HARMLESS_HEADERS):
             text = f"in {top.survey.name} names no series, and is not read"
             top.survey.unread[heading, text] = {("all", "")}
 

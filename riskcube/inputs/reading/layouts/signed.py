@@ -1,7 +1,5 @@
 """Trades with one quantity, whose sign or side says which way they go."""
 
-import re
-
 import numpy as np
 import pandas as pd
 
@@ -39,17 +37,15 @@ def signed_nominal(top: Top) -> Layout | None:
 
 
 def _has_side(top: Top, size: str) -> bool:
-    """A column such as Action is something else if it is empty, or has no side beside signs."""
+    """A column such as Action is something else if it has no side, and the sizes have signs."""
     if "side" not in top.found:
         return False
     place = top.place("side")
     if top.is_ours("side") or fold(top.names[place]) not in vocabulary.ACTION_HEADERS:
         return True
-    cells = top.sheet.distinct(place)
-    if not np.isnan([sides.sign(cell) for cell in cells]).all():
+    if not np.isnan([sides.sign(cell) for cell in top.sheet.distinct(place)]).all():
         return True
-    signed = any(re.match(r"[-(]", cell) for cell in top.sheet.distinct(top.place(size)))
-    return bool(cells) and not signed
+    return not any(cell.startswith(("-", "(")) for cell in top.sheet.distinct(top.place(size)))
 
 
 def _signed(
