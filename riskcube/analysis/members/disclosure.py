@@ -39,7 +39,7 @@ _MARKET_TABLES = {
 _OF_THE_LISTING = {
     *("default_multiplier", "idle_override", "shared_name", "split_unclear"),
     *("action_against_closes", "adjusted_ahead", "previous_id", "special_dividend"),
-    *("unlisted_instrument", "weights"),
+    *("empty_model", "unlisted_instrument", "weights"),
 }
 # Checks on one account's trades, whose words tell of nothing else.
 _OF_AN_ACCOUNT = {
