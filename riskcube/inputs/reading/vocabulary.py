@@ -100,9 +100,9 @@ HEADERS: dict[str, dict[str, tuple[str, ...]]] = {
     "corporate_actions": {
         "instrument": SYMBOL_HEADERS,
         "ex_date": _EX_DATE_HEADERS,
-        "ratio": _words("splitratio"),
-        "cash": _words("specialdividend cashamount"),
-        "factor": _words("rfactor kfactor adjustmentfactor"),
+        "ratio": words("splitratio"),
+        "cash": words("specialdividend cashamount"),
+        "factor": words("rfactor kfactor adjustmentfactor"),
     },
     "positions": {
         "quantity": words(

@@ -18,7 +18,10 @@ from riskcube.inputs.reading.vocabulary import fold
 from riskcube.inputs.schema import Column
 
 # In these tables any column may bear on a margin. Market data has many that never do.
-WHOLLY_READ = ("positions", "bond_trades", "instruments", "bonds", "accounts", "overrides")
+WHOLLY_READ = (
+    *("positions", "bond_trades", "instruments", "bonds", "accounts", "overrides"),
+    "corporate_actions",
+)
 
 
 def flagging(top: Top, layout: Layout, place: int, rows: np.ndarray, text: str) -> Layout:
