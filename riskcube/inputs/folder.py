@@ -64,6 +64,11 @@ class Reference:
     @cached_property
     def actions(self) -> pd.DataFrame:
         """The rows of `corporate_actions`, and with `in_splits` those of `splits`."""
+        return self.stated_actions.drop_duplicates(["instrument", "ex_date"])
+
+    @property
+    def stated_actions(self) -> pd.DataFrame:
+        """The same, with any that both tables have, which is an error."""
         splits = self.splits.assign(cash=0.0, factor=np.nan, in_splits=True)
         rows = pd.concat([self.corporate_actions.assign(in_splits=False), splits])
         rows = rows.dropna(subset=["instrument", "ex_date", "ratio", "cash"])
@@ -125,7 +130,7 @@ def _check_ids(
 
 
 def _check_actions(reference: Reference, findings: Findings) -> None:
-    rows = reference.actions
+    rows = reference.stated_actions
     message = "{instrument} has an action on {ex_date} in corporate_actions too; keep one"
     twice = rows.duplicated(["instrument", "ex_date"]) & rows["in_splits"]
     findings.reject(rows[twice.to_numpy()], "ex_date", message)

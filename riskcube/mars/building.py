@@ -60,7 +60,9 @@ class Translation:
         held, market = book.positions, plan.market
         rows = series.iloc[held.contract].reset_index(drop=True)
         size = rows["multiplier"] / np.where(rows["class_type"] == "V", 100, 1)
+        claim = np.divide(held.claim, held.net, out=np.zeros(len(rows)), where=held.net != 0)
         positions = rows[["class_type", "symbol", "expiry", "strike", "right"]].assign(
+            strike=rows["strike"] - np.where(rows["right"] == "put", -claim, claim),
             long=np.maximum(-held.net, 0),
             short=np.maximum(held.net, 0),
             dvp_date=np.where(rows["delivered"], market.date, np.datetime64("NaT", "D")),
@@ -114,7 +116,7 @@ def _series(
         "instrument",
         "MARS cannot margin {instrument}: the --classes file has no row for {needed!r}; add one",
     )
-    message = "MARS cannot margin {instrument}: overrides gives it a margin_pct, and no risk array"
+    message = "MARS cannot margin {instrument}: overrides gives it a charge, and no risk array"
     findings.reject(contracts[plan.pricing.charged], "instrument", message)
     message = "MARS cannot represent {instrument}: it has no class for the kind {kind}"
     findings.reject(contracts[~contracts["kind"].isin(KINDS)], "instrument", message)
@@ -130,7 +132,9 @@ def _series(
     per_hundred = np.isin(kind, ["bond", "convertible"])
     warrant = np.isin(kind, ["warrant", "certificate"])
     class_type = np.select([option, future, per_hundred, warrant], ["O", "F", "V", "W"], "C")
-    multiplier = contracts["multiplier"].to_numpy() * np.where(per_hundred, 100, 1)
+    # What a corporate action has added to a delivery becomes part of its size and its price.
+    shares, cash = plan.pricing.term("shares", 1.0), plan.pricing.term("cash", 0.0)
+    multiplier = contracts["multiplier"].to_numpy() * np.where(per_hundred, 100, shares)
     expiry = days_of(contracts["expiry"])
     month = np.where(derivative, expiry.astype("datetime64[M]").astype(str), "")
     # Futures of one kind and size form a class. An option's class is also of one style and day.
@@ -171,7 +175,7 @@ def _series(
             "class_type": class_type,
             "symbol": np.where(derivative & ~settling, symbol, names),
             "expiry": month,
-            "strike": np.where(option, contracts["strike"].to_numpy(), np.nan),
+            "strike": np.where(option, (contracts["strike"].to_numpy() - cash) / shares, np.nan),
             "right": np.where(option, labels(contracts["right"]), ""),
             "close": close,
             # A future that settles today has no risk left, and must not net against live ones.
@@ -201,7 +205,7 @@ def _series(
             "delivered": (treatment == "delivery") | (treatment == "exercised"),
             "delivery_price": np.where(
                 treatment == "delivery",
-                spot - catalogue.marks.delivery_gain,
+                spot - catalogue.marks.delivery_gain / shares,
                 np.nan,
             ),
         }

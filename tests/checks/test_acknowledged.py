@@ -54,6 +54,7 @@ def test_a_large_move_is_noted_for_five_business_days(tiny, age, noted):
     closes = 100 + np.arange(len(DAYS)) % 2 / 2
     closes[len(DAYS) - 1 - age :] *= 0.87
     tiny.stock("X", closes)
+    tiny.add("accounts", account="A")
     tiny.hold("X", 1)
     assert events(tiny.run(), "note") == ({("large_move", "X", DAYS[-1 - age])} if noted else set())
 
@@ -130,7 +131,7 @@ def ingest(tiny, text, table="prices", **options):
 @pytest.fixture
 def stored(tiny):
     tiny.hold("S", 1)
-    tiny.model = tiny.model.replace("lookback = 10", "lookback = 4").replace(DAYS[-10], DAYS[-4])
+    tiny.model = tiny.model.replace("lookback = 10", "lookback = 6").replace(DAYS[-10], DAYS[-8])
     tiny.model = "max_stale_days = 1\n" + tiny.model
     tasks.ingest(tiny.write(), store=tiny.root / "store")
     tiny.warned = lambda **options: warnings(tiny.run(store=tiny.root / "store", **options))

@@ -106,6 +106,18 @@ def test_a_sale_that_settles_and_a_repo_that_has_not_started_do_not_hedge_in_tur
     assert margin["A"] == approx(margin["NAKED"], rel=0.01)  # but for the repo's rate
 
 
+def test_a_sale_that_settles_as_a_repo_starts_does_not_hedge_it(desk):
+    desk.model += "[fixed_income.ordinary]\nholding_period = 2\n"
+    desk.bond()
+    for account in ("NAKED", "A"):
+        desk.trade(account, settlement_date=TUESDAY, **REPO)
+    desk.trade("A", side="short", settlement_date=TUESDAY)
+    desk.trade("A", nominal=0.5e6, settlement_date="2024-06-28")
+    desk.trade("NAKED", nominal=0.5e6, settlement_date="2024-06-28")
+    margin = paid(desk.run())
+    assert margin["A"] == approx(margin["NAKED"])
+
+
 def test_a_fail_stays_in_every_book(desk):
     desk.bond()
     desk.trade("A", settlement_date=DAYS[-2], fail=True)
@@ -221,18 +233,22 @@ def test_its_fixing_must_be_known(tiny):
 
 def test_an_option_about_to_deliver_is_flagged_unless_that_closes_a_position(tiny):
     tiny.option("NEAR", right="put", strike=101, expiry=MONDAY)
-    tiny.option("DEEP", right="put", strike=130, expiry=MONDAY)
+    tiny.option("DEEP", right="put", strike=160, expiry=MONDAY)
+    tiny.option("WELL IN", right="put", strike=130, expiry=MONDAY)
     tiny.option("FAR")
+    tiny.stock("T", CLOSES)
     books = {
         "alone": {"NEAR": 2},
         "covered": {"NEAR": 2, "S": 2},
         "covered, with a call sold": {"NEAR": 2, "S": 2, "FAR": -2},
+        "covered, with another share sold": {"NEAR": 2, "S": 2, "T": -2},
         "deep": {"DEEP": 2},
         "half covered": {"NEAR": 2, "S": 1},
         "sold": {"NEAR": -2},
+        "well in": {"WELL IN": 2},
     }
     for account, held in books.items():
         for name, net_long in held.items():
             tiny.hold(name, net_long, account=account)
     flagged = tiny.run().table("flagged_accounts").query("check == 'exercise_due'")
-    assert flagged["account"].tolist() == ["alone", "covered, with a call sold", "half covered"]
+    assert set(books) - set(flagged["account"]) == {"covered", "deep", "sold"}

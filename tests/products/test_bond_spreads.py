@@ -138,6 +138,7 @@ FAIR = [113.1 + 0.01 * (day % 2) for day in range(12)] + [
         ),
         ([107.5] * 16, {}, {"flat_closes", "zero_margin"}),
         ([*np.add(FAIR[:6], 25), None, None, *FAIR[8:]], {}, {"hidden_move"}),
+        ([*np.add(FAIR[:8], 4), None, *FAIR[9:]], {}, {"hidden_move"}),
         ([107.5], {"maturity": "2041-03-01"}, {"short_curve"}),
     ],
 )
@@ -145,6 +146,26 @@ def test_what_draws_a_warning(desk, closes, terms, expected):
     quoted(desk, "B", closes, **terms)
     desk.trade("A")
     assert {check for check, _ in warnings(desk.run())} == expected
+
+
+@pytest.mark.parametrize(("close", "flagged"), [(107.0, False), (80.0, True)])
+def test_a_bond_that_yields_far_more_than_what_it_takes_its_history_from(desk, close, flagged):
+    quoted(desk, "SENIOR", FAIR, issuer="X")
+    desk.bond("JUNIOR", close, issuer="X")
+    desk.trade("A", "JUNIOR", price=close)
+    desk.stock("S", WALK)
+    desk.bond("LISTED", close)
+    desk.instrument("LISTED", "bond", benchmark="GOVT")
+    desk.hold("LISTED", 1e6, trade_price=close)
+    found = {subject for check, subject in warnings(desk.run()) if check == "spread_history"}
+    assert found == ({"JUNIOR", "LISTED"} if flagged else set())
+
+
+def test_a_spread_that_stands_still_in_the_stress_period_alone_is_flagged(desk):
+    desk.model = desk.model.replace(f"[[{DAYS[-10]}, {TODAY}]]", f"[[{DAYS[1]}, {DAYS[3]}]]")
+    quoted(desk, "B", WALK[4:] - 10)
+    desk.trade("A")
+    assert ("spread_history", "B") in warnings(desk.run())
 
 
 def test_a_bond_that_takes_changes_from_stale_closes_is_flagged(desk):

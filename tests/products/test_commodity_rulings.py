@@ -94,6 +94,24 @@ def test_a_nearby_whose_history_is_a_far_contracts_is_flagged(tiny):
 
 
 @pytest.mark.parametrize(
+    ("more", "less", "flagged"),
+    [([], [], False), (["2024-07-12"], [], True), ([], ["2024-02-15"], True)],
+)
+def test_a_contract_out_of_step_and_a_skipped_month_are_flagged(tiny, more, less, flagged):
+    days = pd.bdate_range(end=TODAY, periods=260).strftime("%Y-%m-%d")
+    tiny.rows, tiny.model = {}, tiny.model.replace("lookback = 10", "lookback = 250")
+    tiny.model += "[commodity]\ninitial_margin = true\n"
+    monthly = pd.date_range("2023-07-01", "2024-10-01", freq="MS").strftime("%Y-%m-15")
+    for expiry in sorted({*monthly, *more} - set(less)):
+        terms = {"underlying": "GAS", "settlement": "cash", "section": "commodity"}
+        tiny.instrument(expiry, "future", expiry=expiry, **terms)
+        for number, day in enumerate(days[days <= expiry]):
+            tiny.add("prices", date=day, instrument=expiry, close=50 + number % 3)
+    tiny.hold("2024-08-15", 1)
+    assert warnings(tiny.run()) == ({("distant_nearby", "GAS")} if flagged else set())
+
+
+@pytest.mark.parametrize(
     ("closes", "expected"),
     [
         (LIVELY, set()),
@@ -148,7 +166,7 @@ def test_an_option_is_bacheliers_where_the_future_or_the_strike_is_not_above_0(
     )
     oil.hold("X", -1)
     prices = oil.run().cubes("commodity")["scenario_price"][0, 0].load()
-    deviation = max(20, strike) * np.sqrt(90 / 365)
+    deviation = 20 * np.sqrt(90 / 365)
     expected = bachelier(right, strike, -30, deviation)
     if style == "american":
         expected = max(expected, strike + 30)
@@ -207,6 +225,14 @@ def test_a_delivery_pays_what_it_has_lost_since_its_expiry(oil, model, gap):
     assert rows["initial_margin"].tolist() == approx(3 * 20 * 0.8 + rows["delivery_gap"])
     files, held = tasks.export(run, out=oil.out()), pd.DataFrame(oil.rows["positions"])
     assert_same_margins(tasks.replicate(files, positions=held, out=oil.out()), run)
+
+
+@pytest.mark.parametrize(("price", "flagged"), [(21, False), (0.2, True), (2000, True)])
+def test_a_delivery_price_is_held_against_the_last_close(oil, price, flagged):
+    oil.rows["instruments"][0]["delivery_price"] = price
+    oil.future("F1", FRONT, "2024-09-20")
+    oil.hold("F0", 1)
+    assert (("far_delivery_price", "F0") in warnings(oil.run())) == flagged
 
 
 def test_a_delivery_gap_that_cannot_be_known_is_flagged(oil):

@@ -25,6 +25,13 @@ def about(run, *checks):
     return set(map(tuple, rows[rows["check"].isin(checks)][["severity", "subject"]].to_numpy()))
 
 
+def compared(tiny):
+    classes = tiny.root / "classes.csv"
+    classes.write_text("underlying,margin_interval_pct\nX,12\n")
+    job = {"date": TODAY, "classes": classes, "out": tiny.out(), "client": tiny.client}
+    return tasks.compare(tiny.write(), **job).table("comparison")
+
+
 def test_eurex_adjusts_randstad_for_a_special_dividend(tiny):
     """1.27 on a close of 42.60: a factor of 0.97018779, a lot of 103.0728, a strike of 38.81."""
     tiny.stock("X", [*CALM, 41.33])
@@ -43,7 +50,8 @@ def test_eurex_adjusts_randstad_for_a_special_dividend(tiny):
     # The seller owes the dividend, and the writer a hundred shares with theirs, for 40 each.
     assert margins(run, "mtm_margin") == approx({"future": 0, "seller": 0, "writer": 260}, abs=1e-9)
     files = tasks.export(run, out=tiny.out())
-    assert files.table("splits")["factor"].tolist() == approx([0.97018779] * 3, abs=5e-9)
+    factors = files.table("splits").set_index("instrument")["factor"].to_dict()
+    assert factors == approx({"X": 0.97018779, "F": 0.97018779}, abs=5e-9)
     converted = files.table("instruments").set_index("instrument").loc["C"]
     assert (round(converted["multiplier"], 4), round(converted["strike"], 2)) == (103.0728, 38.81)
 
@@ -79,6 +87,8 @@ def test_an_unsettled_trade_and_an_exercise_keep_their_entitlement(
         assert found == approx(dict.fromkeys(found, found["by hand"]))
     assert margins(run, "mtm_margin")["trade"] == approx(count * (price - today))
     assert warnings(run) == {("split_trade", "early")}
+    found = compared(tiny).set_index("account")["mars_margin"].to_dict()
+    assert found == approx(dict.fromkeys(found, found["by hand"]))
 
 
 def test_a_statement_beats_the_guess_that_a_rising_day_would_mislead(tiny):
@@ -176,7 +186,7 @@ def test_a_backtest_that_ends_before_the_ex_date_is_in_the_old_shares(tiny, clos
 
 
 def test_each_day_of_a_dated_book_is_margined_as_it_was(tiny):
-    """Before a special dividend the shares are worth more, and after it there are no more of them."""
+    """Before a special dividend the shares are worth more; after it there are no more of them."""
     tiny.stock("X", [*CALM, 32.6])
     action(tiny, cash=10, closes="raw")
     tiny.model = tiny.model.replace(f", {TODAY}]]", f", {YESTERDAY}]]")
@@ -270,9 +280,6 @@ def money(tiny, positions):
     run, folder, where = tiny.run(), tiny.write(), {"client": tiny.client}
     files = tasks.export(run, out=tiny.out())
     swept = tiny.shocked(tasks.sweep, "prices_pct = -20\nvols_pct = 30\nmargin_after = true")
-    classes = tiny.root / "classes.csv"
-    classes.write_text("underlying,margin_interval_pct\nX,12\n")
-    compared = tasks.compare(folder, date=TODAY, classes=classes, out=tiny.out(), **where)
     tested = tasks.backtest(folder, start=DAYS[-3], end=TODAY, out=tiny.out(), **where)
     return {
         "run": run.table("margins"),
@@ -284,7 +291,7 @@ def money(tiny, positions):
         "sweep": swept.table("sweep"),
         "margin_after": swept.table("margin_after"),
         "stress": tiny.shocked(tasks.stress, "prices_pct = 25").table("accounts"),
-        "compare": compared.table("comparison"),
+        "compare": compared(tiny),
         "backtest": tested.table("backtest"),
     }
 
