@@ -129,7 +129,8 @@ def check_trades(
     cash = (product != NO_PRODUCT) & (trait("marking", product) == Marking.CASH)
     from_price = cash | (listing.pays_variation[listed] & listing.is_new(listed, traded))
     expiry = days_of(reference.instruments["expiry"])[listed]
-    if (late := (traded > expiry) & (product != NO_PRODUCT)).any() and not reference.earlier_rules:
+    late = (traded > expiry) & ~exercised & (product != NO_PRODUCT)  # an assignment may come later
+    if late.any() and not reference.earlier_rules:
         message = "{trade_date} is after {instrument} expired, on {expiry}; give the trade's day"
         findings.reject(positions[late].assign(expiry=expiry[late]), "trade_date", message)
     if marked:

@@ -124,7 +124,7 @@ def check(
 
 def _require_new(file: Path) -> None:
     if file.suffix.lower() != ".csv":
-        raise InputError(f"--acknowledge writes CSV, so name a .csv file, and not {file}")
+        raise InputError(f"--acknowledge takes a .csv file, not {file}")
     if file.exists():
         raise InputError(f"{file} is there already, and may hold your reasons; name a new file")
 

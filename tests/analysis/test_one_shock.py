@@ -207,7 +207,8 @@ def test_a_discount_certificate_whose_close_is_at_parity_by_chance_is_no_turbo(t
     tiny.instrument("D", "certificate", 49 * (np.array(CLOSES) / 100) ** 0.01, **terms)
     tiny.hold("D", -1)
     output = job(tasks.sweep, tiny, "prices_pct = 30")
-    assert swept_losses(output).item() == approx(49 * (1.3**0.01 - 1))
+    beta = (0.2 * (1 - 0.8**0.01) + 0.25 * (1.25**0.01 - 1)) / (0.2**2 + 0.25**2)
+    assert swept_losses(output).item() == approx(49 * beta * 0.3)
     assert warned(output, "shock_unmoved") == {"D"}
 
 

@@ -91,6 +91,13 @@ def split_every_share(folder, random):
         ["long", "short"],
         lambda r: 1 / before(r["instrument"], r["trade_date"]),
     )
+
+    def expired(rows):
+        every = splits.set_index("instrument").reindex(rows["underlying"]).set_axis(rows.index)
+        return every["ratio"].where(rows["expiry"] < every["ex_date"].fillna(""), 1.0)
+
+    scale(folder, "instruments", ["strike"], expired)
+    scale(folder, "instruments", ["multiplier"], lambda rows: 1 / expired(rows))
     earlier = [read(folder, "splits")] if (folder / "splits.csv").exists() else []
     pd.concat([*earlier, splits]).to_csv(folder / "splits.csv", index=False)
 

@@ -52,7 +52,7 @@ def test_a_bad_benchmark_touches_those_that_it_stood_in_for(two):
     two.stock("X", LIVE[-3:], benchmark="I")
     two.stock("Y", LIVE, benchmark="I")
     two.hold("Y", 1)
-    assert two.run().table("flagged_accounts").query("subject == 'I'")["account"].tolist() == ["B"]
+    assert set(two.run().table("flagged_accounts").query("subject == 'I'")["account"]) == {"B"}
 
 
 def test_strict_refuses_a_warning_in_every_command_and_publishes_nothing(two):

@@ -43,6 +43,8 @@ class House:
         tiny.rows["instruments"][-1] |= {"section": "commodity", "settlement": "cash"}
         for name in ("CHARGED", "HALTED"):
             tiny.add("overrides", instrument=name, margin_pct=30, reason="under review")
+        jump = {"check": "price_jump", "subject": "JUMP", "date": DAYS[12]}
+        tiny.add("acknowledged", **jump, reason="under review")
 
         tiny.curve("LEAPING", {365: [1.0] * 10 + [9.0] * 6})
         zero_coupon(tiny, "ON_LEAPING", "LEAPING")
@@ -173,7 +175,8 @@ def sends_stray_files(house):
 
 def is_named_by_the_desk(house):
     reason = "RIVAL est à découvert de 9000 dans prices.csv".encode("latin-1")
-    house.rewrite(lambda content: content.replace(b"under review", reason), "overrides.csv")
+    for file in ("overrides.csv", "acknowledged.csv"):
+        house.rewrite(lambda content: content.replace(b"under review", reason), file)
 
 
 def holds_what_is_unusable(house):

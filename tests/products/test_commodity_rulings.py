@@ -95,19 +95,19 @@ def test_a_nearby_whose_history_is_a_far_contracts_is_flagged(tiny):
 
 @pytest.mark.parametrize(
     ("more", "less", "flagged"),
-    [([], [], False), (["2024-07-12"], [], True), ([], ["2024-02-15"], True)],
+    [([], [], False), (["2024-06-25"], [], True), ([], ["2024-02-27"], True)],
 )
 def test_a_contract_out_of_step_and_a_skipped_month_are_flagged(tiny, more, less, flagged):
     days = pd.bdate_range(end=TODAY, periods=260).strftime("%Y-%m-%d")
     tiny.rows, tiny.model = {}, tiny.model.replace("lookback = 10", "lookback = 250")
     tiny.model += "[commodity]\ninitial_margin = true\n"
-    monthly = pd.date_range("2023-07-01", "2024-10-01", freq="MS").strftime("%Y-%m-15")
+    monthly = pd.date_range("2023-07-01", "2024-10-01", freq="MS").strftime("%Y-%m-27")
     for expiry in sorted({*monthly, *more} - set(less)):
         terms = {"underlying": "GAS", "settlement": "cash", "section": "commodity"}
         tiny.instrument(expiry, "future", expiry=expiry, **terms)
         for number, day in enumerate(days[days <= expiry]):
             tiny.add("prices", date=day, instrument=expiry, close=50 + number % 3)
-    tiny.hold("2024-08-15", 1)
+    tiny.hold("2024-06-27", 1)
     assert warnings(tiny.run()) == ({("distant_nearby", "GAS")} if flagged else set())
 
 

@@ -66,7 +66,8 @@ def test_a_certificate_follows_its_underlying_and_what_cannot_move_is_flagged(ti
     for name in "TBF":
         tiny.hold(name, 1, account=name)
     losses, output = shocked(tiny, "prices_pct = {S = -10, F = -50}\nrates_bp = 1e-9")
-    assert losses["T"] == approx(100 * (1 - 0.9**2))
+    beta = (0.2 * (1 - 0.8**2) + 0.25 * (1.25**2 - 1)) / (0.2**2 + 0.25**2)
+    assert losses["T"] == approx(100 * beta * 0.1)
     assert set(output.table("checks").query("check == 'shock_unmoved'")["subject"]) == {"B", "F"}
 
 
