@@ -49,11 +49,11 @@ def measure():
 
 
 def write_input(folder, name):
-    """Returns the day of each share's first close."""
+    """Returns the days of each share's first and last close."""
     _, periods, index = LISTS[name]
     closes = pd.read_csv(HISTORIES / f"{name}_shares.csv.gz", index_col="Date")
     shares = pd.DataFrame({"instrument": closes.columns, "kind": "stock", "market_index": index})
-    listed = closes.apply(pd.Series.first_valid_index)
+    listed = closes.apply([pd.Series.first_valid_index, pd.Series.last_valid_index])
     if index:
         closes = closes.join(pd.read_csv(HISTORIES / f"{name}_index.csv", index_col="Date"))
     rows = closes.rename_axis(index="date", columns="instrument").stack().dropna().rename("close")
@@ -71,13 +71,14 @@ def warnings_by_day(name):
     They are the warnings of `riskcube check` on the market data, with every listed share held.
     """
     with TemporaryDirectory() as folder, in_memory() as scratch:
-        listed = write_input(Path(folder), name)
+        first, last = write_input(Path(folder), name)
         whole = MarginDay.of(
             read_inputs(Source(folder), np.datetime64("2199-01-01")), scratch, None
         )
         trades, days = whole.membership.trades(), whole.market.days
         for day in days[days >= np.datetime64(LISTS[name][0])]:
-            market, findings, held = whole.market.on(day), Findings(), trades[listed <= day]
+            market, findings = whole.market.on(day), Findings()
+            held = trades[(first <= day) & (day <= last)]
             listing = Listing.on(market)
             plan = Plan.of(market, listing, OpenInterest.of(held, listing), findings)
             check_scenarios(plan, findings)

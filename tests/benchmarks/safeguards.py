@@ -1,6 +1,7 @@
 """What the checks cost and what they catch."""
 
 import inspect
+import os
 import pkgutil
 import sys
 import time
@@ -22,6 +23,7 @@ from tests.benchmarks.harness import WORK, Result, seconds, workload
 from tests.checks import damage
 
 TRIALS = 300
+SEED = int(os.environ.get("BENCH_SEED", 2307))
 
 
 def measure():
@@ -86,7 +88,7 @@ def measure_damage():
             model.replace("window = 60", "window = 20").replace("0.995", "0.975")
         )
         outcomes = list(
-            damage.trials(damage.one_account_each(clean, Path(scratch, "input")), TRIALS, seed=2)
+            damage.trials(damage.one_account_each(clean, Path(scratch, "input")), TRIALS, seed=SEED)
         )
     for kind in (*damage.KINDS, ""):
         own = [outcome for outcome in outcomes if kind in outcome.kind]

@@ -61,9 +61,9 @@ def margin(folder):
         )
     rows, holders = CheckRows.of(concluded(findings, plan)), Holders.of(trades, plan.listing)
     touches = (rows.bears_on @ Reach(rows.causes, plan.listing, "EUR").accounts(holders)).toarray()
-    check, subject = rows.columns["check"], rows.columns["subject"]
+    check, subject, date = (rows.columns[name] for name in ("check", "subject", "date"))
     return margins, {
-        (check[row], subject[row]): set(holders.accounts[touches[row]])
+        (check[row], subject[row], str(date[row])): set(holders.accounts[touches[row]])
         for row in np.flatnonzero(rows.columns["severity"] == "warning")
     }
 
