@@ -105,6 +105,17 @@ def dividend_size(
     findings.warn("dividend_size", pd.unique(underlying[large]), text)
 
 
+def small_dividends(
+    yearly: np.ndarray, spot: np.ndarray, underlying: np.ndarray, findings: Findings
+) -> None:
+    """`yearly` sums a year's forecasts or more, for each contract that lives to see one."""
+    text = (
+        "the dividends forecast for {} come to under 0.1% of its close; check that they are in the"
+        " unit of the close, as in pence and not pounds"
+    )
+    findings.warn("small_dividends", pd.unique(underlying[yearly < 0.001 * spot]), text)
+
+
 def borrow_level(rate: np.ndarray, underlying: np.ndarray, findings: Findings) -> None:
     text = "the borrow rate of {} is over 30%; check that rate_pct is not in basis points"
     findings.warn("borrow_level", pd.unique(underlying[np.abs(rate) > 0.3]), text)
@@ -113,9 +124,10 @@ def borrow_level(rate: np.ndarray, underlying: np.ndarray, findings: Findings) -
 def odd_multiplier(
     contracts: pd.DataFrame, usual: np.ndarray, derivative: np.ndarray, findings: Findings
 ) -> None:
+    """`usual` has a row for each multiplier that a contract is held against."""
     size = contracts["multiplier"].to_numpy()
     placeholder = derivative & ((size <= 0.001) | np.isin(size, [999, 9999, 99999]))
-    odd = apart(size, usual, 30) | placeholder
+    odd = apart(size, usual, 30).any(axis=0) | placeholder
     text = (
         "the multiplier of {} is far from that of its like, or looks like a placeholder; check it"
     )

@@ -93,12 +93,24 @@ def _check_terms(reference: Reference, findings: Findings) -> None:
 
 
 def check_multipliers(contracts: pd.DataFrame, listed: pd.DataFrame, findings: Findings) -> None:
-    """Against the usual one of its kind, or else against the others on its underlying."""
+    """Against the usual one of its kind, or else against the others on its underlying.
+
+    A derivative that is alone of its kind goes by the other kinds, unless it is on dividends.
+    """
     family = listed.groupby(["kind", "underlying", "currency"], observed=True)["multiplier"]
-    usual = _usual_multipliers(listed) * listed["pool_factor"]
-    usual = usual.fillna(family.transform("median"))
+    on_price = listed[listed["kind"].isin(_DERIVATIVES) & (listed["kind"] != "dividend_future")]
+    wider = on_price.groupby(["underlying", "currency"], observed=True)["multiplier"]
+    alone = family.transform("size") == 1
     derivative = contracts["kind"].isin(_DERIVATIVES).to_numpy()
-    checks.odd_multiplier(contracts, usual.to_numpy()[contracts["listed"]], derivative, findings)
+    medians = [  # if half are wrong, nothing tells which half
+        (_usual_multipliers(listed) * listed["pool_factor"])
+        .fillna(wider.transform("quantile", interpolation=side).where(alone))
+        .fillna(family.transform("quantile", interpolation=side))
+        for side in ("lower", "higher")
+    ]
+    checks.odd_multiplier(
+        contracts, np.array(medians)[:, contracts["listed"]], derivative, findings
+    )
 
 
 def refuse_unholdable(

@@ -138,13 +138,8 @@ class MarketData:
             "curve": self.risk_free(contracts),
             "borrow": self.market.borrow_rates(underlying, days),
         }
-        terms |= self._dividends(underlying, days)
         term_checks.borrow_level(terms["borrow"], underlying, self.findings)
-        first = terms["first_dividend"]
-        paid = np.append(0, self.schedules["dividends"].amount.cumsum())
-        due = paid[first + terms["dividend_count"]] - paid[first]
-        term_checks.dividend_size(due, days, terms["spot"], underlying, self.findings)
-        return terms
+        return terms | self._dividends(underlying, days, terms["spot"])
 
     def risk_free(self, contracts: pd.DataFrame) -> np.ndarray:
         """The name of each contract's risk-free curve."""
@@ -196,7 +191,7 @@ class MarketData:
                 )
                 self.findings.reject(unlisted[unlisted[column].isin(unknown)], column, message)
 
-    def _dividends(self, underlying: np.ndarray, days: np.ndarray) -> Terms:
+    def _dividends(self, underlying: np.ndarray, days: np.ndarray, spot: np.ndarray) -> Terms:
         """Each contract's run of the forecasts: margin date < ex-date <= expiry (ruling 10)."""
         market = self.market
         table = market.reference.dividends
@@ -209,5 +204,10 @@ class MarketData:
         self.schedules["dividends"] = Forecasts(ahead, table["amount"].to_numpy(), borrow)
         payer, payers = pd.factorize(names)
         keys, today = payer * _DAYS_APART + ahead, lookup(payers, underlying) * _DAYS_APART
-        first, last = np.searchsorted(keys, today), np.searchsorted(keys, today + days, "right")
+        first = np.searchsorted(keys, today)
+        last, year_end = np.searchsorted(keys, today + np.array([days, days.clip(365)]), "right")
+        paid = np.append(0, table["amount"].to_numpy().cumsum())
+        term_checks.dividend_size(paid[last] - paid[first], days, spot, underlying, self.findings)
+        yearly = np.where(last > first, paid[year_end] - paid[first], np.nan)
+        term_checks.small_dividends(yearly, spot, underlying, self.findings)
         return {"first_dividend": first, "dividend_count": last - first}

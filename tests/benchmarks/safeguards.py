@@ -23,7 +23,7 @@ from tests.benchmarks.harness import WORK, Result, seconds, workload
 from tests.checks import damage
 
 TRIALS = 300
-SEED = int(os.environ.get("BENCH_SEED", 2307))
+SEED = int(os.environ.get("BENCH_SEED", 2308))
 
 
 def measure():

@@ -66,6 +66,15 @@ FAULTS = {
     ("dividend_size", "S"): lambda m: m.add(
         "dividends", underlying="S", ex_date="2024-09-02", amount=80
     ),
+    ("small_dividends", "S"): lambda m: m.add(
+        "dividends", underlying="S", ex_date="2024-09-02", amount=0.04
+    ),
+    ("odd_multiplier", "G"): lambda m: (
+        m.instrument(
+            "G", "total_return_future", LIVE, underlying="S", expiry="2025-06-20", multiplier=100
+        ),
+        m.hold("G", 1),
+    ),
     ("borrow_level", "S"): lambda m: m.add("borrow", underlying="S", tenor_days=30, rate_pct=45),
     ("far_trade_price", "S"): lambda m: m.hold("S", 1, trade_price=1),
     ("unlisted_account", "a"): lambda m: m.hold("S", 1, account="a"),
@@ -91,6 +100,18 @@ FAULTS = {
 
 
 def test_a_sound_market_draws_nothing(market):
+    assert checked(market) == []
+
+
+def test_of_two_multipliers_far_apart_both_are_doubted(market):
+    market.terms = {"multiplier": 100}
+    found = {row["subject"] for row in checked(market) if row["check"] == "odd_multiplier"}
+    assert found == {"F", "C"}
+
+
+def test_an_indexs_many_small_dividends_count_together(market):
+    for day in pd.date_range("2024-07-01", periods=12, freq="MS"):
+        market.add("dividends", underlying="S", ex_date=day.date(), amount=0.04)
     assert checked(market) == []
 
 
