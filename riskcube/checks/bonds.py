@@ -37,14 +37,17 @@ def _warn_of_trades(check: str, trades: pd.DataFrame, text: str, findings: Findi
     findings.warn(check, labels(trades["trade"]), text, scope="account", touches=accounts)
 
 
-def bond_price_unit(bonds: pd.DataFrame, close: np.ndarray, findings: Findings) -> None:
+def bond_price_unit(
+    bonds: pd.DataFrame, close: np.ndarray, date: np.datetime64, findings: Findings
+) -> None:
     """One such close may be a bond in default. Several, and no other, are a unit."""
     low, high = PLAUSIBLE_PRICES
     odd = (close > 0) & ((close < low) | (close > high))
     text = "closes at a price that does not look like one per 100 of nominal"
     if len(odd) >= 3 and odd.all():
         findings.reject(bonds, "instrument", f"{{instrument}} {text}, as all do; correct prices")
-    findings.warn("bond_price_unit", labels(bonds["instrument"])[odd], f"{{}} {text}; check prices")
+    names = labels(bonds["instrument"])[odd]
+    findings.warn("bond_price_unit", names, f"{{}} {text}; check prices", date)
 
 
 def bond_trade_price(
@@ -79,13 +82,19 @@ def _far_accrued(
 
 
 def odd_accrued(
-    names: np.ndarray, given: np.ndarray, computed: np.ndarray, bonds: Bonds, findings: Findings
+    names: np.ndarray,
+    given: np.ndarray,
+    computed: np.ndarray,
+    bonds: Bonds,
+    date: np.datetime64,
+    findings: Findings,
 ) -> None:
     findings.warn(
         "odd_accrued",
         names[_far_accrued(given, computed, bonds.coupon, bonds.months)],
         "the accrued interest of {} in prices was used, but is far from what its terms give;"
         " check both",
+        date,
     )
 
 

@@ -22,13 +22,15 @@ _HIDDEN = (
 )
 
 
-def odd_spread(spread: np.ndarray, names: np.ndarray, findings: Findings) -> None:
+def odd_spread(
+    spread: np.ndarray, names: np.ndarray, date: np.datetime64, findings: Findings
+) -> None:
     for name, value in zip(names[odd := _is_odd(spread)], spread[odd], strict=True):
         text = (
             f"the close of {{}} is {1e4 * value:+,.0f} bp from its curve; check that it is a price"
             " per 100, and not a yield or a discount rate"
         )
-        findings.warn("odd_spread", name, text)
+        findings.warn("odd_spread", name, text, date)
 
 
 def _is_odd(spread: np.ndarray) -> np.ndarray:

@@ -97,12 +97,19 @@ def terms_against_quotes(
 
 
 def dividend_size(
-    due: np.ndarray, days: np.ndarray, spot: np.ndarray, underlying: np.ndarray, findings: Findings
+    due: np.ndarray,
+    days: np.ndarray,
+    spot: np.ndarray,
+    underlying: np.ndarray,
+    forecasts: pd.DataFrame,
+    findings: Findings,
 ) -> None:
-    """`due` is the sum of the dividends up to each contract's expiry."""
+    """`due` is the sum of the dividends up to each contract's expiry. The largest dates it."""
     large = due > spot * 0.25 * np.maximum(days / 365, 1)
     text = "the dividends of {} come to over a quarter of its close a year; check their unit"
-    findings.warn("dividend_size", pd.unique(underlying[large]), text)
+    for name in pd.unique(underlying[large]):
+        own = forecasts[forecasts["underlying"] == name]
+        findings.warn("dividend_size", name, text, own["ex_date"].iloc[own["amount"].argmax()])
 
 
 def small_dividends(

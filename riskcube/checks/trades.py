@@ -20,14 +20,17 @@ def far_trade_price(
     close: np.ndarray,
     names: np.ndarray,
     accounts: np.ndarray,
+    traded: np.ndarray,
     findings: Findings,
 ) -> None:
-    far = apart(price, close, 4)
-    subjects, touches = _holdings(names[far], accounts[far])
+    far = np.flatnonzero(apart(price, close, 4))
     text = (
         "{}: a trade price is over four times the close, or under a quarter of it; check its unit"
     )
-    findings.warn("far_trade_price", subjects, text, scope="account", touches=touches)
+    for day in np.unique(traded[far]):
+        rows = far[traded[far] == day]
+        subjects, touches = _holdings(names[rows], accounts[rows])
+        findings.warn("far_trade_price", subjects, text, day, scope="account", touches=touches)
 
 
 def dividend_in_flight(claims: pd.DataFrame, findings: Findings) -> None:
@@ -56,14 +59,16 @@ def large_dividend_claims(claims: pd.DataFrame, margin: pd.Series, findings: Fin
         findings.warn("dividend_in_flight", subjects, text, day, scope="account", touches=touches)
 
 
-def zero_margin(names: np.ndarray, accounts: np.ndarray, findings: Findings) -> None:
+def zero_margin(
+    names: np.ndarray, accounts: np.ndarray, date: np.datetime64, findings: Findings
+) -> None:
     """Of positions with risk, in portfolios whose Initial Margin is 0."""
     subjects, touches = _holdings(names, accounts)
     text = (
         "{} is held in a portfolio with no Initial Margin; unless it is fully hedged,"
         " check its data"
     )
-    findings.warn("zero_margin", subjects, text, scope="account", touches=touches)
+    findings.warn("zero_margin", subjects, text, date, scope="account", touches=touches)
 
 
 def no_initial_margin(section: str, accounts: np.ndarray, findings: Findings) -> None:

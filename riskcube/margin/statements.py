@@ -127,8 +127,10 @@ def _by_position(plan: SectionPlan, trades: Trades, findings: Findings) -> State
         return _unmarked(book)
 
     priced, held = trades[trades.from_price], contract[trades.from_price]
-    names = catalogue.ids[held]
-    checks.far_trade_price(priced.price, marks.close[held, 0], names, priced.account, findings)
+    close, traded = marks.close[held, 0], np.fmin(priced.date, market.date)
+    checks.far_trade_price(
+        priced.price, close, catalogue.ids[held], priced.account, traded, findings
+    )
     if (claims := dividend_claims(trades, contract, plan)) is not None:
         checks.dividend_in_flight(claims, findings)
 

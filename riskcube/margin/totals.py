@@ -65,7 +65,8 @@ def check_zero_margins(margin: InitialMargin, amounts: np.ndarray, findings: Fin
         worthless = (marks.marking == Marking.PREMIUM) & (marks.close[:, 0] <= 0.01)
         risky &= ~(worthless[held.contract] & (held.exposure < 0))
     accounts = book.accounts.name[book.positions.account[risky]]
-    checks.zero_margin(catalogue.ids[held.contract[risky]], accounts, findings)
+    date = margin.risk["date"].values[0]
+    checks.zero_margin(catalogue.ids[held.contract[risky]], accounts, date, findings)
 
 
 def account_margins(

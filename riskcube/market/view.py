@@ -34,14 +34,13 @@ def own_market(
         return values
     at_home = panel.at(days, names, markets)
     text = (
-        "{} has different closes with its market and with none; the first were used,"
+        "{} has different closes on {day} with its market and with none; the first were used,"
         " so withdraw any that are wrong"
     )
-    findings.warn(
-        "close_under_other_market",
-        names[(np.abs(at_home - values) > 0.001 * np.abs(at_home)).any(axis=0)],
-        text,
-    )
+    differ = np.abs(at_home - values) > 0.001 * np.abs(at_home)
+    for column in np.flatnonzero(differ.any(axis=0)):
+        odd = days[differ[:, column]]
+        findings.warn_of_each("close_under_other_market", names[column], odd, text)
     values = np.where(np.isnan(at_home), values, at_home)
     owner = lookup(names, panel.names[elsewhere])
     homeless = (owner >= 0) & (pick(markets, owner, "") == "")

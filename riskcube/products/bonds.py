@@ -40,9 +40,10 @@ class Bond(OnCurve):
         rows = table.iloc[np.sort(lookup(labels(table["instrument"]), names))]
         names, bonds, indexed = labels(rows["instrument"]), Bonds.of(rows), Findings()
         accrued = bonds.accrued(np.full(len(rows), market.days_ahead(1)), market.closed)
-        checks.odd_accrued(names, market.quoted_accrued(names, findings), accrued, bonds, findings)
+        quoted = market.quoted_accrued(names, findings)
+        checks.odd_accrued(names, quoted, accrued, bonds, market.date, findings)
         checks.odd_coupon(rows, findings)
-        checks.bond_price_unit(rows, market.latest_closes(names, findings), findings)
+        checks.bond_price_unit(rows, market.latest_closes(names, findings), market.date, findings)
         indexation(contracts, market, indexed)
         findings.flags += indexed.flags  # a missing month is refused only where it is needed
 
@@ -75,7 +76,7 @@ class Bond(OnCurve):
         amounts = flows.discounted(spread[flows.bond] + beyond_reset)
         needs.schedules["flows"] = Flows(flows.days, amounts, flows.rate_days)
         count = np.bincount(flows.bond, minlength=len(contracts))
-        spread_checks.odd_spread(spread, names, findings)
+        spread_checks.odd_spread(spread, names, market.date, findings)
         spread_checks.mixed_curve(contracts, market.reference, market.date, findings)
         spread_checks.short_curve(contracts, flows.rate_days[np.cumsum(count) - 1], today, findings)
         issuers = labels(contracts["issuer"])

@@ -207,7 +207,8 @@ class MarketData:
         first = np.searchsorted(keys, today)
         last, year_end = np.searchsorted(keys, today + np.array([days, days.clip(365)]), "right")
         paid = np.append(0, table["amount"].to_numpy().cumsum())
-        term_checks.dividend_size(paid[last] - paid[first], days, spot, underlying, self.findings)
+        due = paid[last] - paid[first]
+        term_checks.dividend_size(due, days, spot, underlying, table, self.findings)
         yearly = np.where(last > first, paid[year_end] - paid[first], np.nan)
         term_checks.small_dividends(yearly, spot, underlying, self.findings)
         return {"first_dividend": first, "dividend_count": last - first}

@@ -42,6 +42,30 @@ def test_an_old_event_hides_no_new_one_even_once_it_is_acknowledged(crashed):
     assert run.table("flagged_accounts").astype(str).values.tolist() == [["A", *new]]
 
 
+def test_what_can_happen_anew_is_dated_and_so_never_acknowledged_for_good(tiny):
+    tiny.stock("FLAT", [100.0] * len(DAYS))
+    tiny.stock("TWICE", LIVE, market="XPAR")
+    tiny.add("prices", date=DAYS[9], instrument="TWICE", close=LIVE[9] + 1, market="XPAR")
+    tiny.instrument("F", "future", [20, 20], underlying="S", expiry="2024-12-20")
+    tiny.add("dividends", underlying="S", ex_date="2024-08-01", amount=1)
+    tiny.add("dividends", underlying="S", ex_date="2024-09-02", amount=79)
+    tiny.hold("S", 1, trade_price=1, trade_date=YESTERDAY)
+    tiny.hold("S", 1, trade_price=1)
+    tiny.hold("F", 1)
+    tiny.hold("TWICE", 1)
+    tiny.hold("FLAT", 1, account="B")
+    expected = {
+        ("far_trade_price", "S", YESTERDAY),
+        ("far_trade_price", "S", TODAY),
+        ("zero_margin", "FLAT", TODAY),
+        ("dividend_size", "S", "2024-09-02"),
+        ("close_under_other_market", "TWICE", DAYS[9]),
+    }
+    for check, subject, _ in expected:
+        tiny.add("acknowledged", check=check, subject=subject, reason="last month's")
+    assert expected <= events(tiny.run())
+
+
 def test_only_the_earliest_of_many_events_share_a_row():
     findings, days = Findings(), np.arange("2024-01-01", "2024-02-01", dtype="datetime64[D]")
     findings.warn_of_each("price_jump", "X", days, "{} leaps on {day}")
