@@ -46,6 +46,7 @@ def test_the_demo_runs_once_installed(source, tmp_path, processes):
         (tmp_path / name).write_text("raise SystemExit('the user\\'s own module was imported')")
     assert "Margins of 12 accounts" in run(tmp_path / "venv/bin/riskcube", "demo", "--workers", 1)
     assert (tmp_path / "demo/run/report.html").exists()
+    assert '"warning"' not in (tmp_path / "demo/run/checks.csv").read_text()
     if source == "wheel":
         asked = "from importlib.metadata import requires; print(requires('riskcube-margin'))"
         assert re.search(r"fastapi\S+ extra == 'server'", run(python, "-c", asked))

@@ -55,7 +55,7 @@ class CashMarket:
             [is_index, is_debt, kind == "warrant"],
             [
                 random.uniform(1500, 8000, len(kind)),
-                random.uniform(92, 106, len(kind)),
+                random.uniform(100, 106, len(kind)),  # near their benchmark curve
                 random.uniform(1, 5, len(kind)),
             ],
             np.exp(random.normal(3.6, 0.7, len(kind))),

@@ -32,6 +32,8 @@ def server(client, tmp_path_factory):
     tiny = Tiny(root, client)
     untidy_house(tiny)
     tiny.stock(MARKUP, CLOSES)
+    ending = {"expiry": "2024-06-24", "settlement": "cash", "multiplier": 10, "group": "S"}
+    tiny.instrument("ENDING", "future", CLOSES, underlying="YOUNG", **ending)
     tiny.add("accounts", account=FORMULA, member="ODD")
     tiny.hold(MARKUP, 1, account=FORMULA)
     run = tasks.run(tiny.write(), date=TODAY, out=root / "data/runs/first", client=client)
@@ -149,6 +151,19 @@ def test_a_bond_a_file_and_an_estimate_on_a_phone(visit, server):
     give("instrument;long;short;trade_price\nCHARGED;10;0;100\nFLAT;1;0;100\n")
     expect(page.locator(".verdict")).to_have_text("Initial Margin is 300.00 EUR")
     expect(page.locator("details.warning")).to_contain_text("FLAT")
+
+
+def test_a_hedge_that_ends_saves_nothing_and_the_page_says_why(visit, server):
+    page = visit(server.tokens["M"])
+    expect(page.locator(".verdict")).to_contain_text("Initial Margin is")
+    content = b"instrument,long,short,trade_price\nENDING,0,1,100\n"
+    file = {"name": "trades.csv", "mimeType": "text/csv", "buffer": content}
+    page.locator("#file").set_input_files(file)
+    expect(page.get_by_text("The roll-off is what that adds")).to_be_visible()
+    parts = page.get_by_role("region", name="Parts of the Initial Margin").locator("tbody tr")
+    rows = {text.split("\t")[0]: text.split()[-3:] for text in parts.all_inner_texts()}
+    before, after, _ = rows["Initial Margin"]
+    assert (after, rows["Roll-off"][1]) == (before, before)
 
 
 def test_markup_and_formulas_stay_text_and_a_revoked_token_signs_out(visit, server):
