@@ -7,8 +7,11 @@ import pandas as pd
 
 from riskcube.columns import DAY, days_of, labels
 from riskcube.findings import Findings
-from riskcube.market.corporate_actions import BEYOND_DOUBT, is_plain
+from riskcube.market.corporate_actions import BEYOND_DOUBT, is_plain, shows_jump
 from riskcube.market.view import Market
+
+_USUAL_VOLATILITY = 0.015  # of a share, for a day
+_LEAST_SPECIAL_DIVIDEND = 0.0025  # of the close
 
 
 def _named(ex_date: object, factor: float) -> str:
@@ -16,9 +19,10 @@ def _named(ex_date: object, factor: float) -> str:
 
 
 def against_closes(events: pd.DataFrame, findings: Findings) -> None:
-    """Each event has the `move` of its series over the ex-date, and what the user `said`."""
+    """Each event has the `move` of its series over the ex-date, the `noise` in that move, and what
+    the user `said`."""
     seen = events[events["move"].notna() & events["trades"]]
-    move, factor, volatility = (seen[c].to_numpy() for c in ("move", "factor", "volatility"))
+    move, factor, volatility = (seen[c].to_numpy() for c in ("move", "factor", "noise"))
     left = np.abs(move - np.log(factor) * seen["closes"])
     odd = left > np.maximum(BEYOND_DOUBT * volatility, np.abs(np.log(factor)) / 2)
     said = seen["said"] != ""
@@ -58,6 +62,32 @@ def no_factor(action: dict[Any, Any], last_close: float, findings: Findings) -> 
         "{cash:g} is no less than the last close of {instrument}, {last_close:g}; give it in the"
         " unit of the closes",
     )
+
+
+def odd_terms(action: dict[Any, Any], last_close: float, findings: Findings) -> None:
+    name, day, cash = action["instrument"], action["ex_date"], action["cash"]
+    if 0 < cash < _LEAST_SPECIAL_DIVIDEND * last_close:
+        text = "the special dividend of {} is under 0.25% of its close; give it in the close's unit"
+        findings.warn("small_dividends", name, text, day)
+    elif last_close * (1 - action["factor"] * action["ratio"]) < 0.9 * cash and cash:
+        text = (
+            f"the factor of {{}} on {str(day)[:10]} leaves no room for its cash, and was used;"
+            " give one factor for all that happens that day, or none"
+        )
+        findings.warn("action_against_closes", name, text, day)
+
+
+def dividends_in_doubt(events: pd.DataFrame, date: np.datetime64, findings: Findings) -> None:
+    """Of one action, the share first. What has been paid sets a dividend future's risk."""
+    apart = (events["kind"] == "dividend_future") & (events["closes"] != events["closes"].iloc[0])
+    begun = events["expiry"] - pd.DateOffset(years=1) < events["ex_date"]
+    day, taken = events["ex_date"].iloc[0], "raw" if events["closes"].iloc[0] else "adjusted"
+    text = (
+        f"the closes of {{}} are not {taken} for the action of {str(day)[:10]}, as its share's are;"
+        f" earlier dividends were taken as {taken}, so check that they are"
+    )
+    names = events["instrument"][apart & begun & (events["expiry"] >= date)]
+    findings.warn("split_unclear", names, text, day)
 
 
 def no_last_close(events: pd.DataFrame, days: np.ndarray, findings: Findings) -> None:
@@ -122,3 +152,33 @@ def coming_actions(market: Market, findings: Findings) -> None:
             " margin date, and leave the closes column empty until the ex-date"
         )
         findings.warn("adjusted_ahead", name, text, day)
+
+
+def trades_ahead(
+    price: np.ndarray,
+    close: np.ndarray,
+    names: np.ndarray,
+    accounts: np.ndarray,
+    market: Market,
+    findings: Findings,
+) -> None:
+    """A run of a past date reads no later close, so only a trade's price can show that the closes
+    are adjusted for a later action. Arrays are by trade."""
+    reference = market.reference
+    if reference.splits.empty and reference.corporate_actions.empty:
+        return
+    coming = reference.actions[days_of(reference.actions["ex_date"]) > market.date]
+    coming = coming[coming["closes"] == ""].drop(columns="closes")
+    rows = np.flatnonzero(pd.Index(names).isin(coming["instrument"]) & (price > 0) & (close > 0))
+    cells = {"instrument": names, "account": accounts, "price": price, "close": close}
+    pairs = pd.DataFrame({name: column[rows] for name, column in cells.items()})
+    pairs = pairs.merge(coming, on="instrument")
+    factor = pairs["factor"].fillna((1 - pairs["cash"] / pairs["price"]) / pairs["ratio"])
+    move, factor = np.log(pairs["close"] / pairs["price"]), factor.where(factor > 0).to_numpy()
+    odd = pairs[shows_jump(move, factor) & is_plain(move, factor, _USUAL_VOLATILITY)]
+    text = (
+        "a trade's price shows the closes of {} to be adjusted for an action that is still to come;"
+        " give closes as they were on the margin date"
+    )
+    subjects, touches = labels(odd["instrument"]), labels(odd["account"])
+    findings.warn("split_trade", subjects, text, market.date, scope="account", touches=touches)

@@ -45,7 +45,7 @@ def dividend_in_flight(claims: pd.DataFrame, findings: Findings) -> None:
 
 
 def large_dividend_claims(claims: pd.DataFrame, margin: pd.Series, findings: Findings) -> None:
-    """`claims` have an `amount` too, and `margin` is the Initial Margin by account."""
+    """`claims` have an `amount` and the margin `date` too. `margin` is by account."""
     owed = claims["amount"].abs().groupby(claims["account"]).transform("sum").to_numpy()
     fifth = margin.reindex(claims["account"]).to_numpy() / 5
     large = claims[(owed > fifth) & (claims["amount"] != 0)]
@@ -54,7 +54,7 @@ def large_dividend_claims(claims: pd.DataFrame, margin: pd.Series, findings: Fin
         " is over a fifth of the account's Initial Margin. It is in no margin, so call it apart;"
         " or if it is a special dividend, list it in corporate_actions"
     )
-    for day, rows in large.groupby("ex_date"):
+    for day, rows in large.groupby("date"):
         subjects, touches = _holdings(labels(rows["instrument"]), labels(rows["account"]))
         findings.warn("dividend_in_flight", subjects, text, day, scope="account", touches=touches)
 

@@ -138,6 +138,11 @@ def _check_actions(reference: Reference, findings: Findings) -> None:
     derived = reference.describe(labels(rows["instrument"]), "underlying") != ""
     message = "give a ratio, a cash amount or a factor for {instrument}, or remove the row"
     findings.reject(rows[idle.to_numpy() & ~derived], "ratio", message)
+    message = (
+        "{factor:g} would make a holder of {instrument} richer at a ratio of {ratio:g}; give what"
+        " earlier prices are multiplied by, which is 0.5 for a ratio of 2"
+    )
+    findings.reject(rows[(rows["factor"] * rows["ratio"] > 1.01).to_numpy()], "factor", message)
 
 
 def _check_previous_ids(reference: Reference, findings: Findings) -> None:

@@ -61,4 +61,5 @@ def dividend_claims(trades: Trades, contract: np.ndarray, plan: SectionPlan) -> 
     ).merge(gone.assign(underlying=labels(gone["underlying"])), on="underlying")
     owed = owed[owed["ex_date"] > owed["since"]]
     owed = owed.assign(amount=owed["amount"] * owed["shares"])
-    return owed.groupby(["account", "instrument", "ex_date"])["amount"].sum().reset_index()
+    claims = owed.groupby(["account", "instrument", "ex_date"])["amount"].sum().reset_index()
+    return claims.assign(date=market.date)

@@ -89,7 +89,7 @@ def _unshocked(plan: SectionPlan, shock: Shock, findings: Findings) -> np.ndarra
 def _flag_charged(plan: Plan, findings: Findings) -> None:
     """For a sweep, in which a shock's loss is the simulated one alone."""
     text = (
-        "{} has a margin_pct in overrides, so no shock revalues it and its loss is left out; a"
+        "{} has a charge in overrides, so no shock revalues it and its loss is left out; a"
         " stress test counts its charge"
     )
     for section in plan.revalued.values():

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from riskcube.checks import corporate_actions as action_checks
 from riskcube.checks import trades as checks
 from riskcube.columns import sums
 from riskcube.findings import Findings
@@ -130,6 +131,9 @@ def _by_position(plan: SectionPlan, trades: Trades, findings: Findings) -> State
     close, traded = marks.close[held, 0], np.fmin(priced.date, market.date)
     checks.far_trade_price(
         priced.price, close, catalogue.ids[held], priced.account, traded, findings
+    )
+    action_checks.trades_ahead(
+        priced.price, close, catalogue.ids[held], priced.account, market, findings
     )
     if (claims := dividend_claims(trades, contract, plan)) is not None:
         checks.dividend_in_flight(claims, findings)

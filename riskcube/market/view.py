@@ -193,7 +193,11 @@ class Market:
         undated = table["date"].isna() & (column in CHARGES or self.date == self.decided_on)
         rows = table[(undated | (days_of(table["date"]) == self.date)) & table[column].notna()]
         rows = rows.sort_values("date").drop_duplicates("instrument")
-        return pick(rows[column].to_numpy(), lookup(labels(rows["instrument"]), names))
+        decided, ids = rows[column].to_numpy(), labels(rows["instrument"])
+        if column == "margin_per_unit":  # one with a date is in the shares of that date
+            factors = self.actions.factors(ids, np.array([self.date]), None)[0]
+            decided = decided * np.where(rows["date"].isna(), 1, factors)
+        return pick(decided, lookup(ids, names))
 
     def is_charged(self, names: np.ndarray) -> np.ndarray:
         """Which `overrides` takes out of the simulation."""

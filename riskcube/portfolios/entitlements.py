@@ -12,6 +12,7 @@ from riskcube.market.view import Market
 from riskcube.portfolios.trades import Trades
 
 _RECENT = 10 * DAY  # how long after an action a trade that does not say so may be from before it
+_RECENT_FOR_A_FAIL = 90 * DAY
 
 # What was done to some trades, and what to do about it. `{day}` stands for the ex-date.
 _CONVERTED = "trades in {} from before its action of {day} were converted to today's shares"
@@ -56,16 +57,21 @@ def in_todays_shares(trades: Trades, market: Market, findings: Findings) -> Trad
         price[trade[entitled]] = (price[trade[entitled]] - event["cash"]) / event["ratio"]
         price[trade[repriced]] *= event["factor"]
         for text, which in doubts.items():
-            _flag(text, str(name), day, trades.account[trade[which]], findings)
+            _flag(text, str(name), day, trades.account[trade[which]], market, findings)
     claim, sign = trades.claim.copy(), np.where(terms["right"] == "put", -1, 1)[~pairs["trades"]]
     claim[exercises], price[exercises] = sign * (strike - price[exercises]), trades.price[exercises]
     return replace(trades, net=net, price=price, claim=claim)
 
 
-def _flag(text: str, name: str, day: object, accounts: np.ndarray, findings: Findings) -> None:
+def _flag(
+    text: str, name: str, day: object, accounts: np.ndarray, market: Market, findings: Findings
+) -> None:
+    """Dated by the margin date, since tomorrow may bring other such trades."""
     flag = findings.note if text in (_CONVERTED, _SAME_COUNT) else findings.warn
     accounts, text = pd.unique(accounts), text.replace("{day}", str(day)[:10])
-    flag("split_trade", [name] * len(accounts), text, day, scope="account", touches=accounts)
+    flag(
+        "split_trade", [name] * len(accounts), text, market.date, scope="account", touches=accounts
+    )
 
 
 def _near_actions(trades: Trades, market: Market) -> pd.DataFrame:
@@ -79,15 +85,17 @@ def _near_actions(trades: Trades, market: Market) -> pd.DataFrame:
     events = events.assign(listed=listed, later=later)[listed >= 0]
     rows = np.flatnonzero(np.isin(trades.listed, events["listed"]))
     own = {name: vars(trades)[name][rows] for name in ("listed", "date", "exercised")}
-    recent = days_of(events["ex_date"]) > market.date - _RECENT
-    since = np.fmin.reduce(own["date"], initial=market.date)
-    events = events.assign(recent=recent)[recent | (days_of(events["ex_date"]) > since)]
+    lasting = trades.fail[rows] & np.isnat(own["date"]) & (not market.reference.earlier_rules)
+    own["since"] = np.fmin(
+        own["date"], market.date - np.where(lasting, _RECENT_FOR_A_FAIL, _RECENT)
+    )
+    events = events[days_of(events["ex_date"]) > own["since"].min(initial=market.date)]
     pairs = pd.DataFrame(own | {"trade": rows}).merge(events, on="listed")
     pairs = pairs.assign(before=pairs["date"] < pairs["ex_date"], undated=pairs["date"].isna())
     expiry = days_of(market.reference.instruments["expiry"])[pairs["listed"]]
     early = pairs["exercised"] & ~pairs["live"] & (expiry >= days_of(pairs["ex_date"]))
     wanted = pairs["trades"] | (early & (not market.reference.earlier_rules))
-    pairs = pairs[wanted & (pairs["before"] | pairs["recent"])].sort_values("ex_date")
+    pairs = pairs[wanted & (pairs["ex_date"] > pairs["since"])].sort_values("ex_date")
     return pairs.assign(level=_closes_then(pairs, market) / pairs["later"]) if len(pairs) else pairs
 
 
@@ -171,5 +179,5 @@ def from_shares_of(
     derived = derived[np.isin(lookup(ids, derived["instrument"]), trades.listed)]
     for name, day, in_splits in derived[["instrument", "ex_date", "in_splits"]].to_numpy():
         accounts = trades.account[trades.listed == ids.get_loc(name)]
-        _flag(_BOTH if in_splits else _SAME_COUNT, name, day, accounts, findings)
+        _flag(_BOTH if in_splits else _SAME_COUNT, name, day, accounts, market, findings)
     return replace(trades, net=trades.net * scale[trades.listed])

@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import DAY, days_of
+from riskcube.checks import previous_ids as checks
+from riskcube.columns import DAY, days_of, labels
 from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.model import Model
@@ -47,23 +48,43 @@ def _renamings(history: History, reference: Reference, findings: Findings) -> Re
         until, markets = _NEVER, reference.describe(np.array(chain, object), "market")
         for later, previous, market in zip([name, *chain], chain, markets, strict=False):
             until = min(until, np.datetime64(first.get(later, _NEVER), "D"))
-            every.append(Renaming(name, previous, market, until))
-    lost = [name for name, chain in chains.items() if chain[0] not in first]
-    lost = np.array(lost, object)[reference.describe(np.array(lost, object), "kind") != "option"]
-    text = "prices has no close under the previous_id of {}; check that id, or add its closes"
-    findings.warn("previous_id", lost, text)
-    return Renamings(tuple(every))
+            since = closes.select(slice(None), closes.names == previous)
+            reused = not np.isnan(since.values[closes.dates > until]).all()
+            every.append(Renaming(name, previous, market, until, reused))
+    renamings = Renamings(tuple(every))
+    checks.check_previous_ids(renamings, set(first.index), reference, findings)
+    return renamings
 
 
 def _under_todays_ids(reference: Reference, renamings: Renamings) -> Reference:
-    """A dividend or an action of the first day under a new id may be listed under either."""
+    """What is listed under an earlier id is today's instrument's. If that id has been reused, it is
+    so only up to the first day under the new one."""
+    lasting = Renamings(tuple(e if e.reused else e._replace(until=_NEVER) for e in renamings.every))
+    ended = {each.previous_id for each in renamings.every}
+    heirs = {
+        each.previous_id: each.instrument
+        for each in renamings.every
+        if not (each.reused or each.instrument in ended)
+    }
 
     def joined(table: pd.DataFrame, name: str) -> pd.DataFrame:
-        copies = renamings.rows(table, name, days_of(table["ex_date"]) - DAY)
+        copies = lasting.rows(table, name, days_of(table["ex_date"]) - DAY)
         return concatenate([table, copies]).drop_duplicates([name, "ex_date"], ignore_index=True)
 
+    def proxies(column: str) -> pd.Series:
+        named = reference.instruments[column].astype("str")
+        latest = named.replace(heirs)
+        return latest.where(labels(latest) != reference.ids, named).astype("category")
+
+    borrow = reference.borrow
+    lent = borrow.assign(underlying=borrow["underlying"].astype("str").replace(heirs))
+    lent = lent[~lent["underlying"].isin(borrow["underlying"])].astype({"underlying": "category"})
     return replace(
         reference,
+        instruments=reference.instruments.assign(
+            benchmark=proxies("benchmark"), market_index=proxies("market_index")
+        ),
+        borrow=concatenate([borrow, lent.drop_duplicates(["underlying", "tenor_days"])]),
         dividends=joined(reference.dividends, "underlying"),
         splits=joined(reference.splits, "instrument"),
         corporate_actions=joined(reference.corporate_actions, "instrument"),

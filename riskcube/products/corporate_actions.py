@@ -32,6 +32,8 @@ _AROUND = np.arange(-15, 15) * DAY  # and its quotes, on both sides
 _VOLATILITY_DAYS = 60
 _LEAST_VOLATILITY, _UNKNOWN_VOLATILITY = 0.005, 0.03
 _SHOWS_IN_A_PREMIUM = np.log(1.4)  # a smaller factor is lost in an option's ordinary moves
+_BASIS_NOISE = 0.005  # how far a future moves against its share in a day
+_AWAITS_DELIVERY = 90 * DAY  # for how long an expired future may still be held
 
 
 def resolve_actions(
@@ -50,6 +52,7 @@ def resolve_actions(
         adjusted_later = np.ones(len(written))
         for action in own.sort_values("ex_date", ascending=False).to_dict("records"):
             events = _events(action, written, closes, adjusted_later, reference, findings)
+            checks.dividends_in_doubt(events, units, findings)
             events["strikes"] = _strikes_are_raw(history, events.iloc[0], findings)
             adjusted_later = adjusted_later * np.where(events["closes"], 1.0, events["factor"])
             parts.append(events)
@@ -107,8 +110,9 @@ class _Closes:
     def around(
         self, names: np.ndarray, ex_date: np.datetime64, adjusted_later: np.ndarray
     ) -> dict[str, Any]:
-        """Each one's last close before and its first since, with any later adjustment undone; and
-        of the first series, its last close if that was `decided`, and its volatility."""
+        """Each one's last close before and its first since, with any later adjustment undone; the
+        same as a multiple of the share's, which is the first series; and the share's last close if
+        that was `decided`, and its volatility."""
         columns, day = lookup(self.names, names), np.searchsorted(self.days, ex_date)
         given, decided = self.given[:, columns] / adjusted_later, self.decided[:, columns]
         # A close that the desk has replaced is no witness, and its own cannot tell how others came.
@@ -118,6 +122,8 @@ class _Closes:
         return {
             "before": _first(earlier[::-1]),
             "after": _first(since),
+            "basis_before": _first((earlier / earlier[:, :1])[::-1]),
+            "basis_after": _first(since / since[:, :1]),
             "decided": decided[known[-1], 0] if len(known) else np.nan,
             "volatility": _volatility(earlier[:, 0], since[:, 0]),
         }
@@ -165,6 +171,8 @@ def _events(
     cash = last * (1 - action["factor"] * action["ratio"])
     cash = action["cash"] if np.isnan(cash) else cash
     events = events.assign(factor=factor, cash=cash, last_close=last)
+    checks.odd_terms(action, last, findings)
+    events = _against_the_share(events, raw, reference)
     events["closes"] = _verdicts(events, raw)
     events["stated"] = (events["said"] != "") | (not action["in_splits"])
     events["old_terms"] = _on_old_terms(events) & (not reference.earlier_rules)
@@ -193,6 +201,24 @@ def _last_close(action: dict[Any, Any], share: pd.Series, raw: bool) -> float:
     if np.isnan(action["factor"]):
         return float(adjusted * action["ratio"] + action["cash"])
     return float(adjusted / action["factor"])
+
+
+def _against_the_share(
+    events: pd.DataFrame, share_is_raw: bool, reference: Reference
+) -> pd.DataFrame:
+    """A future's `move` without the market's, which leaves little `noise`. One that has expired
+    must have met its share. An ordinary dividend on the same day would move the two apart."""
+    share, dividends = events.iloc[0], reference.dividends
+    paid = (dividends["underlying"] == share["share"]) & (dividends["ex_date"] == share["ex_date"])
+    age = days_of(events["ex_date"]) - days_of(events["expiry"])
+    size = np.log(share["factor"])
+    met = (age >= DAY) & (age < _AWAITS_DELIVERY)
+    met &= np.abs(np.log(events["basis_before"])) < 2 * abs(size) + 0.1  # or it is in another unit
+    after = events["basis_after"].where(~met, 1.0).mask(~met & paid.any())
+    move = np.log(after / events["basis_before"]) + size * share_is_raw
+    known = move.notna() & (events["kind"] == "future") & (not reference.earlier_rules)
+    noise = events["volatility"].mask(known, _BASIS_NOISE)
+    return events.assign(move=events["move"].mask(known, move), noise=noise)
 
 
 def _verdicts(events: pd.DataFrame, share_is_raw: bool) -> np.ndarray:

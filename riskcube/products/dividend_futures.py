@@ -76,8 +76,7 @@ def unpaid_share(
     text = "{} closes well above what has been paid, so a payment is taken as still to come"
     findings.note("undeclared_dividend", ids[applies & undeclared], text, market.date)
     text = "more has been paid than {} is worth, so it has no Initial Margin; check dividends' unit"
-    findings.warn(
-        "overpaid_dividend", ids[applies & (paid > UNDECLARED * close)], text, market.date
-    )
+    overpaid = (paid > UNDECLARED * close) | (declared & (paid >= close))
+    findings.warn("overpaid_dividend", ids[applies & overpaid], text, market.date)
     share = 1 - np.divide(paid, close, out=(paid > 0) * 1.0, where=close > paid)
     return np.where(applies, np.where(declared | undeclared, share, 0.0), 1.0)

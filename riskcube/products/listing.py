@@ -142,6 +142,9 @@ class Listing:
         cells, count = [], 0
         for scope, parts in needs.items():
             rows, names = map(np.concatenate, zip(*parts, strict=True))
+            if reference.previous_ids and scope in ("instrument", "options"):
+                earlier = pd.Series(names, rows).map(reference.previous_ids).explode().dropna()
+                rows, names = np.append(rows, earlier.index), np.append(names, earlier.to_numpy())
             cause, distinct = pd.factorize(names[names != ""])
             cells.append((count + cause, rows[names != ""]))
             places[scope] = dict(

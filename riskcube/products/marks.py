@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.checks import prices as checks
-from riskcube.columns import labels
+from riskcube.columns import labels, lookup
 from riskcube.findings import Findings
 from riskcube.market.curves import carry_forward
 from riskcube.market.view import Market
@@ -61,6 +61,9 @@ def resolve_marks(
     message = f"the close of {{instrument}} on {market.date} is negative; correct it in prices"
     findings.reject(contracts[negative], "instrument", message)
     checks.overnight_jump(close[:, 0], previous[:, 0], names, market.date, findings)
+    if len(market.decided.names) and len(days) > 1:
+        settled = market.decided.on(days[-2:-1], lookup(market.decided.names, names))[0]
+        checks.overridden_before(previous[:, 0], settled, names, market.date, findings)
     checks.markets_apart(close[quoted], names[quoted], market.date, findings)
     drivers = np.append(names[marking != Marking.PREMIUM], labels(contracts["underlying"]))
     check_repeated_day(drivers, market, findings)

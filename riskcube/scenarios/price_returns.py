@@ -82,7 +82,7 @@ class PriceReturns:
         columns = np.flatnonzero(has_gaps(closes))
         gapped, every = names[columns], np.arange(len(self.days))
         proxies = [
-            self._geared(self._proxy_levels(gapped, fallback, every, UNHEARD), gapped, fallback)
+            self._geared(self._proxy_levels(gapped, fallback, every, UNHEARD), gapped)
             for fallback in FALLBACKS
         ]
         bridged, gaps = bridge(closes[:, columns], proxies, self.market.model.gap_move_pct)
@@ -109,7 +109,7 @@ class PriceReturns:
                 ends = self.last[periods.any(axis=1)]
                 drawn = days_within(len(proxy), ends - (self.last[0] - self.first[0]), ends)
                 checks.check_closes(proxy, self.days, drawn, distinct[[code]], self.findings)
-            levels, own = self._geared(levels, names, fallback), closes[:, columns]
+            levels, own = self._geared(levels, names), closes[:, columns]
             returns = self._log(levels, sources[columns], needed, names)
             much = (needed & ~np.isnan(returns)).mean(axis=0) > _FEW_FILLED
             proxy_checks.contradicted_proxy(
@@ -126,13 +126,14 @@ class PriceReturns:
 
         gaps.fill(sources, fetch, fallback + " {}")
 
-    def _geared(self, levels: np.ndarray, names: np.ndarray, fallback: str) -> np.ndarray:
-        """Each day's simple return times `benchmark_beta`, compounded, as a leveraged fund's is."""
+    def _geared(self, levels: np.ndarray, names: np.ndarray) -> np.ndarray:
+        """Each day's simple return times `benchmark_beta`, compounded, as a leveraged fund's is.
+        The market index stands in for the benchmark, and so is geared too."""
         reference = self.market.reference
         betas = pick(
             reference.instruments["benchmark_beta"].to_numpy(), lookup(reference.ids, names)
         )
-        for column in np.flatnonzero(~np.isnan(betas) & (betas != 1) & (fallback == "benchmark")):
+        for column in np.flatnonzero(~np.isnan(betas) & (betas != 1)):
             known = np.flatnonzero(levels[:, column] > 0)
             returns = np.diff(levels[known, column]) / levels[known[:-1], column]
             growth = np.maximum(1 + betas[column] * returns, WORTHLESS)

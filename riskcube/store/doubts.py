@@ -68,19 +68,26 @@ def _entry(text: str, day: np.datetime64) -> Panel:
 
 def standing(history: History, drawn_on: Callable[[np.ndarray], np.ndarray]) -> list[Flag]:
     """The warnings on the values of some days, which `drawn_on` picks from those it is given."""
-    flags = [flag for each in history.by_quarter().values() for flag in _standing(each, drawn_on)]
-    return list(dict.fromkeys(flags))
+    found = (one for each in history.by_quarter().values() for one in _standing(each, drawn_on))
+    return [
+        replace(flag, subjects=(subject,), touches=(touched,))
+        for flag, subject, touched in dict.fromkeys(found)
+    ]
 
 
-def _standing(quarter: History, drawn_on: Callable[[np.ndarray], np.ndarray]) -> Iterator[Flag]:
+def _standing(
+    quarter: History, drawn_on: Callable[[np.ndarray], np.ndarray]
+) -> Iterator[tuple[Flag, str, str]]:
+    """Each flag without its file, so that daily files' count once; a subject; what it touches."""
     read = cache(quarter.panel)
     for text in read(WORDS).names:
         flags = Findings.from_noted(json.loads(text)).flags
         marks = read(KINDS[flags[0].source])
         own = marks.values[drawn_on(marks.dates)] == _number(text)
-        doubted = set(marks.names[own.any(axis=0)])
+        doubted, marked = set(marks.names[own.any(axis=0)]), set(marks.names)
         for flag in flags if doubted else ():
+            bare = replace(flag, subjects=(), touches=(), file="")
             # One that is about some of the file's instruments goes once those are sent again.
             for subject, touched in zip(flag.subjects, flag.touches, strict=True):
-                if subject in doubted or subject not in marks.names:
-                    yield replace(flag, subjects=(subject,), touches=(touched,))
+                if subject in doubted or subject not in marked:
+                    yield bare, subject, touched

@@ -15,7 +15,8 @@ class Renaming(NamedTuple):
     instrument: str
     previous_id: str
     market: str  # its own under that id
-    until: np.datetime64  # the first day under a later id. The old one may have gone to another
+    until: np.datetime64  # the first day under a later id
+    reused: bool  # the old id has closes after that, and so may be another firm's by now
 
 
 @dataclass(frozen=True)

@@ -148,3 +148,21 @@ def test_the_bundesbanks_remarks_beside_exchange_rates(read):
     key = "BBEX3.D.USD.EUR.BB.AC.000"
     text = f",{key},{key}_FLAGS\nunit,USD,\n{DAY},2,\n{NEXT},.,No value available"
     assert cells(read(FX, text), "date", "quote", "rate") == [(DAY, "USD", 2)]
+
+
+@pytest.mark.parametrize(("title", "warns"), [(DAY, True), (NEXT, False), ("members", False)])
+def test_a_daily_files_title_is_held_against_its_name(read, title, warns):
+    files = {f"prices/{NEXT}.csv": f"Closing prices for {title}\nSymbol,Close\nA,1"}
+    assert bool(read(PRICES, files).attrs["warned"]) == warns
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        f"KEY,TIME_PERIOD,OBS_VALUE\nYC.G_N_A.SR_1Y,{DAY},2\nYC.G_N_C.SR_2Y,{DAY},3",
+        f"DATE,YC.G_N_A.SR_1Y,YC.G_N_C.SR_2Y\n{DAY},2,3",
+        f"DATE,SR_1Y,SVENY02\n{DAY},2,3",
+    ],
+)
+def test_the_points_of_two_curves_are_not_joined(read, content):
+    assert "several curves" in problems(read, RATES, {"rates/EUR.csv": content})

@@ -10,6 +10,7 @@ from tests.inputs.files import closes, workbook
 from tests.markets import warnings
 
 DAY, NEXT = "2025-06-19", "2025-06-20"
+SHARE = {"instruments.csv": "instrument,kind,currency\nX,stock,EUR"}
 ROWS = {
     "positions": ("account,instrument,long,short", "{},S,1,0"),
     "accounts": ("account", "{}"),
@@ -97,23 +98,62 @@ def test_a_run_and_a_replica_flag_the_accounts_and_own_outputs_draw_nothing(tiny
         ("Settle,PX_SETTLE", "2,1", 2, "PX_SETTLE"),
         ("Last,Close,Settle", "1,2,", 2, "Close"),
         ("Close,Time,Timestamp", "2,17:30:00,19 Jun 2025", 2, None),
+        ("Last,Daily Settlement", "1,2", 2, None),
+        ("Last,Settle (EUR)", "2,2.1", 2, "Settle (EUR)"),
+        ("Close,Official", "2,1.95", 2, "Official"),
+        ("Close,Trades,Prev. Close,52W High", "2,70,2.1,2.1", 2, None),
         ("Close,Trade Date", f"2,{NEXT}", 2, "Trade Date"),
     ],
 )
 def test_a_second_candidate_in_market_data(read, head, row, close, warned):
-    prices = read(PRICES, {"prices/X.csv": f"Date,{head}\n{DAY},{row}"})
+    prices = read(PRICES, {"prices/X.csv": f"Date,{head}\n{DAY},{row}", **SHARE})
     assert closes(prices) == {(DAY, "X"): close}
     assert prices.attrs["warned"] == ({f"prices.{warned}": {"X"}} if warned else {})
 
 
 def test_a_mapping_beats_a_settlement_price_and_a_close_stands_in_for_one(read):
     frame = pd.DataFrame({"date": DAY, "instrument": ["F", "S"], "close": 1, "settle": [2, None]})
-    for files in (frame.to_csv(index=False), {"prices.parquet": frame.to_parquet}):
+    for files in ({"prices.csv": frame.to_csv(index=False)}, {"prices.parquet": frame.to_parquet}):
+        files |= SHARE
         prices = read(PRICES, files)
         assert closes(prices) == {(DAY, "F"): 2, (DAY, "S"): 1}
         assert prices.attrs["warned"] == {"prices.close": {"S"}}
         mapped = read(PRICES, files, columns={"prices.close": "close"})
         assert (set(mapped["close"]), mapped.attrs["warned"]) == ({1}, {})
+
+
+def test_a_derivative_that_lacks_a_settlement_price_is_an_event_of_its_own(read):
+    rows = f"date,instrument,close,settle\n{DAY},F,1,\n{NEXT},F,1,\n{NEXT},X,1,\n{NEXT},G,1,2"
+    listed = SHARE["instruments.csv"] + "\nF,future,EUR\nG,future,EUR"
+    prices = read(PRICES, {"prices.csv": rows, "instruments.csv": listed})
+    assert prices.attrs["flags"] == {
+        ("unread_column", "prices.close"),
+        ("no_settlement_price", "F"),
+    }
+    assert f"F has no settlement price on {NEXT}" in prices.attrs["warnings"]
+    assert ("no_settlement_price", "prices") in read(PRICES, rows).attrs["flags"]
+
+
+def test_a_currency_that_no_instrument_can_be_held_against_is_unread(read):
+    rows = f"date,instrument,close,currency\n{DAY},X,1,EUR"
+    assert read(PRICES, rows).attrs["warned"] == {"prices.currency": {"everyone"}}
+    assert read(PRICES, {"prices.csv": rows, **SHARE}).attrs["warned"] == {}
+
+
+def test_splits_has_no_place_for_cash_but_may_be_a_download(read):
+    own = read(tables.SPLITS, f"instrument,ex_date,ratio,cash\nX,{DAY},2,15")
+    assert own.attrs["warned"] == {"splits.cash": {"X"}}
+    download = {"splits/X.csv": f"Date,Open,Close,Dividends,Stock Splits\n{DAY},9,9,0,2"}
+    assert read(tables.SPLITS, download).attrs["warned"] == {}
+
+
+def test_a_side_of_s_alone_may_be_a_snapshot_of_shorts(read):
+    row = f"Quantity,Price,Date\nA,F,S,10,100,{DAY}"
+    assert read(POSITIONS, f"account,instrument,Side,{row}").attrs["warned"].keys() == {
+        "positions.Price",
+        "positions.Date",
+    }
+    assert read(POSITIONS, f"account,instrument,B/S,{row}")["trade_price"].tolist() == [100]
 
 
 def test_a_column_of_a_wide_table_that_names_no_series(read):

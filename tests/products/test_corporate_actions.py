@@ -122,6 +122,79 @@ def test_closes_that_contradict_the_statement_are_flagged_and_a_future_can_have_
     assert margins(tiny.run(strict=True), "variation_margin") == approx({"A": 0})
 
 
+def test_a_future_is_judged_against_its_share_however_wild_that_is(tiny):
+    """The share's closes are adjusted for a factor of 0.96, and the future's are not."""
+    wild = 100 * np.array([1.0, 1.05] * 7 + [1.0, 1.03])
+    tiny.stock("X", wild)
+    tiny.instrument("F", "future", [100 / 0.96, 103], underlying="X", expiry="2024-07-19")
+    tiny.hold("F", 1)
+    action(tiny, factor=0.96, closes="adjusted")
+    assert warnings(tiny.run()) == {("action_against_closes", "F")}
+    tiny.rows["corporate_actions"][0]["closes"] = None
+    assert margins(tiny.run(), "variation_margin") == approx({"A": -3})
+
+
+def test_an_expired_futures_raw_close_is_told_from_its_adjusted_shares(tiny):
+    tiny.stock("X", [*CALM / 1.25, 34.0])
+    terms = {"underlying": "X", "expiry": YESTERDAY, "settlement": "physical", "multiplier": 100}
+    tiny.instrument("F", "future", [42.6, None], **terms)
+    tiny.hold("F", 1)
+    action(tiny, ratio=1.25)
+    assert margins(tiny.run(strict=True), "mtm_margin") == approx({"A": 4260 - 125 * 34})
+
+
+def test_a_raw_dividend_future_beside_an_adjusted_share_leaves_the_dividends_in_doubt(tiny):
+    tiny.stock("X", [*CALM / 2, 21.3])
+    tiny.instrument("D", "dividend_future", [*CALM / 10, 2.13], underlying="X", expiry="2024-12-20")
+    tiny.add("dividends", underlying="X", ex_date=DAYS[1], pay_date=DAYS[2], amount=2.2)
+    tiny.add("dividends", underlying="X", ex_date="2024-10-01", pay_date="2024-10-03", amount=1)
+    tiny.hold("D", 1)
+    action(tiny, ratio=2)
+    assert warnings(tiny.run()) == {("split_unclear", "D"), ("overpaid_dividend", "D")}
+
+
+@pytest.mark.parametrize(
+    ("cells", "check"),
+    [
+        ({"cash": 0.02}, "small_dividends"),
+        ({"cash": 2, "ratio": 1.01, "factor": 1 / 1.01}, "action_against_closes"),
+    ],
+)
+def test_cash_that_the_action_all_but_leaves_out_is_flagged(tiny, cells, check):
+    tiny.stock("X", [*CALM, 41.0])
+    action(tiny, closes="raw", **cells)
+    tiny.hold("X", 1, trade_price=41, trade_date=TODAY)
+    assert warnings(tiny.run()) == {(check, "X")}
+
+
+def test_an_undated_fail_may_be_weeks_old(tiny):
+    tiny.stock("X", [*CALM, 42.6] / np.where(np.arange(16) < 4, 1, 2))
+    action(tiny, ex_date=DAYS[4], ratio=2, closes="raw")
+    tiny.hold("X", 10, trade_price=42.6, fail=True)
+    run = tiny.run()
+    assert run.table("positions")["net"].tolist() == [-20]
+    assert warnings(run) == {("split_trade", "X")}
+
+
+@pytest.mark.parametrize("price", [42.6, 21.3])
+def test_a_trades_price_shows_closes_that_are_adjusted_for_a_later_action(tiny, price):
+    tiny.stock("X", [*CALM / 2, 21.3])
+    action(tiny, ex_date="2024-06-25", ratio=2)
+    tiny.hold("X", 10, trade_price=price, trade_date=TODAY)
+    assert warnings(tiny.run()) == ({("split_trade", "X")} if price > 40 else set())
+
+
+def test_a_dated_charge_by_the_unit_is_in_the_shares_of_its_date(tiny):
+    tiny.stock("X", [*CALM, 426.0])
+    action(tiny, ratio=0.1, closes="raw")
+    tiny.model = tiny.model.replace(f", {TODAY}]]", f", {YESTERDAY}]]")
+    tiny.add("overrides", instrument="X", margin_per_unit=0.5, date=YESTERDAY, reason="halted")
+    tiny.hold("X", 1000)
+    job = {"start": YESTERDAY, "end": TODAY, "out": tiny.out(), "client": tiny.client}
+    days = tasks.backtest(tiny.write(), **job).table("backtest")
+    assert days["initial_margin"][0] == approx(10_000 * 0.5)
+
+
 @pytest.mark.parametrize(
     ("table", "price", "date", "count", "severity"),
     [
@@ -215,6 +288,8 @@ def test_a_special_dividend_that_is_in_dividends_too_counts_once(tiny):
     ("cells", "message"),
     [
         ({"cash": 4260}, "row 2, column cash: 4260 is no less than the last close of X, 42.6"),
+        ({"factor": 1.08}, "column factor: 1.08 would make a holder of X richer"),
+        ({"ratio": 2, "factor": 2}, "which is 0.5 for a ratio of 2"),
         ({"closes": "raw"}, "give a ratio, a cash amount or a factor for X"),
         ({"ratio": 2, "instrument": "x"}, "did you mean 'X'"),
         ({"ratio": 2, "ex_date": DAYS[3]}, "in corporate_actions too"),

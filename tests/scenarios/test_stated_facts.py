@@ -65,6 +65,42 @@ def test_a_change_of_id_is_no_change_of_position(tiny):
     assert change.loc["positions", "initial_margin"] == approx(0, abs=1e-9)
 
 
+def test_all_that_names_an_earlier_id_is_todays_instruments(tiny):
+    tiny.stock("X", np.array(CLOSES) * ([1.1] * 13 + [1] * 3))
+    tiny.stock("YOUNG", CLOSES[-2:], benchmark="X")
+    tiny.add("corporate_actions", instrument="X", ex_date=DAYS[13], ratio=1.1, closes="raw")
+    tiny.add("dividends", underlying="X", ex_date="2024-09-02", amount=5)
+    tiny.add("borrow", underlying="X", tenor_days=30, rate_pct=4)
+    tiny.option("C", vol=VOLS, underlying="X")
+    for name in ("X", "YOUNG", "C"):
+        tiny.hold(name, 10, account=name, trade_date=DAYS[12])
+    whole = tiny.run()
+
+    rename(tiny, "prices", "instrument", "OLD", "X", DAYS[10])
+    tiny.rows["instruments"][1]["previous_id"] = tiny.rows["instruments"][2]["benchmark"] = "OLD"
+    tiny.rows["corporate_actions"][0]["instrument"] = "OLD"
+    tiny.rows["dividends"][0]["underlying"] = tiny.rows["borrow"][0]["underlying"] = "OLD"
+    assert_same_margins(tiny.run(), whole)
+
+    tiny.add("prices", date=TODAY, instrument="OLD", close=7.0)  # so it may be another firm's
+    tiny.rows["instruments"][2]["benchmark"] = "X"
+    left = tiny.run().table("checks").query("check == 'previous_id'")
+    assert set(left["date"].astype(str)) == {DAYS[13], "2024-09-02"}
+
+
+@pytest.mark.parametrize("listed", [False, True])
+def test_closes_in_another_currency_under_an_earlier_id_flag_todays_holders(tiny, listed):
+    tiny.stock("X", CLOSES[-4:], previous_id="OLD")
+    said = {} if listed else {"currency": "USD"}
+    tiny.series("prices", "close", [*CLOSES[:-4], *[None] * 4], instrument="OLD", **said)
+    if listed:
+        tiny.stock("OLD", (), currency="USD")
+    tiny.hold("X", 1)
+    tiny.hold("S", 1, account="B")
+    flagged = tiny.run().table("flagged_accounts")[["account", "check"]].values.tolist()
+    assert flagged == [["A", "previous_id" if listed else "other_currency"]]
+
+
 def test_a_previous_id_without_closes_is_flagged_and_a_circle_refused(tiny):
     tiny.stock("X", CLOSES, previous_id="TYPO")
     tiny.hold("X", 1)
@@ -92,6 +128,22 @@ def test_a_proxy_that_the_instruments_own_closes_contradict_is_flagged(tiny, tim
     tiny.stock("X", 100 * np.cumprod(1 + times * moves)[-12:], benchmark="I", benchmark_beta=beta)
     tiny.hold("X", 1)
     assert warnings(tiny.run()) == ({("contradicted_proxy", "X")} if odd else set())
+
+
+def test_a_market_index_that_stands_in_for_the_benchmark_is_geared_too(tiny):
+    tiny.instrument("I", "index", CLOSES[-3:])
+    tiny.instrument("E", "etp", [50.0] * 3, benchmark="I", benchmark_beta=3, market_index="S")
+    tiny.hold("E", 1, trade_price=50)
+    assert np.expm1(tiny.returns("price E")[2]) == approx(-0.6)
+
+
+def test_a_future_that_was_settled_at_an_override_is_flagged_the_next_day(tiny):
+    tiny.instrument("F", "future", [100.0, 101.0], underlying="S", expiry="2024-07-19")
+    tiny.add("overrides", instrument="F", date=YESTERDAY, close=95, reason="a bad print")
+    tiny.hold("F", 1)
+    assert warnings(tiny.run()) == {("overridden_before", "F")}
+    tiny.rows["prices"][-2]["close"] = 95
+    assert margins(tiny.run(strict=True), "variation_margin") == approx({"A": -6})
 
 
 def test_a_beta_needs_a_benchmark(tiny):

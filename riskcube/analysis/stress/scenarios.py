@@ -180,7 +180,7 @@ def _flag_unmoved(
 
 def _flag_overrides(plan: SectionPlan, findings: Findings) -> None:
     text = (
-        "{} is not revalued, because overrides gives it a margin_pct. It is taken to lose that"
+        "{} is not revalued, because overrides gives it a charge. It is taken to lose that"
         " charge in every scenario, or what a shock does to a share or a future if that is more;"
         " if it could lose more still, the fund is understated"
     )

@@ -38,8 +38,8 @@ def count_closing(rows: Iterable[Sequence[str]], header: Header, survey: FileSur
             text = "{}: a closing line, such as the download's source, was passed over"
             survey.findings.note("closing_line", survey.name.partition("/")[0], text, scope="all")
         elif dated and not rest and _is_sentence(first):
-            text = f"{{}} ends with {first[:60]!r}, which was passed over; check that it is whole"
-            survey.findings.warn("closing_line", survey.name, text, scope="all")
+            text = "{}: this last line was passed over; check that the file is whole"
+            survey.findings.warn("closing_line", f"{survey.name}: {first[:60]}", text, scope="all")
         else:
             break
         count = number

@@ -161,7 +161,7 @@ class Reader:
         with found.examining(table.name, survey.name):
             survey.report(table, self.options, found, in_folder=self._in_folder)
             if self._in_folder:
-                check_statements(survey, self._consult, found)
+                check_statements(survey, table.name, self._consult, found)
         if found.count:
             self.findings.extend(found)
         else:  # a folder may hold thousands of files

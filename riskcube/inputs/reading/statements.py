@@ -13,15 +13,35 @@ from riskcube.inputs.reading.survey import FileSurvey
 from riskcube.inputs.schema import Table
 
 Consult = Callable[[Table], pd.DataFrame]
+_INGESTED = {table.name for table in tables.HISTORY_TABLES}
 
 
-def check_statements(survey: FileSurvey, consult: Consult, findings: Findings) -> None:
+def check_statements(survey: FileSurvey, table: str, consult: Consult, findings: Findings) -> None:
     whats = {statement.what for statement in survey.statements}
     if "split" in whats:
         listed = pd.concat([consult(tables.SPLITS), consult(tables.CORPORATE_ACTIONS)])
         _check_splits(survey, listed, findings)
     if "currency" in whats:
-        _check_currencies(survey, consult, findings)
+        _check_currencies(survey, table, consult, findings)
+    if "unsettled" in whats:
+        _check_settlements(survey, consult(tables.INSTRUMENTS), findings)
+
+
+def _check_settlements(survey: FileSurvey, instruments: pd.DataFrame, findings: Findings) -> None:
+    """A share has no settlement price, but a future or an option that lacks one is news."""
+    days = {
+        fact.instrument: fact.date for fact in sorted(survey.statements) if fact.what == "unsettled"
+    }
+    if instruments.empty:
+        text = (
+            "some rows of {} have no settlement price, so their close was read; to have futures"
+            " and options told from shares, put instruments in this folder"
+        )
+        findings.warn("no_settlement_price", "prices", text, max(days.values()), scope="all")
+    derivatives = instruments[~instruments["kind"].isin(tables.CASH_KINDS)]
+    for name in sorted(days.keys() & set(derivatives["instrument"])):
+        text = f"{{}} has no settlement price on {days[name]}, so its close was read; add it"
+        findings.warn("no_settlement_price", name, text, days[name])
 
 
 def _check_splits(survey: FileSurvey, splits: pd.DataFrame, findings: Findings) -> None:
@@ -38,14 +58,22 @@ def _check_splits(survey: FileSurvey, splits: pd.DataFrame, findings: Findings) 
             findings.warn("unlisted_split", instrument, text, date)
 
 
-def _check_currencies(survey: FileSurvey, consult: Consult, findings: Findings) -> None:
+def _check_currencies(survey: FileSurvey, table: str, consult: Consult, findings: Findings) -> None:
     stated = defaultdict(set)
     for what, instrument, currency, _ in survey.statements:
         if what == "currency":
             stated[instrument].add(currency)
     listed: dict[str, str] = {}
-    for frame in (consult(tables.BONDS), consult(tables.INSTRUMENTS)):
-        listed.update(frame[frame["instrument"].isin(stated)][["instrument", "currency"]].values)
+    bonds, instruments = consult(tables.BONDS), consult(tables.INSTRUMENTS)
+    for frame, ids in (
+        (instruments, "previous_id"),
+        (bonds, "instrument"),
+        (instruments, "instrument"),
+    ):
+        listed.update(frame[frame[ids].isin(stated)][[ids, "currency"]].values)
+    if bonds.empty and instruments.empty and table in _INGESTED:
+        text = "{} is not checked, since there are no instruments in its folder; put them there"
+        findings.warn("unread_column", f"{table}.currency", text, scope="all")
     for instrument, currencies in sorted(stated.items()):
         ours = {listed[instrument]} if isinstance(listed.get(instrument), str) else set()
         if len({MINOR_UNITS.get(code, code) for code in currencies | ours}) > 1:

@@ -28,7 +28,8 @@ def owner_of(frame: pd.DataFrame) -> tuple[str | None, Scope]:
 
 
 class StatedFact(NamedTuple):
-    """What a column that is not ours says of an instrument: its "currency", or a "split"."""
+    """What a column says of an instrument: its "currency", a "split", or that a close was read
+    for a day on which it is "unsettled"."""
 
     what: str
     instrument: str

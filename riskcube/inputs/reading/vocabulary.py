@@ -40,7 +40,8 @@ CLOSE_HEADERS = words(
 SETTLEMENT_HEADERS = words(
     "settle settlementprice settleprice dailysettlementprice pxsettle settlepr sttlmpric settl"
     " settlprice settlement prezzodiregolamento coursdecompensation abrechnungspreis"
-    " preciodeliquidación"
+    " preciodeliquidación dailysettlement dailysettle dailysettleprice settlepx settlementpx sett"
+    " settprice clearingprice"
 )
 SYMBOL_HEADERS = words("ticker symbol simbolo symbole símbolo tckrsymb")
 # These usually head the side, but may head something else beside quantities that have signs.
@@ -130,6 +131,11 @@ FIELD_HEADERS = words(
     " dividends stocksplits currency apertura massimo minimo máximo máxima mínima volumi volumen"
     " abertura ouverture ouv plushaut plusbas eröffnung erster hoch tief umsatz opening hoog laag"
     " öppning högst lägst åpning høy lav volym volum otwarcie najwyższy najniższy wolumen max min"
+)
+# Parts of the headings of prices that are plainly not the day's close.
+OTHER_PRICES = words(
+    "open high low bid ask offer mid vwap avg average adj prev prior prec vortag veille anterior"
+    " yesterday 52 strike limit nav"
 )
 
 # Columns that are not ours, but change what ours mean.

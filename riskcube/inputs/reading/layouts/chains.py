@@ -4,14 +4,11 @@ import re
 from dataclasses import replace
 
 from riskcube.inputs.reading.layouts.blocks import ColumnBlock, Labels, Layout, Top
-from riskcube.inputs.reading.layouts.daily import date_label
+from riskcube.inputs.reading.layouts.daily import DATE_IN_A_TITLE, date_label
 from riskcube.inputs.reading.vocabulary import SYMBOL_HEADERS, fold
 
 _VOL = "implied_vol_pct"
 _SIDE = re.compile(r"^(calls?|puts?|c|p)[\s_.:-]+(?=\w)|(?<=\w)[\s_.(-]+(call|put)s?\)?$", re.I)
-_DATE = re.compile(
-    r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|[^\W\d]{3,}\.? \d\d?,? \d{4}|\d\d?[ -][^\W\d]{3,}\.?[ -]\d{4}"
-)
 _STEM = re.compile(r"(?P<name>.*?)(?P<cboe>_quotedata)?(?:[ _-]*(?P<day>\d{4}-\d\d-\d\d|\d{8}))?")
 
 
@@ -58,6 +55,6 @@ def _labels(top: Top, found: set[str]) -> Labels:
         titles = [", ".join(filter(None, map(str.strip, row))) for row in top.header.titles]
         titles = [title for title in titles if "expir" not in fold(title)]
         named = [title for title in titles if re.match(r"(?i)(quote |trade )?date|as of", title)]
-        words = [word for title in named or titles for word in _DATE.findall(title)]
+        words = [word for title in named or titles for word in DATE_IN_A_TITLE.findall(title)]
         labels |= date_label(top, [stem["day"]] if stem["day"] else words)
     return labels

@@ -10,6 +10,7 @@ class Point(NamedTuple):
     kind: str
     currency: str
     days: float
+    issuers: str = ""  # where a bank has a curve for each of several groups
 
 
 _YEARS, _MONTHS = r"(?P<years>\d+)", r"(?P<months>\d+)"
@@ -32,6 +33,7 @@ _CODES = (
     ("zero", "GBP", r"IUD(?P<term>[SML])NZC"),  # the Bank of England
     ("other", "GBP", r"IUD[SML]N(?:PY|IF)"),
 )
+_ISSUERS = re.compile(r"\b(?:G_N_[A-Z]|S1\d{2,3})\b")  # in the ECB's and the Bundesbank's keys
 _TERMS = {"S": 5, "M": 10, "L": 20}
 
 
@@ -42,5 +44,6 @@ def point_of(code: str) -> Point | None:
             years = float(parts.get("years", 0)) + float(parts.get("months", 0)) / 12
             years += float(parts.get("hundredths", 0)) / 100 + (parts.get("half", "0") != "0") / 2
             years += _TERMS.get(parts.get("term", "").upper(), 0)
-            return Point(kind, currency, float(round(min(years, 1e6) * 365)))
+            issuers = " ".join(_ISSUERS.findall(code)[:1])
+            return Point(kind, currency, float(round(min(years, 1e6) * 365)), issuers)
     return None

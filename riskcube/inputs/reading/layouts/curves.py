@@ -36,7 +36,7 @@ def coded_headings(top: Top) -> Layout | None:
     chosen = {place: point for place, point in points.items() if point.kind == best}
     if not chosen and not plain:
         raise UnreadableError(_NO_ZERO_RATES)
-    curve = _curve(top, {point.currency for point in chosen.values()})
+    curve = _curve(top, list(chosen.values()))
     units = _units(top, [p for p in chosen if re.search(CANADIAN, headings[p], re.IGNORECASE)])
     described = plain | {place: {"tenor_days": point.days} for place, point in chosen.items()}
     blocks = [
@@ -74,7 +74,7 @@ def _by_rows(top: Top, code: int, value: int, points: dict[str, Point | None]) -
         rows.frame["tenor_days"] = days
 
     places = top.places("tenor_days") | {"rate_pct": value, "code": code}
-    curve = _curve(top, {point.currency for point in known.values()})
+    curve = _curve(top, [point for point in known.values() if point.kind != "other"])
     return Layout(
         [ColumnBlock(places, curve if curve or kept.any() else {"curve": ""})],
         (top.column("rate_pct", gaps=True), text("code", required=True)),
@@ -89,11 +89,17 @@ def _point(code: str) -> Point | None:
     return point_of(code) or (None if days is None else Point("zero", "", days))
 
 
-def _curve(top: Top, currencies: set[str]) -> Labels:
+def _curve(top: Top, points: list[Point]) -> Labels:
     """The file's name, unless it has none or is named after a code: then the bank's currency."""
+    named = {point.currency for point in points} - {""}
+    several = max(named, {point.issuers for point in points} - {""}, key=len)
+    if len(several) > 1 and "curve" not in top.found:
+        raise UnreadableError(
+            f"has the points of several curves ({', '.join(sorted(several))}); put each in a file"
+            " of its own in a folder rates/"
+        )
     if top.stem and not point_of(top.stem):
         return {"curve": top.stem}
-    named = currencies - {""}
     return {"curve": named.pop()} if len(named) == 1 else {}
 
 

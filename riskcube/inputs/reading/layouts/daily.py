@@ -10,6 +10,9 @@ from riskcube.inputs.reading.decoding import UnreadableError
 from riskcube.inputs.reading.layouts.blocks import ColumnBlock, Labels, Layout, Top
 from riskcube.inputs.reading.layouts.series import SERIES
 
+DATE_IN_A_TITLE = re.compile(
+    r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|[^\W\d]{3,}\.? \d\d?,? \d{4}|\d\d?[ -][^\W\d]{3,}\.?[ -]\d{4}"
+)
 _DATE = re.compile(
     r"(?<!\d)(?:\d{8}|\d{4}[-_.]\d\d[-_.]\d\d|\d\d[-_.]?(?:[A-Za-z]{3}|[-_.]\d\d[-_.])[-_.]?\d{4})"
 )
@@ -26,7 +29,20 @@ def own_symbols(top: Top) -> Layout | None:
     if not (labels or ("date" in places and _lists_symbols(top, places, named))):
         return None
     top.survey.has_own_symbols = not labels
+    if labels:
+        _check_titles(top, labels["date"])
     return Layout([ColumnBlock(places, labels)], (SERIES["prices"].value_column(top),))
+
+
+def _check_titles(top: Top, named: np.datetime64) -> None:
+    """A file may be named after the day on which it was downloaded."""
+    titles = " ".join(cell for row in top.header.titles for cell in row)
+    days = _days(read_dates(DATE_IN_A_TITLE.findall(titles), months=False))
+    if days and float(named.astype("datetime64[D]").astype(int)) not in days:
+        text = (
+            "{} took its date from its name, but its title has another; rename it if that is right"
+        )
+        top.survey.findings.warn("doubtful_stamps", top.survey.name, text, named, scope="all")
 
 
 def date_label(top: Top, words: list[str]) -> Labels:

@@ -79,7 +79,10 @@ def _timed(top: Top, place: int) -> bool:
 def _has_trades_sides(top: Top, places: dict[str, int]) -> bool:
     if "side" not in places or fold(top.names[places["side"]]) in ("longshort", "ls"):
         return False
-    return not any(map(sides.is_held, top.sheet.distinct(places["side"])))
+    cells = top.sheet.distinct(places["side"])
+    if fold(top.names[places["side"]]) in ("side", "direction") and set(map(fold, cells)) == {"s"}:
+        return False  # it may stand for short
+    return not any(map(sides.is_held, cells))
 
 
 def _is_constant(top: Top, place: int | None) -> bool:

@@ -14,14 +14,16 @@ from riskcube.inputs.reading.layouts.blocks import ColumnBlock, Layout, Top
 from riskcube.inputs.reading.numbers import read_numbers
 from riskcube.inputs.reading.qualifiers import Cells, TypedRows
 from riskcube.inputs.reading.sheets import Sheet
+from riskcube.inputs.reading.survey import StatedFact
 from riskcube.inputs.reading.vocabulary import fold
 from riskcube.inputs.schema import Column
 
 # In these tables any column may bear on a margin. Market data has many that never do.
 WHOLLY_READ = (
     *("positions", "bond_trades", "instruments", "bonds", "accounts", "overrides"),
-    "corporate_actions",
+    *("corporate_actions", "splits"),
 )
+_NEAR = 0.1  # a figure that mostly lies so near to the close may be a better one
 
 
 def flagging(top: Top, layout: Layout, place: int, rows: np.ndarray, text: str) -> Layout:
@@ -37,6 +39,12 @@ def flagging(top: Top, layout: Layout, place: int, rows: np.ndarray, text: str) 
 def with_unread(top: Top, layout: Layout, unread: dict[int, str], absent: list[str]) -> Layout:
     """Every column that has something in it, unless its heading is harmless."""
     harmless = (*vocabulary.HARMLESS_HEADERS, *layout.harmless)
+    if top.table.name == "splits":  # which may be a download of all a share's fields
+        harmless += (
+            *vocabulary.FIELD_HEADERS,
+            *vocabulary.CLOSE_HEADERS,
+            *vocabulary.STATUS_HEADERS,
+        )
     wanted = {fold(name): name for name in absent}
     for place, heading in unread.items():
         if fold(heading) in harmless or (place == 0 and not heading):  # a frame's row numbers
@@ -62,6 +70,7 @@ def with_rivals(top: Top, layout: Layout, unread: dict[int, str]) -> Layout:
                 continue
             rows = _filled(top.sheet, rival) & ~_filled(top.sheet, place)
             text = f"was read where {read!r} is empty; fill that in, or {advice}"
+            layout = _with_unsettled(top, layout, rows)
         else:
             rows = _differ(top.sheet, top.column(name), place, rival)
             text = f"is not read, and differs from {read!r}, which is; {advice}"
@@ -80,13 +89,45 @@ def _rivals(
             for place, heading in unread.items()
             if (word := fold(heading)) in spellings and word not in vocabulary.HARMLESS_HEADERS
         )
-        for block in blocks if ranked else ():
+        for block in blocks if ranked or column.name == "close" else ():
             place = block.places.get(column.name)
             if place is None or top.matcher.is_mapped(column.name, top.names[place]):
                 continue
-            for _, rival in ranked:
-                if block.span is None or rival in block.span:
-                    yield column.name, place, rival
+            beside = [other for other in unread if block.span is None or other in block.span]
+            yield from ((column.name, place, rival) for _, rival in ranked if rival in beside)
+            if column.name == "close" and not _is_settlement(top.names[place]):
+                unknown = (other for other in beside if _is_unknown(unread[other], spellings))
+                near = (other for other in unknown if _lies_near(top.sheet, column, place, other))
+                yield from ((column.name, place, rival) for rival in near)
+
+
+def _is_unknown(heading: str, spellings: tuple[str, ...]) -> bool:
+    word = fold(heading)
+    known = (*spellings, *vocabulary.FIELD_HEADERS, *vocabulary.HARMLESS_HEADERS)
+    return word not in known and not any(part in word for part in vocabulary.OTHER_PRICES)
+
+
+def _lies_near(sheet: Sheet, column: Column, place: int, other: int) -> bool:
+    both = _filled(sheet, place) & _filled(sheet, other)
+    if not both.any():
+        return False
+    ours, theirs = (_values(sheet.text(p).filter(both), column) for p in (place, other))
+    return bool((np.abs(theirs - ours) <= _NEAR * np.abs(ours)).any(axis=0).mean() > 0.5)
+
+
+def _with_unsettled(top: Top, layout: Layout, rows: np.ndarray) -> Layout:
+    """The layout, which notes each instrument's last day among these `rows` of the sheet."""
+    numbers = top.sheet.rows[rows]
+
+    def note(typed: TypedRows, _: Cells) -> None:
+        chosen = typed.frame[np.isin(typed.frame["row"], numbers)]
+        last = chosen.groupby("instrument", observed=True)["date"].max().dropna()
+        facts = (
+            StatedFact("unsettled", str(name), "", str(day)[:10]) for name, day in last.items()
+        )
+        typed.survey.statements.update(facts)
+
+    return replace(layout, rules=(*layout.rules, (note, ())))
 
 
 def _is_settlement(heading: str) -> bool:
