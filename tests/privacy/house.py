@@ -43,8 +43,7 @@ class House:
         tiny.rows["instruments"][-1] |= {"section": "commodity", "settlement": "cash"}
         for name in ("CHARGED", "HALTED"):
             tiny.add("overrides", instrument=name, margin_pct=30, reason="under review")
-        jump = {"check": "price_jump", "subject": "JUMP", "date": DAYS[12]}
-        tiny.add("acknowledged", **jump, reason="under review")
+        tiny.add("acknowledged", check="flat_vols", subject="S", date=TODAY, reason="under review")
 
         tiny.curve("LEAPING", {365: [1.0] * 10 + [9.0] * 6})
         zero_coupon(tiny, "ON_LEAPING", "LEAPING")

@@ -163,6 +163,7 @@ def test_a_member_still_sees_the_warnings_on_its_own_figures(quiet):
         assert len(own) > 1
         assert own <= warnings(quiet.shown, kind)
         assert disclosure.WITHHELD.encode() in quiet.shown[f"{kind}/report.html"]
+    assert b"Acknowledged: the clearing house's decision" in quiet.shown["run/checks.csv"]
     override = table(quiet.shown, "run/checks").query("check == 'override'")["detail"].item()
     assert override == "HALTED takes margin_pct 30 from overrides: the clearing house's decision"
     if quiet.partial:
