@@ -1,6 +1,7 @@
 """The whole command on the full workload: speed, memory, and how both grow."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -127,16 +128,12 @@ def measure_release():
     if not (released := peers.released_source(peers.SECOND_RELEASE)):
         yield f"| {name} | | | | git does not have that commit here |"
         return
-    job = [
-        "run",
-        folder / "input",
-        "--date",
-        str(DATE),
-        "--store",
-        folder / "store",
-        "--workers",
-        "2",
-    ]
+    model = folder / "released.toml"  # without a default that the release does not know
+    model.write_text(
+        re.sub(r"(?m)^roll_off = true.*", "", (folder / "input/model.toml").read_text())
+    )
+    job = ["run", folder / "input", "--date", str(DATE), "--store", folder / "store"]
+    job += ["--model", model, "--workers", "2"]
     times = np.empty((1 + ROUNDS, 2))
     for number in range(1 + ROUNDS):  # the first compiles the kernels
         for side, root in list(enumerate((ROOT, released)))[:: -1 if number % 2 else 1]:
