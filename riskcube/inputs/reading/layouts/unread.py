@@ -93,7 +93,7 @@ def _rivals(
             place = block.places.get(column.name)
             if place is None or top.matcher.is_mapped(column.name, top.names[place]):
                 continue
-            beside = [other for other in unread if block.span is None or other in block.span]
+            beside = [other for other in block.span or unread if other in unread]
             yield from ((column.name, place, rival) for _, rival in ranked if rival in beside)
             if column.name == "close" and not _is_settlement(top.names[place]):
                 unknown = (other for other in beside if _is_unknown(unread[other], spellings))
