@@ -26,7 +26,8 @@ def against_closes(events: pd.DataFrame, findings: Findings) -> None:
     left = np.abs(move - np.log(factor) * seen["closes"])
     odd = left > np.maximum(BEYOND_DOUBT * volatility, np.abs(np.log(factor)) / 2)
     said = seen["said"] != ""
-    seen = seen.assign(said=said, sure=np.where(said, ~odd, is_plain(move, factor, volatility)))
+    plain = is_plain(move, factor, volatility) & (seen["before"] != seen["after"])  # or repeated
+    seen = seen.assign(said=said, sure=np.where(said, ~odd, plain))
     for key, rows in seen.groupby(["ex_date", "factor", "closes", "said", "sure"]):
         day, by, raw, stated, sure = key
         action, taken = _named(day, float(by)), "raw" if raw else "adjusted"

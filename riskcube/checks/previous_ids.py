@@ -1,13 +1,17 @@
 """Earlier ids whose history cannot simply be joined to today's."""
 
+from collections import Counter
 from collections.abc import Collection
 
 import numpy as np
+import pandas as pd
 
-from riskcube.columns import days_of
+from riskcube.columns import DAY, days_of
 from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
 from riskcube.store.renamings import Renaming, Renamings
+
+_NEVER = np.datetime64("9999-12-31")
 
 
 def check_previous_ids(
@@ -24,19 +28,42 @@ def check_previous_ids(
     text = "{} has an earlier id in another currency, whose closes were not converted; convert them"
     findings.warn("previous_id", names[(then != "") & (then != now)], text)
 
+    successors = Counter(chain[0] for chain in chains.values())
     for each in renamings.every:
-        if each.reused:
-            _left_behind(each, reference, findings)
+        _check_later_rows(each, successors[each.previous_id] > 1, reference, findings)
 
-
-def _left_behind(renaming: Renaming, reference: Reference, findings: Findings) -> None:
-    dividends, actions, old = reference.dividends, reference.actions, renaming.previous_id
-    days = np.union1d(
-        days_of(dividends["ex_date"][dividends["underlying"] == old]),
-        days_of(actions["ex_date"][actions["instrument"] == old]),
-    )
     text = (
-        "a dividend or an action of {day} is listed under an earlier id of {}, which still has"
-        " closes, and was not taken over; list it under today's id, if it is this instrument's"
+        "{} has closes since it was replaced, and keeps those from before too; if it is another"
+        " firm's id by now, give that firm an id of its own"
     )
-    findings.warn_of_each("previous_id", renaming.instrument, days[days > renaming.until], text)
+    reused = {each.previous_id for each in renamings.every if each.reused}
+    findings.warn("previous_id", sorted(reused.intersection(reference.ids)), text)
+
+
+def _check_later_rows(
+    renaming: Renaming, is_shared: bool, reference: Reference, findings: Findings
+) -> None:
+    """What is listed under an earlier id, for a day after the change."""
+    name, old, until = renaming.instrument, renaming.previous_id, renaming.until
+
+    def days(table: pd.DataFrame, column: str, first: np.datetime64) -> np.ndarray:
+        ex_dates = np.unique(days_of(table["ex_date"][table[column] == old]))
+        return ex_dates[ex_dates >= first]
+
+    dividends = days(reference.dividends, "underlying", until + DAY)
+    if renaming.reused:
+        doubted = np.union1d(dividends, days(reference.actions, "instrument", until + DAY))
+        fate = "which still has closes, and was not taken over"
+    else:  # a forecast may be per old share, or listed twice; one factor cannot fit two successors
+        shared = days(reference.actions, "instrument", until if is_shared else _NEVER)
+        doubted, fate = np.union1d(dividends, shared), "and was taken over as it stands"
+    text = (
+        f"a dividend or an action of {{day}} is listed under an earlier id of {{}}, {fate}; list it"
+        " under today's id instead, in today's shares"
+    )
+    findings.warn_of_each("previous_id", name, doubted, text)
+
+    decided = reference.overrides[reference.overrides["instrument"] == old]
+    if not renaming.reused and (~(days_of(decided["date"]) < until)).any():
+        text = "overrides names an earlier id of {}, which does nothing for it; name today's id"
+        findings.warn("idle_override", name, text)

@@ -23,6 +23,9 @@ def stored_warnings(market: Market, *, any_day: bool) -> list[Flag]:
     listed = set(
         zip(actions["instrument"], actions["ex_date"].dt.strftime("%Y-%m-%d"), strict=True)
     )
+    listed |= {
+        (old, day) for name, day in listed for old in market.reference.previous_ids.get(name, ())
+    }
     return [
         flag
         for flag in flags

@@ -20,17 +20,15 @@ def far_trade_price(
     close: np.ndarray,
     names: np.ndarray,
     accounts: np.ndarray,
-    traded: np.ndarray,
+    date: np.datetime64,
     findings: Findings,
 ) -> None:
-    far = np.flatnonzero(apart(price, close, 4))
+    far = apart(price, close, 4)
+    subjects, touches = _holdings(names[far], accounts[far])
     text = (
         "{}: a trade price is over four times the close, or under a quarter of it; check its unit"
     )
-    for day in np.unique(traded[far]):
-        rows = far[traded[far] == day]
-        subjects, touches = _holdings(names[rows], accounts[rows])
-        findings.warn("far_trade_price", subjects, text, day, scope="account", touches=touches)
+    findings.warn("far_trade_price", subjects, text, date, scope="account", touches=touches)
 
 
 def dividend_in_flight(claims: pd.DataFrame, findings: Findings) -> None:

@@ -128,13 +128,9 @@ def _by_position(plan: SectionPlan, trades: Trades, findings: Findings) -> State
         return _unmarked(book)
 
     priced, held = trades[trades.from_price], contract[trades.from_price]
-    close, traded = marks.close[held, 0], np.fmin(priced.date, market.date)
-    checks.far_trade_price(
-        priced.price, close, catalogue.ids[held], priced.account, traded, findings
-    )
-    action_checks.trades_ahead(
-        priced.price, close, catalogue.ids[held], priced.account, market, findings
-    )
+    close, names = marks.close[held, 0], catalogue.ids[held]
+    checks.far_trade_price(priced.price, close, names, priced.account, market.date, findings)
+    action_checks.trades_ahead(priced.price, close, names, priced.account, market, findings)
     if (claims := dividend_claims(trades, contract, plan)) is not None:
         checks.dividend_in_flight(claims, findings)
 

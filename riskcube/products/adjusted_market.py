@@ -69,6 +69,7 @@ def _under_todays_ids(reference: Reference, renamings: Renamings) -> Reference:
 
     def joined(table: pd.DataFrame, name: str) -> pd.DataFrame:
         copies = lasting.rows(table, name, days_of(table["ex_date"]) - DAY)
+        table = table[~table[name].isin(heirs.keys() - set(reference.ids))]
         return concatenate([table, copies]).drop_duplicates([name, "ex_date"], ignore_index=True)
 
     def proxies(column: str) -> pd.Series:

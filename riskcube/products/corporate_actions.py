@@ -32,7 +32,7 @@ _AROUND = np.arange(-15, 15) * DAY  # and its quotes, on both sides
 _VOLATILITY_DAYS = 60
 _LEAST_VOLATILITY, _UNKNOWN_VOLATILITY = 0.005, 0.03
 _SHOWS_IN_A_PREMIUM = np.log(1.4)  # a smaller factor is lost in an option's ordinary moves
-_BASIS_NOISE = 0.005  # how far a future moves against its share in a day
+_BASIS_NOISE = 0.002  # how far a future moves against its share in a day; or a dividend future
 _AWAITS_DELIVERY = 90 * DAY  # for how long an expired future may still be held
 
 
@@ -217,7 +217,7 @@ def _against_the_share(
     after = events["basis_after"].where(~met, 1.0).mask(~met & paid.any())
     move = np.log(after / events["basis_before"]) + size * share_is_raw
     known = move.notna() & (events["kind"] == "future") & (not reference.earlier_rules)
-    noise = events["volatility"].mask(known, _BASIS_NOISE)
+    noise = events["volatility"].mask(known | (events["kind"] == "dividend_future"), _BASIS_NOISE)
     return events.assign(move=events["move"].mask(known, move), noise=noise)
 
 

@@ -10,8 +10,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import days_of, labels, lookup
+from riskcube.columns import days_of, labels, lookup, pick
 from riskcube.findings import Findings
+from riskcube.inputs.folder import Reference
 from riskcube.market.shocks import ONCE, WORTHLESS, Shock, log_moves
 from riskcube.market.view import Market
 from riskcube.pricing.black_scholes import european
@@ -40,6 +41,14 @@ _FOREIGN = (
 )
 
 
+def followed(names: np.ndarray, reference: Reference) -> np.ndarray:
+    """Each one's underlying; or with none, a listed benchmark to which it states its beta."""
+    underlying, benchmark = (reference.describe(names, c) for c in ("underlying", "benchmark"))
+    beta = pick(reference.instruments["benchmark_beta"].to_numpy(), lookup(reference.ids, names))
+    geared = (underlying == "") & ~np.isnan(beta) & (lookup(reference.ids, benchmark) >= 0)
+    return np.where(geared, benchmark, underlying)
+
+
 @dataclass(frozen=True)
 class Followers:
     names: np.ndarray
@@ -48,7 +57,7 @@ class Followers:
 
     @cached_property
     def underlyings(self) -> np.ndarray:
-        return labels(self._terms["underlying"])
+        return followed(self.names, self.market.reference)
 
     def returns(
         self, shock: Shock, multiples: np.ndarray, growth: np.ndarray, findings: Findings

@@ -21,7 +21,7 @@ class CashCloses:
         self, names: np.ndarray, closes: np.ndarray, market: Market, depth: int = 0
     ) -> None:
         reference = market.reference
-        kind, underlying = (reference.describe(names, column) for column in ("kind", "underlying"))
+        kind, underlying = reference.describe(names, "kind"), followers.followed(names, reference)
         bond = np.isin(kind, listed_bonds.KINDS)
         bond |= (kind == "") & (lookup(labels(reference.bonds["instrument"]), names) >= 0)
         follower = np.isin(kind, followers.KINDS) & (underlying != "") & (depth < _LONGEST_CHAIN)

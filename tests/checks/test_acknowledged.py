@@ -50,16 +50,16 @@ def test_what_can_happen_anew_is_dated_and_so_never_acknowledged_for_good(tiny):
     tiny.add("dividends", underlying="S", ex_date="2024-08-01", amount=1)
     tiny.add("dividends", underlying="S", ex_date="2024-09-02", amount=79)
     tiny.hold("S", 1, trade_price=1, trade_date=YESTERDAY)
-    tiny.hold("S", 1, trade_price=1)
+    tiny.rows["prices"][0]["currency"] = tiny.rows["prices"][15]["currency"] = "USD"
     tiny.add("dividends", underlying="TWICE", ex_date=YESTERDAY, amount=9)
     tiny.hold("TWICE", 1, account="C", trade_date=DAYS[-3])
     tiny.hold("F", 1)
     tiny.hold("TWICE", 1)
     tiny.hold("FLAT", 1, account="B")
     expected = {
-        ("far_trade_price", "S", YESTERDAY),
         ("far_trade_price", "S", TODAY),
         ("zero_margin", "FLAT", TODAY),
+        ("other_currency", "S", TODAY),
         ("dividend_in_flight", "TWICE", TODAY),
         ("dividend_size", "S", "2024-09-02"),
         ("close_under_other_market", "TWICE", DAYS[9]),

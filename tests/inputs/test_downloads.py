@@ -150,7 +150,17 @@ def test_the_bundesbanks_remarks_beside_exchange_rates(read):
     assert cells(read(FX, text), "date", "quote", "rate") == [(DAY, "USD", 2)]
 
 
-@pytest.mark.parametrize(("title", "warns"), [(DAY, True), (NEXT, False), ("members", False)])
+@pytest.mark.parametrize(
+    ("title", "warns"),
+    [
+        *((title, True) for title in (DAY, "19-Jun-25", "EOD_20250619", "June 19th, 2025")),
+        (f"{DAY} printed {NEXT}", True),
+        *(
+            (title, False)
+            for title in (NEXT, "20/06/2025", f"{NEXT} printed 2025-06-21", "members")
+        ),
+    ],
+)
 def test_a_daily_files_title_is_held_against_its_name(read, title, warns):
     files = {f"prices/{NEXT}.csv": f"Closing prices for {title}\nSymbol,Close\nA,1"}
     assert bool(read(PRICES, files).attrs["warned"]) == warns

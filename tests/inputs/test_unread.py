@@ -111,6 +111,11 @@ def test_a_second_candidate_in_market_data(read, head, row, close, warned):
     assert prices.attrs["warned"] == ({f"prices.{warned}": {"X"}} if warned else {})
 
 
+def test_a_second_candidate_may_be_0_in_most_rows(read):
+    rows = f"date,instrument,close,Official\n{DAY},A,5,0\n{DAY},B,5,0\n{DAY},F,5,5.1"
+    assert "F" in read(PRICES, rows).attrs["warned"]["prices.Official"]
+
+
 def test_a_mapping_beats_a_settlement_price_and_a_close_stands_in_for_one(read):
     frame = pd.DataFrame({"date": DAY, "instrument": ["F", "S"], "close": 1, "settle": [2, None]})
     for files in ({"prices.csv": frame.to_csv(index=False)}, {"prices.parquet": frame.to_parquet}):

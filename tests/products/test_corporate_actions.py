@@ -122,13 +122,20 @@ def test_closes_that_contradict_the_statement_are_flagged_and_a_future_can_have_
     assert margins(tiny.run(strict=True), "variation_margin") == approx({"A": 0})
 
 
+def test_a_close_that_is_repeated_on_the_ex_date_tells_nothing(tiny):
+    tiny.stock("X", [*CALM, CALM[-1]])
+    action(tiny, ratio=2)
+    tiny.hold("X", 1, trade_price=42.6, trade_date=TODAY)
+    assert warnings(tiny.run()) == {("split_unclear", "X")}
+
+
 def test_a_future_is_judged_against_its_share_however_wild_that_is(tiny):
-    """The share's closes are adjusted for a factor of 0.96, and the future's are not."""
+    """The share's closes are adjusted for a factor of 0.98, and the future's are not."""
     wild = 100 * np.array([1.0, 1.05] * 7 + [1.0, 1.03])
     tiny.stock("X", wild)
-    tiny.instrument("F", "future", [100 / 0.96, 103], underlying="X", expiry="2024-07-19")
+    tiny.instrument("F", "future", [100 / 0.98, 103], underlying="X", expiry="2024-07-19")
     tiny.hold("F", 1)
-    action(tiny, factor=0.96, closes="adjusted")
+    action(tiny, factor=0.98, closes="adjusted")
     assert warnings(tiny.run()) == {("action_against_closes", "F")}
     tiny.rows["corporate_actions"][0]["closes"] = None
     assert margins(tiny.run(), "variation_margin") == approx({"A": -3})
@@ -144,7 +151,7 @@ def test_an_expired_futures_raw_close_is_told_from_its_adjusted_shares(tiny):
 
 
 def test_a_raw_dividend_future_beside_an_adjusted_share_leaves_the_dividends_in_doubt(tiny):
-    tiny.stock("X", [*CALM / 2, 21.3])
+    tiny.stock("X", [*CALM / 2, 21.4])
     tiny.instrument("D", "dividend_future", [*CALM / 10, 2.13], underlying="X", expiry="2024-12-20")
     tiny.add("dividends", underlying="X", ex_date=DAYS[1], pay_date=DAYS[2], amount=2.2)
     tiny.add("dividends", underlying="X", ex_date="2024-10-01", pay_date="2024-10-03", amount=1)

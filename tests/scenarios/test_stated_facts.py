@@ -8,6 +8,7 @@ import tasks
 from tests.markets import CLOSES, DAYS, TODAY, YESTERDAY, assert_same_margins, problems, warnings
 
 approx = pytest.approx
+LIVELY = 100 + np.sin(np.arange(len(DAYS)))
 VOLS = [20.0 + day % 3 for day in range(len(DAYS))]
 
 
@@ -80,7 +81,8 @@ def test_all_that_names_an_earlier_id_is_todays_instruments(tiny):
     tiny.rows["instruments"][1]["previous_id"] = tiny.rows["instruments"][2]["benchmark"] = "OLD"
     tiny.rows["corporate_actions"][0]["instrument"] = "OLD"
     tiny.rows["dividends"][0]["underlying"] = tiny.rows["borrow"][0]["underlying"] = "OLD"
-    assert_same_margins(tiny.run(), whole)
+    assert_same_margins(joined := tiny.run(), whole)
+    assert warnings(joined) - warnings(whole) == {("previous_id", "X")}  # for the dividend
 
     tiny.add("prices", date=TODAY, instrument="OLD", close=7.0)  # so it may be another firm's
     tiny.rows["instruments"][2]["benchmark"] = "X"
@@ -101,6 +103,45 @@ def test_closes_in_another_currency_under_an_earlier_id_flag_todays_holders(tiny
     assert flagged == [["A", "previous_id" if listed else "other_currency"]]
 
 
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        (lambda tiny: None, set()),
+        (
+            lambda tiny: tiny.stock("SPUN", LIVELY[-4:], previous_id="OLD"),
+            {("previous_id", "X"), ("previous_id", "SPUN")},
+        ),
+        (lambda tiny: tiny.stock("OLD", LIVELY[-2:]), {("previous_id", "OLD")}),
+        (
+            lambda tiny: (
+                tiny.stock("OLD", ()),
+                tiny.add("overrides", instrument="OLD", margin_pct=50, reason="halted"),
+            ),
+            {("idle_override", "X")},
+        ),
+    ],
+    ids=["alone", "two successors", "reused", "overridden"],
+)
+def test_an_earlier_id_that_means_more_than_one_thing_is_flagged(tiny, change, expected):
+    tiny.stock("X", LIVELY[-4:], previous_id="OLD")
+    tiny.series("prices", "close", [*2 * LIVELY[:-4], *[None] * 4], instrument="OLD")
+    tiny.add("corporate_actions", instrument="OLD", ex_date=DAYS[-4], ratio=2, closes="raw")
+    tiny.hold("X", 1)
+    change(tiny)
+    assert warnings(tiny.run()) == expected
+
+
+def test_a_split_in_an_earlier_ids_file_may_be_listed_under_todays(tiny):
+    tiny.stock("X", LIVELY[-4:], previous_id="OLD")
+    tiny.series("prices", "close", [*LIVELY[:-4], *[None] * 4], instrument="OLD")
+    tiny.rows["prices"][-1]["Stock Splits"] = 2
+    tiny.hold("X", 1)
+    assert warnings(tiny.run()) == {("unlisted_split", "OLD")}
+    tasks.ingest(tiny.write(), store=(store := tiny.root / "store"))
+    tiny.add("splits", instrument="X", ex_date=DAYS[-5], ratio=2, closes="adjusted")
+    assert warnings(tiny.run()) == warnings(tiny.run(store=store)) == set()
+
+
 def test_a_previous_id_without_closes_is_flagged_and_a_circle_refused(tiny):
     tiny.stock("X", CLOSES, previous_id="TYPO")
     tiny.hold("X", 1)
@@ -110,8 +151,9 @@ def test_a_previous_id_without_closes_is_flagged_and_a_circle_refused(tiny):
 
 
 @pytest.mark.parametrize(("beta", "fall", "rise"), [(-3, 0.6, -0.75), (2, -0.4, 0.5), (-5, 1, -1)])
-def test_a_beta_gears_each_days_simple_return_and_a_price_stops_at_0(tiny, beta, fall, rise):
-    tiny.instrument("E", "etp", [50.0] * 3, benchmark="S", benchmark_beta=beta, underlying="S")
+@pytest.mark.parametrize("on", ["S", None])
+def test_a_beta_gears_each_days_simple_return_and_a_price_stops_at_0(tiny, beta, fall, rise, on):
+    tiny.instrument("E", "etp", [50.0] * 3, benchmark="S", benchmark_beta=beta, underlying=on)
     tiny.hold("E", 1, trade_price=50)
     assert np.expm1(tiny.returns("price E")[[2, 5]]) == approx([fall, rise], abs=1e-8)
     swept = tiny.shocked(tasks.sweep, "prices_pct = {S = 25}").table("sweep")

@@ -235,7 +235,7 @@ def test_earlier_risk_files_replicate(unpacked, riskcube):
 
 @holding("replica")
 def test_an_earlier_run_tells_a_member_of_market_files_and_its_own_alone(unpacked, riskcube):
-    """Its flags do not say which file they came from."""
+    """In format 2, its flags do not say which file they came from."""
     riskcube("report run --member M")
     riskcube("export run --out files")
     house, own, public = (
@@ -247,4 +247,8 @@ def test_an_earlier_run_tells_a_member_of_market_files_and_its_own_alone(unpacke
         for words in ("YOUNG is in USD in prices.csv", "positions/M.csv", "RIVAL", "left out")
     ] == [[True, True, True], [True, True, False], [True, False, False], [True, False, False]]
     riskcube("report stress --member M")
-    assert pd.read_csv("stress/members/M/checks.csv")["check"].tolist() == ["far_trade_price"]
+    shown = pd.read_csv("stress/members/M/checks.csv")["check"].tolist()
+    if "history" in tasks.open_output("stress").manifest:  # it keeps its input
+        assert {"far_trade_price", "short_rows", "stale_close"} <= set(shown)
+    else:
+        assert shown == ["far_trade_price"]

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -143,11 +143,17 @@ def _stated(rows: TypedRows, chosen: Any, *columns: pd.Series) -> Iterator[tuple
 def _currencies(rows: TypedRows, columns: Cells) -> None:
     frame = rows.frame
     priced = frame["trade_price"].notna().to_numpy() if "trade_price" in frame else True
+    dated = next((name for name in ("date", "ex_date", "trade_date") if name in frame), None)
+    if dated is None or rows.instruments is None:
+        return
     for cells in columns.values():
-        is_code = by_word(cells, lambda cell: len(cell) == 3 and cell.isalpha(), False)
-        for instrument, code in _stated(rows, is_code & priced, cells):
-            statement = StatedFact("currency", instrument, vocabulary.currency_code(code))
-            rows.survey.statements.add(statement)
+        chosen = by_word(cells, lambda cell: len(cell) == 3 and cell.isalpha(), False) & priced
+        keys = [rows.instruments[chosen], cells[chosen]]
+        for key, last in frame[dated][chosen].groupby(keys, observed=True).max().items():
+            instrument, code = cast(tuple[str, str], key)
+            day = "" if pd.isna(last) else str(last)[:10]
+            fact = StatedFact("currency", instrument, vocabulary.currency_code(code), day)
+            rows.survey.statements.add(fact)
 
 
 def _splits(rows: TypedRows, columns: Cells) -> None:

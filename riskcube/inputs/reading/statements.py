@@ -20,7 +20,10 @@ def check_statements(survey: FileSurvey, table: str, consult: Consult, findings:
     whats = {statement.what for statement in survey.statements}
     if "split" in whats:
         listed = pd.concat([consult(tables.SPLITS), consult(tables.CORPORATE_ACTIONS)])
-        _check_splits(survey, listed, findings)
+        renamed = consult(tables.INSTRUMENTS).dropna(subset="previous_id")
+        earlier = listed.merge(renamed[["instrument", "previous_id"]], on="instrument")
+        earlier = earlier.assign(instrument=earlier["previous_id"])
+        _check_splits(survey, pd.concat([listed, earlier]), findings)
     if "currency" in whats:
         _check_currencies(survey, table, consult, findings)
     if "unsettled" in whats:
@@ -59,10 +62,10 @@ def _check_splits(survey: FileSurvey, splits: pd.DataFrame, findings: Findings) 
 
 
 def _check_currencies(survey: FileSurvey, table: str, consult: Consult, findings: Findings) -> None:
-    stated = defaultdict(set)
-    for what, instrument, currency, _ in survey.statements:
+    stated: dict[str, dict[str, str]] = defaultdict(dict)  # each currency's last day
+    for what, instrument, currency, date in sorted(survey.statements):
         if what == "currency":
-            stated[instrument].add(currency)
+            stated[instrument][currency] = date
     listed: dict[str, str] = {}
     bonds, instruments = consult(tables.BONDS), consult(tables.INSTRUMENTS)
     for frame, ids in (
@@ -76,11 +79,13 @@ def _check_currencies(survey: FileSurvey, table: str, consult: Consult, findings
         findings.warn("unread_column", f"{table}.currency", text, scope="all")
     for instrument, currencies in sorted(stated.items()):
         ours = {listed[instrument]} if isinstance(listed.get(instrument), str) else set()
-        if len({MINOR_UNITS.get(code, code) for code in currencies | ours}) > 1:
+        if len({MINOR_UNITS.get(code, code) for code in {*currencies, *ours}}) > 1:
+            last = max(day for code, day in currencies.items() if code not in ours)
             taken = f"all of it was read as {ours.pop()}" if ours else "nothing was converted"
             findings.warn(
                 "other_currency",
                 instrument,
                 f"{{}} is in {' and '.join(sorted(currencies))} in {survey.name}, but {taken};"
                 " convert the figures, or correct the instrument's currency",
+                last or None,
             )

@@ -12,6 +12,7 @@ from riskcube.inputs.reading.layouts.series import SERIES
 
 DATE_IN_A_TITLE = re.compile(
     r"\d{1,4}[-/.]\d\d?[-/.]\d{2,4}|[^\W\d]{3,}\.? \d\d?,? \d{4}|\d\d?[ -][^\W\d]{3,}\.?[ -]\d{4}"
+    r"|\d\d?-[^\W\d]{3}-\d\d\b"
 )
 _DATE = re.compile(
     r"(?<!\d)(?:\d{8}|\d{4}[-_.]\d\d[-_.]\d\d|\d\d[-_.]?(?:[A-Za-z]{3}|[-_.]\d\d[-_.])[-_.]?\d{4})"
@@ -37,8 +38,12 @@ def own_symbols(top: Top) -> Layout | None:
 def _check_titles(top: Top, named: np.datetime64) -> None:
     """A file may be named after the day on which it was downloaded."""
     titles = " ".join(cell for row in top.header.titles for cell in row)
-    days = _days(read_dates(DATE_IN_A_TITLE.findall(titles), months=False))
-    if days and float(named.astype("datetime64[D]").astype(int)) not in days:
+    titles = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b", "", titles)
+    day = float(named.astype("datetime64[D]").astype(int))
+    words = [*DATE_IN_A_TITLE.findall(titles), *_DATE.findall(titles)]
+    readings = [_days(read_dates([word.replace("_", "-")], months=False)) for word in words]
+    others = [days for days in readings if days and day not in days]
+    if any(min(days) < day for days in others) or (others and not any(day in d for d in readings)):
         text = (
             "{} took its date from its name, but its title has another; rename it if that is right"
         )

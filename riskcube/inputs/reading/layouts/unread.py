@@ -112,7 +112,8 @@ def _lies_near(sheet: Sheet, column: Column, place: int, other: int) -> bool:
     if not both.any():
         return False
     ours, theirs = (_values(sheet.text(p).filter(both), column) for p in (place, other))
-    return bool((np.abs(theirs - ours) <= _NEAR * np.abs(ours)).any(axis=0).mean() > 0.5)
+    near = (np.abs(theirs - ours) <= _NEAR * np.abs(ours)).any(axis=0)
+    return bool(2 * near.sum() > (theirs != 0).all(axis=0).sum())  # a 0 may stand for none
 
 
 def _with_unsettled(top: Top, layout: Layout, rows: np.ndarray) -> Layout:
