@@ -29,7 +29,9 @@ def check_previous_ids(
     findings.warn("previous_id", names[(then != "") & (then != now)], text)
 
     successors = Counter(chain[0] for chain in chains.values())
-    for each in renamings.every:
+    named = {*reference.dividends["underlying"], *reference.actions["instrument"]}
+    named |= set(reference.overrides["instrument"])
+    for each in (each for each in renamings.every if each.previous_id in named):
         _check_later_rows(each, successors[each.previous_id] > 1, reference, findings)
 
     text = (
