@@ -169,7 +169,9 @@ def trades_ahead(
     if reference.splits.empty and reference.corporate_actions.empty:
         return
     coming = reference.actions[days_of(reference.actions["ex_date"]) > market.date]
-    coming = coming[coming["closes"] == ""].drop(columns="closes")
+    coming = coming[coming["closes"] == ""]
+    if coming.empty:
+        return
     rows = np.flatnonzero(pd.Index(names).isin(coming["instrument"]) & (price > 0) & (close > 0))
     cells = {"instrument": names, "account": accounts, "price": price, "close": close}
     pairs = pd.DataFrame({name: column[rows] for name, column in cells.items()})

@@ -11,8 +11,6 @@ from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
 from riskcube.store.renamings import Renaming, Renamings
 
-_NEVER = np.datetime64("9999-12-31")
-
 
 def check_previous_ids(
     renamings: Renamings, priced: Collection[str], reference: Reference, findings: Findings
@@ -57,8 +55,9 @@ def _check_later_rows(
         doubted = np.union1d(dividends, days(reference.actions, "instrument", until + DAY))
         fate = "which still has closes, and was not taken over"
     else:  # a forecast may be per old share, or listed twice; one factor cannot fit two successors
-        shared = days(reference.actions, "instrument", until if is_shared else _NEVER)
-        doubted, fate = np.union1d(dividends, shared), "and was taken over as it stands"
+        actions = days(reference.actions, "instrument", until)
+        doubted = np.union1d(dividends, actions) if is_shared else dividends
+        fate = "and was taken over as it stands"
     text = (
         f"a dividend or an action of {{day}} is listed under an earlier id of {{}}, {fate}; list it"
         " under today's id instead, in today's shares"

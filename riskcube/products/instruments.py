@@ -102,10 +102,11 @@ def check_multipliers(contracts: pd.DataFrame, listed: pd.DataFrame, findings: F
     wider = on_price.groupby(["underlying", "currency"], observed=True)["multiplier"]
     alone = family.transform("size") == 1
     derivative = contracts["kind"].isin(_DERIVATIVES).to_numpy()
+    usual = _usual_multipliers(listed) * listed["pool_factor"]
     medians = [  # if half are wrong, nothing tells which half
-        (_usual_multipliers(listed) * listed["pool_factor"])
-        .fillna(wider.transform("quantile", interpolation=side).where(alone))
-        .fillna(family.transform("quantile", interpolation=side))
+        usual.fillna(wider.transform("quantile", interpolation=side).where(alone)).fillna(
+            family.transform("quantile", interpolation=side)
+        )
         for side in ("lower", "higher")
     ]
     checks.odd_multiplier(

@@ -75,7 +75,7 @@ def _by_rows(top: Top, code: int, value: int, points: dict[str, Point | None]) -
 
     places = top.places("tenor_days") | {"rate_pct": value, "code": code}
     read = [point for point in known.values() if point.kind != "other"]
-    curve = _curve(top, read or [point._replace(issuers="") for point in known.values()][:1])
+    curve = _curve(top, read or list(known.values())[:1])
     return Layout(
         [ColumnBlock(places, curve if curve or kept.any() else {"curve": ""})],
         (top.column("rate_pct", gaps=True), text("code", required=True)),
