@@ -3,8 +3,10 @@
 The release number is not enough: it stays put between commits, and says nothing of the libraries.
 """
 
+import getpass
 import hashlib
 import os
+import socket
 import sys
 from collections.abc import Iterable
 from functools import cache
@@ -62,3 +64,12 @@ def environment() -> dict[str, str]:
 def code() -> dict[str, str]:
     """What must be the same in every process that takes part in a job."""
     return {name: version for name, version in environment().items() if name != "python"}
+
+
+def author() -> str:
+    """Who is at work, for the record. In a container everyone is one user, so it can be stated."""
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # an id with no name
+        user = str(os.getuid())
+    return os.environ.get("RISKCUBE_USER") or f"{user}@{socket.gethostname()}"

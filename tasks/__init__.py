@@ -11,20 +11,25 @@ if TYPE_CHECKING:
     from riskcube.inputs.reading import ReadOptions
     from riskcube.store.folder import StorageError
     from tasks.jobs.backtest import backtest
+    from tasks.jobs.check import check
     from tasks.jobs.compare import compare
     from tasks.jobs.demo import demo
-    from tasks.jobs.end_of_day import check, run
+    from tasks.jobs.end_of_day import end_of_day
     from tasks.jobs.explain import explain
     from tasks.jobs.export import export
     from tasks.jobs.ingest import ingest
     from tasks.jobs.mars import mars
+    from tasks.jobs.prune import prune
+    from tasks.jobs.repair import repair
     from tasks.jobs.replicate import replicate
     from tasks.jobs.report import report
+    from tasks.jobs.run import run
     from tasks.jobs.serve import serve
     from tasks.jobs.stress import stress
     from tasks.jobs.sweep import sweep
     from tasks.jobs.token import token
     from tasks.jobs.verify import verify
+    from tasks.jobs.versions import versions
     from tasks.jobs.whatif import whatif
     from tasks.results import Output, open_output, open_runs
 
@@ -37,12 +42,15 @@ __all__ = [
     "check",
     "compare",
     "demo",
+    "end_of_day",
     "explain",
     "export",
     "ingest",
     "mars",
     "open_output",
     "open_runs",
+    "prune",
+    "repair",
     "replicate",
     "report",
     "run",
@@ -51,6 +59,7 @@ __all__ = [
     "sweep",
     "token",
     "verify",
+    "versions",
     "whatif",
 ]
 _HOMES = {
@@ -58,10 +67,8 @@ _HOMES = {
     "Output": "tasks.results",
     "ReadOptions": "riskcube.inputs.reading",
     "StorageError": "riskcube.store.folder",
-    "check": "tasks.jobs.end_of_day",
     "open_output": "tasks.results",
     "open_runs": "tasks.results",
-    "run": "tasks.jobs.end_of_day",
 }
 
 

@@ -2,7 +2,7 @@
 
 import datetime
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +13,13 @@ from distributed import Client
 import riskcube
 from riskcube.checks.bond_terms import check_bonds
 from riskcube.checks.model import check_names, check_weights
-from riskcube.checks.stored import stored_warnings
+from riskcube.checks.stored import lost_history, stored_warnings
 from riskcube.findings import Findings, InputError
 from riskcube.inputs import tables
 from riskcube.inputs.folder import Reference, read_table
 from riskcube.inputs.model import Model, load_model
 from riskcube.inputs.reading import Reader, ReadOptions
+from riskcube.market.settled import Settled
 from riskcube.market.view import Market
 from riskcube.products.adjusted_market import adjusted_market
 from riskcube.products.instruments import read_instruments
@@ -26,6 +27,7 @@ from riskcube.store.folder import Folder, Location
 from riskcube.store.history import History, open_version
 from riskcube.store.manifests import fingerprint
 from tasks.graph.history import has_large_history, history_from_files
+from tasks.previous import OtherRun, settled_by
 from tasks.workers import check_cluster
 
 Date = str | datetime.date | np.datetime64
@@ -51,6 +53,8 @@ class Source:
     store: Location | None = None
     store_version: int | None = None
     options: ReadOptions | None = None
+    previous: Location | None = None  # the run that variation margin starts from
+    following: Location | None = None  # a later run, whose starting prices this one must end at
 
     @property
     def model_file(self) -> str:
@@ -61,7 +65,8 @@ class Source:
 
     @property
     def locations(self) -> list[Location | None]:
-        return [self.folder, self.store, None if isinstance(self.model, Model) else self.model]
+        model = None if isinstance(self.model, Model) else self.model
+        return [self.folder, self.store, model, self.previous, self.following]
 
 
 @dataclass
@@ -78,6 +83,8 @@ class Inputs:
     store: dict[str, Any] | None
     origins: dict[tuple[str, str], tuple[str, int]]
     sound: bool  # the model and every table could be read
+    previous: OtherRun | None
+    settled: Settled | None
 
     def history(self, folder: Folder, client: Client | None = None) -> History:
         """The store's history; or else that of the files, written to `folder` for the workers.
@@ -100,7 +107,8 @@ class Inputs:
         )
         if self.store is not None:
             self.findings.extend(Findings(flags=stored_warnings(market, any_day=any_day)))
-        return market
+            lost_history(self.store.get("lost", {}), market, self.findings)
+        return replace(market, settled=self.settled)
 
     @property
     def record(self) -> dict[str, Any]:
@@ -110,10 +118,11 @@ class Inputs:
             "inputs": self.reader.checksums,
             "read_options": asdict(self.reader.options),
             "store": self.store,
-        }
+        } | ({"previous": self.previous.record} if self.previous else {})
 
     def fingerprint(self, *job: Any) -> str:
-        return fingerprint([riskcube.__version__, str(self.until), self.record, *job])
+        settled = self.settled and self.settled.prices.to_csv()
+        return fingerprint([riskcube.__version__, str(self.until), self.record, settled, *job])
 
 
 def read_inputs(source: Source, until: np.datetime64) -> Inputs:
@@ -143,6 +152,7 @@ def read_inputs(source: Source, until: np.datetime64) -> Inputs:
         market_data, version = open_version(source.store, source.store_version)
         store = {"location": str(market_data.folder), "version": version["version"]}
         store["segments"] = fingerprint(version["segments"])
+        store |= {"lost": version["lost"]} if "lost" in version else {}
     elif source.store_version is not None:
         raise InputError("--store-version goes with --store")
     else:
@@ -153,6 +163,8 @@ def read_inputs(source: Source, until: np.datetime64) -> Inputs:
     if reader.broken & {"instruments", "bonds"}:
         findings.raise_problems()
     sound = model is not None and not reader.broken
+    previous = None if source.previous is None else OtherRun.before(until, source.previous)
+    following = None if source.following is None else OtherRun.open(source.following)
     return Inputs(
         model or Model(),
         reference,
@@ -164,4 +176,6 @@ def read_inputs(source: Source, until: np.datetime64) -> Inputs:
         store,
         {},
         sound,
+        previous,
+        settled_by(previous, following, until, reference),
     )

@@ -9,6 +9,7 @@ import pandas as pd
 from riskcube.analysis.members import disclosure
 from riskcube.findings import Flag, Vetted
 from riskcube.inputs import tables
+from riskcube.market.settled import Settled
 from riskcube.market.view import Market
 from riskcube.products import registry
 from riskcube.products.adjusted_market import adjusted_market
@@ -17,7 +18,8 @@ from riskcube.report.tables import read_table
 from riskcube.store import upgrading
 from riskcube.store.folder import Folder
 from riskcube.store.history import History
-from riskcube.store.kept import kept_flags, kept_positions, kept_reference, kept_table
+from riskcube.store.kept import SETTLED, kept_flags, kept_positions, kept_reference, kept_table
+from riskcube.store.parquet import read_parquet
 from riskcube.store.publishing import HISTORY, Published
 
 
@@ -36,6 +38,10 @@ class KeptInput:
         self.market = adjusted_market(date, history, reference, model, self._of_market)
         if not upgrading.converts_trades(published):
             self.market = replace(self.market, actions=self.market.actions.leaving_trades())
+        if SETTLED in files.checksums:
+            previous = manifest.get("previous")
+            since = np.datetime64(previous["date"], "D") if previous else None
+            self.market = replace(self.market, settled=Settled(read_parquet(files, SETTLED), since))
         self.listing, self.home = Listing.on(self.market), model.clearing_currency
 
         self.left_out = read_table(files, "unmargined") if manifest.get("unmargined") else None

@@ -11,6 +11,7 @@ import pandas as pd
 from distributed import Client
 
 from riskcube.checks.acknowledged import with_acknowledged
+from riskcube.checks.settlement import skipped_nights
 from riskcube.checks.table import refuse_warnings
 from riskcube.findings import UNHEARD, Findings, InputError
 from riskcube.inputs import tables
@@ -28,6 +29,7 @@ from tasks.graph.core import Graph
 from tasks.graph.membership import Membership
 from tasks.graph.outputs import Kept, add_kept
 from tasks.graph.reading import is_large
+from tasks.graph.reconciling import reconcile
 from tasks.inputs import Inputs, Source, read_inputs
 from tasks.results import Output, publish
 from tasks.sizing import default_workers, is_small
@@ -45,6 +47,7 @@ class MarginDay:
     membership: Membership
     client: Client | None
     unmargined: Unmargined
+    breaks: pd.DataFrame | None = None  # against the previous run, if one is given
 
     @classmethod
     def of(
@@ -84,7 +87,23 @@ class MarginDay:
             day.plan(findings)  # raises these, with the calendar's
         if day.membership.sizes.empty:
             raise InputError("no trade is live on the margin date; there is nothing to margin")
-        return day
+        return day._reconciled()
+
+    def _reconciled(self) -> "MarginDay":
+        if (previous := self.inputs.previous) is None:
+            return self
+        market, membership, findings = self.market, self.membership, self.inputs.findings
+        check_cluster(self.client, membership.scratch, market.history)
+        listing = membership.listing
+        skipped_nights(market, listing.sections_of(np.arange(len(listing.ids))), findings)
+        left_out = self.unmargined.accounts
+        breaks = reconcile(previous, membership, left_out, market, self.client, findings)
+        return replace(self, breaks=breaks)
+
+    @property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """What any job on this day publishes."""
+        return {} if self.breaks is None else {"position_breaks": self.breaks}
 
     def _without(self, causes: Causes) -> "MarginDay":
         """The day without the accounts that these causes touch."""
@@ -105,6 +124,7 @@ class MarginDay:
             market.history,
             positions,
             live_trades(rows, market.reference.bonds, market.date, UNHEARD),
+            market.settled.prices if market.settled else None,
         )
 
     def only(self, sections: Sequence[str]) -> "MarginDay":
@@ -210,7 +230,9 @@ class Job:
         record = {"date": str(day.market.date)} | record
         if self.has_members:
             files = files | self.keep(day.kept, findings, record)
-        return self.publish(record, findings, tables, files, day.unmargined.table)
+        return self.publish(
+            record, findings, day.tables | dict(tables), files, day.unmargined.table
+        )
 
     def publish(
         self,

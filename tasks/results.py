@@ -17,7 +17,7 @@ from riskcube.store import upgrading
 from riskcube.store.arrays import open_checked
 from riskcube.store.cubes import cubes_path
 from riskcube.store.folder import Checksums, Location
-from riskcube.store.manifests import FORMAT_VERSION
+from riskcube.store.kept import SETTLED
 from riskcube.store.publishing import Destination, Published
 
 if TYPE_CHECKING:
@@ -36,8 +36,8 @@ def publish(
     versions = {"riskcube": riskcube.__version__, "python": python_version()}
     versions |= {library: library_version(library) for library in _LIBRARIES}
     made = {"created": datetime.now(UTC).isoformat(timespec="seconds"), "versions": versions}
-    # Earlier releases would pass over the later books, and must refuse an output that has them.
-    format_version = 1 if upgrading.has_earlier_rules(record) else FORMAT_VERSION
+    # Earlier releases must refuse what they would pass over: later books, and settled prices.
+    format_version = 1 if upgrading.has_earlier_rules(record) else 4 if SETTLED in outputs else 3
     return Output(place.publish(kind, made | record | findings.summary(), outputs, format_version))
 
 

@@ -185,21 +185,6 @@ def overnight_jump(
     findings.warn("overnight_jump", names[jumps], text, date)
 
 
-def overridden_before(
-    previous: np.ndarray,
-    overridden: np.ndarray,
-    names: np.ndarray,
-    date: np.datetime64,
-    findings: Findings,
-) -> None:
-    """Of futures, whose variation margin runs from the `previous` close in prices."""
-    text = (
-        "{} was settled at an overridden close on the day before, but today's variation margin runs"
-        " from the one in prices; correct that close in prices"
-    )
-    findings.warn("overridden_before", names[np.abs(previous - overridden) > 1e-9], text, date)
-
-
 def markets_apart(
     closes: np.ndarray, names: np.ndarray, date: np.datetime64, findings: Findings
 ) -> None:

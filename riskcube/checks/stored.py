@@ -1,10 +1,14 @@
-"""The warnings that a store's values drew when they were ingested, raised again."""
+"""The warnings that a store's values drew when they were ingested, and on those it has lost."""
+
+from functools import reduce
 
 import numpy as np
 
-from riskcube.findings import Flag
+from riskcube.findings import Findings, Flag
 from riskcube.market.view import Market
+from riskcube.sections.registry import SECTIONS
 from riskcube.store import doubts
+from riskcube.store.repairing import Lost
 
 
 def stored_warnings(market: Market, *, any_day: bool) -> list[Flag]:
@@ -47,3 +51,12 @@ def _spans(market: Market) -> list[tuple[np.datetime64, np.datetime64]]:
         for place, last in wanted if len(days) else ():
             spans.append((days[np.clip(place - view.model.max_stale_days, 0, len(days) - 1)], last))
     return spans
+
+
+def lost_history(lost: Lost, market: Market, findings: Findings) -> None:
+    """Of the days that a repair has taken out, and that nobody has ingested since."""
+    closed = reduce(np.intersect1d, (each.closed(market.reference) for each in SECTIONS.values()))
+    text = "the store lost its {} of {day} to damage; ingest those again, with any corrections"
+    for table, listed in lost.items():
+        days = np.setdiff1d(np.array(listed, "datetime64[D]"), closed)
+        findings.warn_of_each("lost_history", table, days[days <= market.date], text, scope="all")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.checks.acknowledged import with_acknowledged
+from riskcube.checks.settlement import OF_BREAKS
 from riskcube.checks.table import CheckRows
 from riskcube.columns import labels, lookup, sums
 from riskcube.findings import Findings
@@ -47,6 +48,9 @@ def checks_tables(
     `homes` are the clearing currencies of a job that has several models.
     """
     rows = CheckRows.of(with_acknowledged(findings, market.reference.acknowledged))
+    # An account whose file has gone missing holds nothing today, and must be named all the same.
+    broken = (flag for flag in findings.flags if flag.check in OF_BREAKS)
+    holders = holders.including(account for flag in broken for account in flag.touches)
     homes = homes or [market.model.clearing_currency]
     touched = reduce(add, (Reach(rows.causes, listing, h).accounts(holders) for h in homes))
     return {

@@ -15,6 +15,7 @@ from riskcube.inputs.tables import CHARGES
 from riskcube.market.corporate_actions import CorporateActions
 from riskcube.market.curves import Curve, carry_forward, fill_tenors
 from riskcube.market.fx import exchange_rates
+from riskcube.market.settled import Settled
 from riskcube.sections.registry import EQUITY, FIXED_INCOME, SECTIONS
 from riskcube.sections.section import BusinessDays, Section
 from riskcube.store.history import History
@@ -80,6 +81,12 @@ class Market:
     section: Section = EQUITY
     modelled: Panel = field(default_factory=Panel.empty)  # a backtest's, where history has none
     seen_from: np.datetime64 | None = None  # an earlier margin date, whose decided closes hold too
+    settled: Settled | None = None
+
+    @property
+    def settled_since(self) -> np.datetime64 | None:
+        """The date of the previous run, if one is given."""
+        return self.settled.since if self.settled else None
 
     @classmethod
     def of(

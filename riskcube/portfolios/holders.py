@@ -1,6 +1,6 @@
 """Which accounts a finding touches."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -38,6 +38,13 @@ class Holders:
         if (np.diff(account) != 1).any():
             holds = sparse.csc_array(holds @ one_hot(account, len(names)))
         return cls(names, holds)
+
+    def including(self, accounts: Iterable[str]) -> "Holders":
+        """With any of these that hold nothing."""
+        if not (others := sorted(set(accounts).difference(self.accounts))):
+            return self
+        nothing = sparse.csc_array((self.holds.shape[0], len(others)), dtype=bool)
+        return Holders.joined([self, Holders(np.array(others, object), nothing)])
 
     def sections(self, listing: Listing) -> pd.DataFrame:
         """Each `account` and `section` in which something is held."""

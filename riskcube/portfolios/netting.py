@@ -50,11 +50,11 @@ def net_trades(
         traded_net=sums(position[traded], weight, len(net)),
         traded_value=sums(position[traded], weight * trades.price[traded], len(net)),
         claim=sums(position, trades.net * trades.claim),
-        market=column[_leading_markets(position, venue[1:], trades.net, net)],
+        market=column[leading_markets(position, venue[1:], trades.net, net)],
     )
 
 
-def _leading_markets(
+def leading_markets(
     position: np.ndarray, market: np.ndarray, quantity: np.ndarray, net: np.ndarray
 ) -> np.ndarray:
     """The market with the most on the side of each net position; 0 when flat or tied."""

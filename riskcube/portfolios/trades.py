@@ -9,6 +9,7 @@ import pandas as pd
 
 from riskcube.columns import days_of, labels, lookup
 from riskcube.findings import Findings
+from riskcube.inputs.folder import Reference
 from riskcube.inputs.reading import concatenate
 from riskcube.products.contracts import NO_PRODUCT
 from riskcube.products.indexation import traded_index_ratios
@@ -145,10 +146,6 @@ def check_trades(
                 findings.reject(positions[rows], "trade_price", message)
 
     ratio = traded_index_ratios(positions, listed, reference, date, findings, marked=marked)
-    market = labels(positions["market"])
-    if (named := market != "").any():
-        home = labels(reference.instruments["market"].array[listed[named]])
-        market[named] = np.where(market[named] == home, "", market[named])
     return Trades.blank(
         len(listed),
         account=labels(positions["account"]),
@@ -159,6 +156,15 @@ def check_trades(
         price=price,
         date=traded,
         from_price=from_price,
-        market=market,
+        market=other_markets(positions, listed, reference),
         index_ratio=ratio,
     )
+
+
+def other_markets(positions: pd.DataFrame, listed: np.ndarray, reference: Reference) -> np.ndarray:
+    """Each row's market; "" for its instrument's own."""
+    market = labels(positions["market"])
+    if (named := market != "").any():
+        home = labels(reference.instruments["market"].array[listed[named]])
+        market[named] = np.where(market[named] == home, "", market[named])
+    return market

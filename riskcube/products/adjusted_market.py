@@ -60,12 +60,7 @@ def _under_todays_ids(reference: Reference, renamings: Renamings) -> Reference:
     """What is listed under an earlier id is today's instrument's. If that id has been reused, it is
     so only up to the first day under the new one."""
     lasting = Renamings(tuple(e if e.reused else e._replace(until=_NEVER) for e in renamings.every))
-    ended = {each.previous_id for each in renamings.every}
-    heirs = {
-        each.previous_id: each.instrument
-        for each in renamings.every
-        if not (each.reused or each.instrument in ended)
-    }
+    heirs = renamings.heirs
 
     def joined(table: pd.DataFrame, name: str) -> pd.DataFrame:
         copies = lasting.rows(table, name, days_of(table["ex_date"]) - DAY)

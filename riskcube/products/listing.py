@@ -43,6 +43,8 @@ class Listing:
     @classmethod
     def on(cls, market: Market) -> "Listing":
         """For the market's date and its business days."""
+        if (since := market.settled_since) is not None:
+            return cls.of(market.reference, market.date, np.full(len(SECTIONS), since))
         if market.reference.earlier_rules:
             return cls.of(market.reference, market.date)
         days = [market.for_section(section).closing_days[-2] for section in SECTIONS.values()]

@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from riskcube.checks import prices as checks
-from riskcube.columns import labels, lookup
+from riskcube.columns import labels
 from riskcube.findings import Findings
-from riskcube.market.curves import carry_forward
 from riskcube.market.view import Market
 from riskcube.products.contracts import by_product
 from riskcube.products.product import Marking
 from riskcube.products.registry import trait
 from riskcube.products.requirements import refuse_unpriced
+from riskcube.products.settlement import check_settlement, settlement_prices
 
 
 class Marks(NamedTuple):
@@ -44,30 +44,40 @@ def resolve_marks(
             gain[rows] = product.delivery_gain(contracts.iloc[rows], market, findings)
 
     names, days = labels(contracts["instrument"]), market.closing_days
-    quoted, from_previous = pays | np.isin(marking, [Marking.CASH, Marking.PREMIUM]), pays & carried
+    quoted = pays | np.isin(marking, [Marking.CASH, Marking.PREMIUM])
     close, previous = np.full((2, len(names), 1 + len(markets)), np.nan)
-    for prices, rows, back in ((close, quoted, 0), (previous, from_previous, 1)):
-        prices[rows, 0] = market.latest_closes(names[rows], findings, previous=back == 1)
-        unpriced = contracts[rows & np.isnan(prices[:, 0])]
-        refuse_unpriced(unpriced, "instrument", days[-1 - back], market, findings)
+    close[quoted, 0] = market.latest_closes(names[quoted], findings)
+    unpriced = contracts[quoted & np.isnan(close[:, 0])]
+    refuse_unpriced(unpriced, "instrument", days[-1], market, findings)
     for column, venue in enumerate(markets, 1):
-        there = market.recent_closes.at(days, names, venue)
-        before = carry_forward(days, there, days[:-1], market.model.max_stale_days)[0][-1]
-        priced = ~np.isnan(there[-1]) & ~(from_previous & np.isnan(before))
-        close[:, column] = np.where(priced, there[-1], close[:, 0])
-        previous[:, column] = np.where(priced, before, previous[:, 0])
+        there = market.recent_closes.at(days[-1:], names, venue)[0]
+        close[:, column] = np.where(np.isnan(there), close[:, 0], there)
+
+    prices = settlement_prices(names[pays], markets, market)
+    check_settlement(names[pays], carried[pays], prices, market, findings)
+    close[pays], previous[pays] = prices
+    previous[~carried] = np.nan  # unchecked, so that a plan which needs it is made afresh
+    _refuse_unsettled(contracts[pays & carried & np.isnan(previous[:, 0])], market, findings)
 
     negative = ~pays & (close < 0).any(axis=1)
     message = f"the close of {{instrument}} on {market.date} is negative; correct it in prices"
     findings.reject(contracts[negative], "instrument", message)
     checks.overnight_jump(close[:, 0], previous[:, 0], names, market.date, findings)
-    if len(market.decided.names) and len(days) > 1:
-        settled = market.decided.on(days[-2:-1], lookup(market.decided.names, names))[0]
-        checks.overridden_before(previous[:, 0], settled, names, market.date, findings)
     checks.markets_apart(close[quoted], names[quoted], market.date, findings)
     drivers = np.append(names[marking != Marking.PREMIUM], labels(contracts["underlying"]))
     check_repeated_day(drivers, market, findings)
     return Marks(marking, pays, close, previous, gain, markets)
+
+
+def _refuse_unsettled(futures: pd.DataFrame, market: Market, findings: Findings) -> None:
+    if (since := market.settled_since) is None:
+        refuse_unpriced(futures, "instrument", market.closing_days[-2], market, findings)
+    else:
+        message = (
+            f"{{instrument}} is held from before today, but the run of {since} did not settle it"
+            " and prices has no close of that day; add it, or date the trades"
+        )
+        findings.reject(futures, "instrument", message)
 
 
 def check_repeated_day(names: np.ndarray, market: Market, findings: Findings) -> None:

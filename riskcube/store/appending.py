@@ -1,5 +1,6 @@
 """Adding market data to a history: only what is new or different gets written."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -7,15 +8,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import lookup
+from riskcube.columns import DAY, days_of, lookup
 from riskcube.findings import Flag
 from riskcube.inputs.reading import concatenate
-from riskcube.store import doubts
+from riskcube.store import doubts, revisions
 from riskcube.store.history import QUOTE_DIGEST, History, Overlaid, quarter
 from riskcube.store.panels import Panel, series_of
+from riskcube.store.revisions import Precedence
 from riskcube.store.segments import QUOTE_COLUMNS, QUOTES, Segment, write_segment
 
 NO_VALUE = np.inf  # stored where NaN would let an older value show through
+_RECENT = 14 * DAY
+_TABLES = {"close": "prices", "accrued": "prices", "rate": "rates", "fx": "fx"}
 
 
 class Resent(NamedTuple):
@@ -32,9 +36,11 @@ class Changes:
 
     added: int = 0
     corrected: int = 0
+    superseded: int = 0  # not stored, since a later night has revised them
     doubts: bool = False  # whether any value's warnings changed
     since: dict[str, np.datetime64] = field(default_factory=dict)
     resent: dict[str, Resent] = field(default_factory=dict)  # each instrument's first
+    restored: set[tuple[str, str]] = field(default_factory=set)  # each lost table and day that came
 
     def note(self, panel: Panel) -> None:
         firsts = panel.dates[np.argmax(~np.isnan(panel.values), axis=0)]
@@ -82,13 +88,34 @@ def quote_digests(quotes: pd.DataFrame) -> Panel:
     return Panel.from_rows(sums["date"], sums["underlying"], no_detail, values)
 
 
-def _news(stored: History, kind: str, panel: Panel) -> tuple[Panel, int]:
-    """The values that the store lacks or has otherwise, and how many are of the second sort."""
+def _news(stored: History, kind: str, panel: Panel) -> tuple[Panel, np.ndarray]:
+    """The values that the store lacks or has otherwise, and which are of the second sort."""
     old = stored.panel(kind, panel.names, panel.dates[0]).at(
         panel.dates, panel.names, panel.details
     )
     news = np.where(old == panel.values, np.nan, panel.values)
-    return replace(panel, values=news).trimmed(), int((~np.isnan(news) & ~np.isnan(old)).sum())
+    panel, known = replace(panel, values=news), ~np.isnan(news)
+    return panel.trimmed(), (known & ~np.isnan(old))[known.any(axis=1)][:, known.any(axis=0)]
+
+
+def _revised(
+    stored: History, news: Mapping[str, tuple[Panel, np.ndarray]], rank: Precedence
+) -> dict[str, Panel]:
+    """Marks for the corrections, and for the closes that come late to a day that is stored."""
+    layers = defaultdict(list)
+    for kind, (panel, corrected) in news.items():
+        if kind == "close" and panel.values.size:
+            corrected = corrected | (_late(stored, panel.dates)[:, None] & ~np.isnan(panel.values))
+        if corrected.any():
+            layers[revisions.KINDS[_TABLES[kind]]].append(revisions.marked(panel, corrected, rank))
+    return {kind: Panel.overlay(marks) for kind, marks in layers.items()}
+
+
+def _late(stored: History, days: np.ndarray) -> np.ndarray:
+    """Which of these days of new closes were ingested before. Rates often come a little ahead of
+    the closes, which are late only if they come with a later day's."""
+    known, others = stored.dates("close"), np.append(stored.dates("rate"), stored.dates("fx"))
+    return np.isin(days, known) | (np.isin(days, others) & (days < days[-1]) & bool(len(known)))
 
 
 def _resent(stored: History, sent: Panel) -> dict[str, Resent]:
@@ -123,18 +150,31 @@ def _quote_keys(quotes: pd.DataFrame, options: np.ndarray) -> np.ndarray:
 
 
 def _add_quarter(
-    stored: History, tables: dict[str, pd.DataFrame], flags: list[Flag], tag: str, changes: Changes
+    stored: History,
+    tables: dict[str, pd.DataFrame],
+    flags: list[Flag],
+    tag: str,
+    rank: Precedence,
+    changes: Changes,
 ) -> tuple[Segment, ...]:
+    for table, rows in tables.items():
+        lost = np.array(rank.lost.get(table, []), "datetime64[D]")
+        changes.restored |= {
+            (table, str(day)) for day in lost[np.isin(lost, days_of(rows["date"]))]
+        }
+    tables, superseded = revisions.without_superseded(stored, tables, rank)
+    changes.superseded += superseded
     panels = _panels(tables["prices"], tables["rates"], tables["fx"])
     if "close" in panels and stored.segments:
         changes.resent = _resent(stored, panels["close"]) | changes.resent
     if "close" in panels and (old_accrued := stored.panel("accrued")).values.size:
         panels["accrued"] = _withdrawing(old_accrued, panels)
-    for kind in [kind for kind, panel in panels.items() if stored.segments and panel.values.size]:
-        panels[kind], corrected = _news(stored, kind, panels[kind])
-        changes.corrected += corrected
-        changes.added -= corrected
-    changes.added += sum(int((~np.isnan(panel.values)).sum()) for panel in panels.values())
+    news = {k: _news(stored, k, p) for k, p in panels.items() if stored.segments and p.values.size}
+    panels |= {kind: panel for kind, (panel, _) in news.items()}
+    corrected = sum(int(cells.sum()) for _, cells in news.values())
+    changes.corrected += corrected
+    changes.added += sum(int((~np.isnan(p.values)).sum()) for p in panels.values()) - corrected
+    panels |= _revised(stored, news, rank)
 
     quotes = tables["option_quotes"][QUOTE_COLUMNS]
     replaced = 0
@@ -146,6 +186,11 @@ def _add_quarter(
         replaced = len(old) - len(standing)
         changes.corrected += replaced
         changes.added += len(quotes) - replaced
+    if replaced:
+        corrections = without(quotes, without(quotes, old))
+        panels[revisions.KINDS["option_quotes"]] = revisions.marks(
+            "option_quotes", corrections, rank
+        )
     if len(quotes):
         digests = quote_digests(concatenate([standing, quotes]) if len(standing) else quotes)
         if len(old):  # a day whose every quote moved to another underlying
@@ -159,7 +204,7 @@ def _add_quarter(
     if doubted := doubts.to_store(stored, tables, flags):
         panels, changes.doubts = panels | doubted, True
     if replaced:  # segments never repeat a quote, so the quarter is written afresh
-        return (_merge(stored, tag, panels, quotes),)
+        return (merge(stored, tag, panels, quotes),)
     if not panels:
         return stored.segments
     return (
@@ -176,7 +221,7 @@ def without(old: pd.DataFrame, new: pd.DataFrame) -> pd.DataFrame:
     return old[~np.isin(_quote_keys(old, options), _quote_keys(new, options))]
 
 
-def _merge(
+def merge(
     stored: History, tag: str, panels: Mapping[str, Panel], quotes: pd.DataFrame | None
 ) -> Segment:
     """One segment for all that a quarter has, with `panels` and `quotes` laid over it."""
@@ -192,7 +237,11 @@ def _merge(
 
 
 def append(
-    history: History, tables: Mapping[str, pd.DataFrame], tag: str, flags: Iterable[Flag] = ()
+    history: History,
+    tables: Mapping[str, pd.DataFrame],
+    tag: str,
+    flags: Iterable[Flag] = (),
+    rank: Precedence = Precedence(),  # noqa: B008
 ) -> tuple[History, Changes]:
     """Write what `tables` add to `history`, as segments whose names end in `tag`. The warnings
     among their files' `flags` are kept with them."""
@@ -200,7 +249,7 @@ def append(
     quarters = history.by_quarter()
     for number, batch in batches(tables):
         stored = quarters.get(number, replace(history, segments=()))
-        segments = _add_quarter(stored, batch, doubts.on_files(flags), tag, changes)
+        segments = _add_quarter(stored, batch, doubts.on_files(flags), tag, rank, changes)
         quarters[number] = replace(stored, segments=segments)
     return joined(history, quarters), changes
 
@@ -223,12 +272,25 @@ def append_panel(history: History, kind: str, panel: Panel, tag: str) -> History
     return joined(history, quarters)
 
 
-def consolidate(history: History, tag: str, most: int = 8) -> History:
-    """Merge the daily segments of each finished quarter, so that reading stays quick."""
-    quarters = history.by_quarter()
-    for number in sorted(quarters)[:-1]:
-        if len(quarters[number].segments) > most:
-            quarters[number] = replace(history, segments=(_merge(quarters[number], tag, {}, None),))
+def consolidate(history: History, earlier: History, tag: str) -> History:
+    """Keep each quarter in two segments: its bulk, and what has come since.
+
+    So a night rewrites little, and a run reads few files. The two become one when the second has
+    two weeks of later days, or when the quarter is over. Only those that have changed since the
+    `earlier` history are touched; and a finished one that is new stays as it was written.
+    """
+    quarters, before = history.by_quarter(), earlier.by_quarter()
+    for number, stored in quarters.items():
+        (bulk, *recent), is_over = stored.segments, number < max(quarters)
+        changed = number in before and (before[number] != stored or number == max(before))
+        if not recent or (is_over and not changed):
+            continue
+        ahead = np.datetime64(max(each.last for each in recent)) - np.datetime64(bulk.last)
+        if number not in before or ahead >= (DAY if is_over else _RECENT):
+            quarters[number] = replace(stored, segments=(merge(stored, tag, {}, None),))
+        elif len(recent) > 1:
+            merged = merge(replace(stored, segments=tuple(recent)), tag, {}, None)
+            quarters[number] = replace(stored, segments=(bulk, merged))
     return joined(history, quarters)
 
 

@@ -53,6 +53,8 @@ def to_store(
 
 
 def _text(flags: list[Flag]) -> str:
+    """Without the file's name, so that a warning which every day's file draws is kept once."""
+    flags = sorted({replace(flag, file="") for flag in flags})
     return json.dumps(Findings(flags=flags).noted()) if flags else ""
 
 
@@ -78,7 +80,7 @@ def standing(history: History, drawn_on: Callable[[np.ndarray], np.ndarray]) -> 
 def _standing(
     quarter: History, drawn_on: Callable[[np.ndarray], np.ndarray]
 ) -> Iterator[tuple[Flag, str, str]]:
-    """Each flag without its file, so that daily files' count once; a subject; what it touches."""
+    """Each flag without its subjects and its file; a subject; and what it touches."""
     read = cache(quarter.panel)
     for text in read(WORDS).names:
         flags = Findings.from_noted(json.loads(text)).flags

@@ -249,15 +249,18 @@ class Folder:
         return [key.removeprefix(root) for key in keys if key.startswith(root) and key != root]
 
     def remove(self, names: Iterable[str]) -> None:
-        paths = [f"{self}/{name}" for name in names]
+        going = list(names)
+        paths = [f"{self}/{name}" for name in going]
         with self.attempt("delete from"):
             if self.is_local:
                 for path in paths:
                     Path(path).unlink(missing_ok=True)
             elif paths:
                 self.filesystem.rm(paths)  # s3fs says nothing of an object that it may not delete
-                if left := {f"{self}/{name}" for name in self.names()} & set(paths):
-                    raise StorageError(f"cannot delete {min(left)}; check the permissions")
+                # Listing a whole store, to see that one file has gone, would cost more each night.
+                there = self.names() if going[1:] else going * (self.read(going[0]) is not None)
+                if left := set(there) & set(going):
+                    raise StorageError(f"cannot delete {self}/{min(left)}; check the permissions")
 
     def prune(self, names: Iterable[str]) -> None:
         """Remove the folders that held these files, if they are now empty."""
@@ -351,7 +354,13 @@ class CheckedFiles:
         content = self.folder.read(name)
         if content is None or digest(content) != self.checksums.get(name):
             fault = "is missing" if content is None else "does not match its checksum"
-            raise DamageError(f"{self.folder}/{name} {fault}; restore it from a backup, or rerun")
+            in_store = "/segments/" in str(self.folder) and "/history/segments/" not in str(
+                self.folder
+            )
+            remedy = "run `riskcube repair` on the store" if in_store else "rerun"
+            raise DamageError(
+                f"{self.folder}/{name} {fault}; restore it from a backup, or {remedy}"
+            )
         return content
 
     def faults(self) -> Iterator[DamageError]:
@@ -368,10 +377,11 @@ class CheckedFiles:
         }
         return CheckedFiles(self.folder / name, inside)
 
-    def copy_to(self, target: Folder) -> None:
-        """Copy every file. None ever changes, so on one disk a hard link will do."""
+    def copy_to(self, target: Folder, *, link: bool) -> None:
+        """Copy every file. A hard `link` will do only where the original is about to be deleted:
+        otherwise damage to one, or a change of its mode, would reach the other."""
         for name in self.checksums:
-            if self.folder.is_local and target.is_local:
+            if link and self.folder.is_local and target.is_local:
                 with suppress(OSError):
                     os.makedirs(os.path.dirname(f"{target}/{name}"), exist_ok=True)
                     os.link(f"{self.folder}/{name}", f"{target}/{name}")

@@ -20,7 +20,8 @@ from riskcube.store.versions import Survey
 
 _FOREVER = np.datetime64("9999-12-31")
 QUOTE_DIGEST = "quote_digest"
-_OF_INSTRUMENTS = ("close", QUOTE_DIGEST)
+REVISED_CLOSE = "revised_prices"
+_OF_INSTRUMENTS = ("close", QUOTE_DIGEST, REVISED_CLOSE)
 
 
 def quarter(days: np.ndarray | np.datetime64) -> np.ndarray:
@@ -95,6 +96,11 @@ class History:
             layers.append(layer.select(rows, slice(None)))
         return renamings.panel(Panel.overlay(layers).trimmed(), names)
 
+    def dates(self, kind: str) -> np.ndarray:
+        """Those on which it has such a value, in no order."""
+        dates = (segment.dates(kind) for segment in self._holding(kind, None, None))
+        return np.concatenate([np.empty(0, "datetime64[D]"), *dates])
+
     def known_closes(self) -> Panel:
         layers = [segment.known_closes() for segment in self._holding("close", None, None)]
         return self.renamings.panel(Panel.overlay(layers).up_to(self.until), None)
@@ -139,5 +145,7 @@ class Overlaid(History):
 def open_version(location: Location, number: int | None = None) -> tuple[History, Manifest]:
     """A version of a store; by default the latest."""
     folder = Folder.at(location)
-    manifest = Survey.of(folder).read(number)
+    manifest = (survey := Survey.of(folder)).read(number)
+    if manifest["version"] < survey.newest:
+        survey.refuse_pruned(manifest["version"])
     return History.listed(folder, manifest["segments"]), manifest

@@ -2,7 +2,7 @@
 
 import io
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import pandas as pd
 import pyarrow as pa
@@ -20,6 +20,7 @@ from riskcube.store.publishing import Published
 
 INPUTS = "inputs"
 FLAGS = f"{INPUTS}/flags.json"
+SETTLED = f"{INPUTS}/settled.parquet"  # futures' prices that other runs have fixed
 
 
 def _keep(run: Folder, name: str, frame: pd.DataFrame) -> Checksums:
@@ -30,10 +31,13 @@ def _keep(run: Folder, name: str, frame: pd.DataFrame) -> Checksums:
     return run.write(f"{INPUTS}/{name}.parquet", content.getvalue())
 
 
-def keep_tables(run: Folder, reference: Reference, bond_trades: pd.DataFrame) -> Checksums:
-    """Those that have rows."""
+def keep_tables(
+    run: Folder, reference: Reference, bond_trades: pd.DataFrame, settled: pd.DataFrame | None
+) -> Checksums:
+    """Those that have rows, and any `settled` prices."""
     frames = reference.tables() | {"bond_trades": bond_trades}
     frames = {name: frame for name, frame in frames.items() if len(frame)}
+    frames |= {} if settled is None else {"settled": settled}
     return {
         file: sha for name, frame in frames.items() for file, sha in _keep(run, name, frame).items()
     }
@@ -60,12 +64,16 @@ def kept_flags(output: Published) -> list[Flag]:
 
 
 def kept_positions(files: CheckedFiles, table: Table = tables.POSITIONS) -> pd.DataFrame:
+    return concatenate(list(kept_pieces(files, table)))
+
+
+def kept_pieces(files: CheckedFiles, table: Table = tables.POSITIONS) -> Iterator[pd.DataFrame]:
     """Format 1 has them in one file, and later ones in pieces."""
     pieces = [
         f"positions/{name.removesuffix('.parquet')}"
         for name in files.below(f"{INPUTS}/positions").checksums
     ]
-    return concatenate([kept_table(files, table, name) for name in sorted(pieces) or ["positions"]])
+    return (kept_table(files, table, name) for name in sorted(pieces) or ["positions"])
 
 
 def kept_table(files: CheckedFiles, table: Table, name: str | None = None) -> pd.DataFrame:

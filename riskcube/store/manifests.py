@@ -6,7 +6,7 @@ from typing import Any
 from riskcube.findings import InputError
 from riskcube.store.folder import DamageError, Folder, digest
 
-FORMAT_VERSION = 3  # the newest that this release reads
+FORMAT_VERSION = 4  # the newest that this release reads
 Manifest = dict[str, Any]
 
 

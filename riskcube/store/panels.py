@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import labels, lookup
+from riskcube.columns import days_of, labels, lookup
 
 _SERIES = {
     "prices": ("instrument", "market"),
@@ -95,6 +95,18 @@ class Panel:
     def at(self, days: np.ndarray, names: np.ndarray, details: np.ndarray | str) -> np.ndarray:
         """The values on `days` of the series named."""
         return self.on(days, lookup(self.keys, series_keys(names, details)))
+
+    def cells(self, table: str, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """For each row of a table of history, its row and column here; -1 where it has none."""
+        names, details = series_of(table, rows)
+        days = pd.Index(self.dates.view(np.int64)).get_indexer(days_of(rows["date"]).view(np.int64))
+        return days, lookup(self.keys, series_keys(labels(names), labels(details)))
+
+    def of_rows(self, table: str, rows: pd.DataFrame) -> np.ndarray:
+        """The value under each row's key; NaN where there is none."""
+        if not self.values.size:
+            return np.full(len(rows), np.nan)
+        return np.pad(self.values, (0, 1), constant_values=np.nan)[self.cells(table, rows)]
 
 
 def _grid(rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray | slice, ...]:

@@ -1,5 +1,7 @@
 """Reading an output's Parquet files."""
 
+from collections.abc import Iterator
+
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
@@ -12,3 +14,11 @@ def read_parquet(files: CheckedFiles, name: str) -> pd.DataFrame:
     returned, and that aborts a process which is exiting by then."""
     with pyarrow.parquet.ParquetFile(pa.BufferReader(files.read(name)), pre_buffer=False) as file:
         return file.read(use_threads=False).to_pandas(use_threads=False)
+
+
+def read_row_groups(files: CheckedFiles, name: str, columns: list[str]) -> Iterator[pd.DataFrame]:
+    """Some columns of a long table, a part at a time."""
+    with pyarrow.parquet.ParquetFile(pa.BufferReader(files.read(name)), pre_buffer=False) as file:
+        for group in range(file.num_row_groups):
+            rows = file.read_row_group(group, columns, use_threads=False)
+            yield rows.to_pandas(use_threads=False, strings_to_categorical=True)

@@ -33,6 +33,7 @@ from riskcube.store.permissions import copy_permissions
 from riskcube.store.replacing import HIDDEN
 
 HISTORY = "history"  # a run's thousands of small files, which the tasks that keep them flush
+PRUNED = "pruned"  # the kind of a manifest whose output is being deleted
 _STAGE_NAME = re.compile(r"[0-9a-f]{20}")
 log = logging.getLogger("riskcube")
 
@@ -73,6 +74,12 @@ class Published:
         manifest = manifests.read(folder, MANIFEST)
         if manifest is None:
             raise InputError(f"{folder} is not a finished riskcube output: it has no {MANIFEST}")
+        if manifest.get("kind") == PRUNED:
+            raise InputError(f"{folder} has been pruned; `riskcube prune` deletes what is left")
+        return cls.of(folder, manifest)
+
+    @classmethod
+    def of(cls, folder: Folder, manifest: Manifest) -> "Published":
         return cls(folder, manifest, _edition(manifest))
 
     def require_unchanged(self) -> None:
@@ -166,6 +173,20 @@ class Destination:
         self.discard_stages()
         return Published.open(self.target.location)
 
+    def delete(self) -> None:
+        """Its manifest first says that it is pruned, and lists the files until they are gone."""
+        if going := check_replaceable(self.target, True):
+            tombstone = {"outputs": {}, "replaces": sorted(going - {MANIFEST})}
+            self._confirm()
+            self.target.commit(MANIFEST, manifests.encode(PRUNED, tombstone, 4))
+            self._confirm()
+            self.target.remove(going - {MANIFEST})
+        self.discard_stages()
+        self._confirm()
+        self.target.remove([MANIFEST])
+        if self.target.is_local and not self.target.names():
+            self.target.clear()
+
     def recover(self) -> None:
         """Finish or undo a replacement that was cut short. No output needs a stage afterwards."""
         self._settle()
@@ -229,6 +250,13 @@ def _is_mount_point(path: str) -> bool:
     return os.path.ismount(path) or any(
         mount.mountpoint == path for mount in psutil.disk_partitions(all=True)
     )
+
+
+def recover(target: Folder) -> None:
+    """Put back an output that a job left between its two renames."""
+    if target.is_local and "previous" in (hidden := _hidden_folder(target)).children():
+        with locks.exclusive(hidden, target) as confirm:
+            Destination(target, hidden, False, confirm).recover()
 
 
 @contextmanager

@@ -26,6 +26,16 @@ class Renamings:
     def __bool__(self) -> bool:
         return bool(self.every)
 
+    @property
+    def heirs(self) -> dict[str, str]:
+        """Today's id for each earlier one that no other instrument has taken since."""
+        ended = {each.previous_id for each in self.every}
+        return {
+            each.previous_id: each.instrument
+            for each in self.every
+            if not (each.reused or each.instrument in ended)
+        }
+
     def _of(self, names: np.ndarray | None) -> list[Renaming]:
         wanted = None if names is None else set(names)
         return [each for each in self.every if wanted is None or each.instrument in wanted]

@@ -38,11 +38,7 @@ def pass_on_permissions(target: Folder, staged: Folder, names: Collection[str]) 
     with target.attempt("keep the permissions of"):
         for name in with_parents(names):
             old, new = f"{target}/{name}", f"{staged}/{name}"
-            found = os.stat(new)
-            if stat.S_ISDIR(found.st_mode):
-                copy_permissions(old, new, adding=stat.S_IRWXU)
-            elif found.st_nlink == 1:  # a link to the store shares the store's
-                copy_permissions(old, new)
+            copy_permissions(old, new, adding=stat.S_IRWXU * stat.S_ISDIR(os.stat(new).st_mode))
         if os.path.isdir(target.location):
             copy_permissions(target.location, staged.location)
 
@@ -117,7 +113,7 @@ def _move_in(staged: Folder, target: Folder, moving: Manifest, confirm: Confirm)
     target.remove(sorted(going))
     confirm()
     if target.is_local:
-        CheckedFiles(staged, moving["outputs"]).copy_to(target)
+        CheckedFiles(staged, moving["outputs"]).copy_to(target, link=True)
         target.prune(going)
         target.flush(names)
     elif names:

@@ -123,10 +123,13 @@ class OpenSegment:
             name, StoredArray(self.files, name)
         )
 
-    def _axes(self, kind: str) -> tuple[np.ndarray, pd.Index, pd.Index]:
+    def dates(self, kind: str) -> np.ndarray:
         if kind not in self._dates:
             self._dates[kind] = read_array(self.files, f"{kind}/date")
-        return self._dates[kind], self._text(f"{kind}/name"), self._text(f"{kind}/detail")
+        return self._dates[kind]
+
+    def _axes(self, kind: str) -> tuple[np.ndarray, pd.Index, pd.Index]:
+        return self.dates(kind), self._text(f"{kind}/name"), self._text(f"{kind}/detail")
 
     def _text(self, name: str) -> pd.Index:
         checksums = tuple(self.files.below(name).checksums.values())

@@ -9,12 +9,18 @@ An ingest has a tag such as `v7-1a2b3c4d`, which ends the names of its segments.
 
 and then removes the first. So whatever bears a tag without that proof shows a version that was
 published, even if its file has gone.
+
+Each version also says which earlier ones were `pruned`, which a repair found `damaged`, and which
+days were `lost` to that repair and have not been ingested since. A store with any of these is of
+format 4, since an earlier release would forget them.
 """
 
 import re
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import groupby
 
 from riskcube.findings import InputError, some_of
 from riskcube.store import manifests
@@ -22,6 +28,7 @@ from riskcube.store.folder import DamageError, Folder, StorageError
 from riskcube.store.manifests import Manifest
 
 SEGMENTS = "segments"
+UPKEEP = ("pruned", "damaged", "lost")
 _TAGGED = re.compile(r"(?:[\d-]{10}_[\d-]{10}_)?(v(\d+)-[0-9a-f]{8})(?:-\w+)?\.(?:zarr|json|begun)")
 
 
@@ -32,6 +39,17 @@ def version_name(number: int) -> str:
 def version_numbers(folder: Folder) -> list[int]:
     names = (folder / "versions").children()
     return sorted(int(name[:-5]) for name in names if re.fullmatch(r"\d{8,}\.json", name))
+
+
+def as_runs(numbers: Iterable[int]) -> list[list[int]]:
+    """The first and the last of each run of numbers, which is how a version lists others."""
+    runs = groupby(enumerate(sorted(set(numbers))), lambda pair: pair[1] - pair[0])
+    return [[run[0][1], run[-1][1]] for run in (list(pairs) for _, pairs in runs)]
+
+
+def listed_as(state: str, version: Manifest) -> set[int]:
+    """The earlier versions that it gives as "pruned", or as "damaged"."""
+    return {number for first, last in version.get(state, ()) for number in range(first, last + 1)}
 
 
 @dataclass(frozen=True)
@@ -58,7 +76,8 @@ class Attempt:
 
     def publish(self, version: Manifest, confirm: Callable[[], None]) -> None:
         """Its segments must have been flushed. `confirm` raises if the lock was lost."""
-        content = manifests.encode("store", version | {"version": self.number, "tag": self.tag})
+        version = version | {"version": self.number, "tag": self.tag}
+        content = manifests.encode("store", version, 4 if version.keys() & UPKEEP else 1)
         confirm()
         self.store.commit(self.copy, content)
         self._release(content)
@@ -72,11 +91,14 @@ class Attempt:
         self.store.flush([name])
         self.store.remove([self.mark])
 
+    def discard_segments(self, but: Collection[str] = ()) -> None:
+        for name in _attempts(self.store).get(self, ()):
+            if name.endswith(".zarr") and name not in but:
+                (self.store / name).clear()
+
     def abandon(self) -> None:
         """Delete what it wrote, and its mark last."""
-        for name in _attempts(self.store).get(self, ()):
-            if name.endswith(".zarr"):
-                (self.store / name).clear()
+        self.discard_segments()
         self.store.remove([self.copy])
         self.store.remove([self.mark])
 
@@ -140,7 +162,9 @@ class Survey:
         elif finished and number == self.newest:
             segments = some_of([name for names in finished.values() for name in names])
             remedy += f". If the ingest died before publishing it, move away {segments}"
-        return DamageError(f"version {number} of {self.store} is missing; {remedy}")
+        return DamageError(
+            f"version {number} of {self.store} is missing; {remedy}. Or run `riskcube repair`"
+        )
 
     def read(self, number: int | None = None) -> Manifest:
         """A version; by default the newest. An older one never stands in for it."""
@@ -155,3 +179,19 @@ class Survey:
         if manifest is None or manifest.get("version") != number:
             raise self.missing(number)
         return manifest
+
+    def read_or_copy(self, number: int) -> Manifest | None:
+        """A version from its file, or else from its copy. None if neither can be read."""
+        tried = [a for a in self.attempts if a.number == number and a not in self.unfinished]
+        for name in (version_name(number), *(attempt.copy for attempt in tried)):
+            with suppress(DamageError):
+                if (found := manifests.read(self.store, name)) and found.get("version") == number:
+                    return found
+        return None
+
+    def refuse_pruned(self, number: int) -> None:
+        if number in listed_as("pruned", self.read_or_copy(self.newest) or {}):
+            raise InputError(
+                f"version {number} of {self.store} was pruned; `riskcube versions` lists those"
+                " that are kept"
+            )

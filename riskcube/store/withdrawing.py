@@ -10,14 +10,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from riskcube.columns import days_of, labels, lookup
+from riskcube.columns import labels
 from riskcube.findings import Findings
 from riskcube.inputs.schema import Column, Table
-from riskcube.store import doubts
+from riskcube.store import doubts, revisions
 from riskcube.store.appending import batches, joined, quote_digests
 from riskcube.store.appending import without as without_quotes
 from riskcube.store.history import QUOTE_DIGEST, History
-from riskcube.store.panels import Panel, series_keys, series_of
+from riskcube.store.panels import Panel
 from riskcube.store.segments import QUOTES, write_segment
 
 Keys = Mapping[str, pd.DataFrame]  # by table
@@ -44,11 +44,7 @@ def check_held(history: History, keys: Keys, findings: Findings) -> None:
         for table, rows in batch.items():
             if rows.empty:
                 continue
-            if table == "option_quotes":
-                absent = without_quotes(rows, stored.quotes(None, np.unique(days_of(rows["date"]))))
-            else:
-                panel = stored.panel(_KINDS[table][0])
-                absent = rows[np.isnan(_values(panel, *_cells(panel, table, rows)))]
+            absent = rows[np.isnan(revisions.stored_values(stored, table, rows))]
             if table == "prices":
                 markets = labels(absent["market"])
                 absent = absent.assign(
@@ -57,7 +53,7 @@ def check_held(history: History, keys: Keys, findings: Findings) -> None:
             findings.reject(absent, None, _ABSENT[table] + "; give the key as it was ingested")
 
 
-def withdraw(history: History, keys: Keys, tag: str) -> History:
+def withdraw(history: History, keys: Keys, tag: str, rank: revisions.Precedence) -> History:
     """The history without the rows of these keys, all of which it holds."""
     quarters = history.by_quarter()
     for number, batch in batches(keys):
@@ -73,6 +69,11 @@ def withdraw(history: History, keys: Keys, tag: str) -> History:
             panels[kind] = _without(panels[kind], "option_quotes", without_quotes(every, quotes))
         if len(batch["option_quotes"]):  # new digests outdate the pivot returns that used them
             panels[QUOTE_DIGEST] = quote_digests(quotes) if len(quotes) else Panel.overlay([])
+        for table, rows in batch.items():  # so that no night that is made again brings them back
+            if len(rows) and rank.number:
+                kind = revisions.KINDS[table]
+                marks = revisions.marks(table, _with_underlyings(table, rows, every), rank)
+                panels[kind] = Panel.overlay([panels.get(kind, Panel.empty()), marks])
         panels = {kind: panel for kind, panel in panels.items() if panel.values.size}
         segments = []
         if panels:
@@ -83,19 +84,15 @@ def withdraw(history: History, keys: Keys, tag: str) -> History:
     return joined(history, quarters)
 
 
-def _cells(panel: Panel, table: str, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """Each key's row and column in the panel; -1 where it has none."""
-    names, details = series_of(table, rows)
-    days = pd.Index(panel.dates.view(np.int64)).get_indexer(days_of(rows["date"]).view(np.int64))
-    return days, lookup(panel.keys, series_keys(labels(names), labels(details)))
-
-
-def _values(panel: Panel, days: np.ndarray, series: np.ndarray) -> np.ndarray:
-    return np.pad(panel.values, (0, 1), constant_values=np.nan)[days, series]
+def _with_underlyings(table: str, keys: pd.DataFrame, quotes: pd.DataFrame) -> pd.DataFrame:
+    """The key of a quote does not name its series in full."""
+    return (
+        without_quotes(quotes, without_quotes(quotes, keys)) if table == "option_quotes" else keys
+    )
 
 
 def _without(panel: Panel, table: str, rows: pd.DataFrame) -> Panel:
-    days, series = _cells(panel, table, rows)
+    days, series = panel.cells(table, rows)
     held, values = (days >= 0) & (series >= 0), panel.values.copy()
     values[days[held], series[held]] = np.nan
     return replace(panel, values=values).trimmed()

@@ -25,7 +25,8 @@ def main() -> None:
     from tasks.cli.interrupts import Interrupts
     from tasks.cli.screen import log, start_logging
 
-    for commands in ("margins", "analysis", "stress", "members", "operations"):  # as in --help
+    # In the order of --help.
+    for commands in ("margins", "nights", "analysis", "stress", "members", "operations"):
         import_module(f"tasks.cli.{commands}")
     start_logging(as_json="--log-format=json" in "=".join(sys.argv))
     interrupts, status = Interrupts(_STOPS), 1

@@ -21,6 +21,7 @@ from tasks.cli.app import (
     history,
     leaving_out,
     reading,
+    settling,
 )
 from tasks.cli.screen import finish, say, show_findings, show_table
 
@@ -49,7 +50,7 @@ def ingest(
         say(f"Nothing new: the store stays at version {result['version']}")
 
 
-@command(history, reading, checking, leaving_out, computing)
+@command(history, settling, reading, checking, leaving_out, computing)
 def sweep(
     job: Job,
     folder: Input,

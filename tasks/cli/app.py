@@ -39,6 +39,7 @@ Out = Annotated[
 OptionalOut = Annotated[str | None, Option(metavar="DIR", help="Write the tables here too.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace an earlier output.")]
 ModelFile = Annotated[Path | None, Option(metavar="FILE", help="In place of INPUT/model.toml.")]
+StoreVersion = Annotated[int | None, Option(min=1, metavar="N", help="[default: the latest]")]
 Tls = Annotated[Path | None, Option(metavar="DIR", help="Certificates from `riskcube certs`.")]
 Wait = Annotated[
     float, Option(min=1, metavar="SECONDS", help="How long to wait for the other end.")
@@ -84,11 +85,18 @@ def history(
     store: Annotated[
         str | None, Option("--store", metavar="STORE", help="Take market history from this store.")
     ] = None,
-    store_version: Annotated[
-        int | None, Option(min=1, metavar="N", help="[default: the latest]")
-    ] = None,
+    store_version: StoreVersion = None,
 ) -> Job:
     return {"model": model, "store": store, "store_version": store_version}
+
+
+def settling(
+    stack: ExitStack,
+    previous: Annotated[
+        str | None, Option(metavar="RUN", help="Variation margin runs from this run's prices.")
+    ] = None,
+) -> Job:
+    return {"previous": previous}
 
 
 def reading(

@@ -19,6 +19,7 @@ from tasks.cli.app import (
     history,
     leaving_out,
     reading,
+    settling,
 )
 from tasks.cli.screen import end_partial, finish, say, show_findings, show_table
 
@@ -31,7 +32,7 @@ class SizeName(StrEnum):
     full = "full"
 
 
-def _summarise(output: "Output") -> None:
+def summarise(output: "Output") -> None:
     from riskcube.report.pages import totals_by_currency
 
     margins = output.table("margins")
@@ -54,17 +55,17 @@ def demo(
 ) -> None:
     """Simulate a market and a membership, and margin them."""
     output = tasks.demo(out, size=size.value, seed=seed, **job)
-    _summarise(output)
+    summarise(output)
     say(f"Open {output.location}/report.html; the input is in {out / 'input'}")
 
 
-@command(history, reading, checking, leaving_out, computing)
+@command(history, settling, reading, checking, leaving_out, computing)
 def run(job: Job, folder: Input, date: Date, out: Out) -> None:
     """Margin every account at the end of a day."""
-    _summarise(tasks.run(folder, date=date, out=out, **job))
+    summarise(tasks.run(folder, date=date, out=out, **job))
 
 
-@command(history, reading, checking, leaving_out)
+@command(history, settling, reading, checking, leaving_out)
 def check(
     job: Job,
     folder: Input,
@@ -112,7 +113,7 @@ def mars(job: Job, folder: Input, out: Out) -> None:
     finish(output)
 
 
-@command(history, reading, checking, leaving_out, computing)
+@command(history, settling, reading, checking, leaving_out, computing)
 def compare(
     job: Job,
     folder: Input,

@@ -7,13 +7,24 @@ from typer import Argument, Option
 
 import tasks
 from riskcube import InputError
-from tasks.cli.app import Date, Input, Job, Out, checking, command, computing, history, reading
+from tasks.cli.app import (
+    Date,
+    Input,
+    Job,
+    Out,
+    checking,
+    command,
+    computing,
+    history,
+    reading,
+    settling,
+)
 from tasks.cli.screen import finish, say, show_table
 
 WORST_SHOWN = 5
 
 
-@command(history, reading, checking, computing)
+@command(history, settling, reading, checking, computing)
 def stress(
     job: Job,
     folder: Input,

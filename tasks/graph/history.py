@@ -28,6 +28,7 @@ from riskcube.sections.registry import COMMODITY
 from riskcube.store.appending import Changes, append, batches, joined
 from riskcube.store.folder import Folder
 from riskcube.store.history import History
+from riskcube.store.revisions import Precedence
 from tasks.graph.core import Graph
 from tasks.graph.reading import is_large, keep, read_in_pieces, scratch
 
@@ -51,7 +52,7 @@ def history_from_files(
 ) -> tuple[History, Origins]:
     """The folder's history up to `until`, written to `target`, and its closes of 0 or less."""
     with read_quarters(reader, reference, until, work, client) as quarters:
-        history, _, origins = quarters.append_to(History(target, ()), "files")
+        history, _, origins = quarters.append_to(History(target, ()), "files", (), Precedence())
     return history, origins
 
 
@@ -73,14 +74,16 @@ class Quarters:
     client: Client | None
 
     def append_to(
-        self, history: History, tag: str, flags: Sequence[Flag] = ()
+        self, history: History, tag: str, flags: Sequence[Flag], rank: Precedence
     ) -> tuple[History, Changes, Origins]:
         """Write what they add to `history`, with these `flags` on their files. Rows that conflict
         are found only now."""
         graph, stored, numbers = Graph(), history.by_quarter(), sorted(self.rows)
         nothing = replace(history, segments=())
         wanted = [
-            graph.add(_append_quarter, stored.get(number, nothing), self.rows[number], tag, flags)
+            graph.add(
+                _append_quarter, stored.get(number, nothing), self.rows[number], tag, flags, rank
+            )
             for number in numbers
         ]
         done: list[_Appended] = graph.run(self.client, "Storing history", *wanted)[1]
@@ -91,6 +94,8 @@ class Quarters:
         for quarter in reversed(done):  # so that each name keeps its first date
             changes.added += quarter.changes.added
             changes.corrected += quarter.changes.corrected
+            changes.superseded += quarter.changes.superseded
+            changes.restored |= quarter.changes.restored
             changes.doubts |= quarter.changes.doubts
             changes.since |= quarter.changes.since
             changes.resent |= quarter.changes.resent
@@ -178,7 +183,7 @@ def _unspill(content: Content, size: int) -> pd.DataFrame:
 
 
 def _append_quarter(
-    stored: History, rows: dict[str, list[Rows]], tag: str, flags: Sequence[Flag]
+    stored: History, rows: dict[str, list[Rows]], tag: str, flags: Sequence[Flag], rank: Precedence
 ) -> _Appended:
     findings, frames, copies = Findings(), {}, Counter[str]()
     for table in HISTORY_TABLES:
@@ -188,4 +193,4 @@ def _append_quarter(
         frames[table.name], copies[table.name] = distinct_rows(frame, table, findings)
     unusable = frames["prices"][frames["prices"]["close"] <= 0].head(_MOST_ORIGINS)
     origins = {(r.instrument, str(r.date)[:10]): (r.file, r.row) for r in unusable.itertuples()}
-    return _Appended(*append(stored, frames, tag, flags), findings, copies, origins)
+    return _Appended(*append(stored, frames, tag, flags, rank), findings, copies, origins)

@@ -34,6 +34,7 @@ class Piece:
     held: OpenInterest
     rows: int = 0  # of the positions table
     kept: Checksums = field(default_factory=dict)
+    dated: bool = False  # whether any of those rows has a trade date
 
     @classmethod
     def of(cls, trades: Trades, listing: Listing, scratch: Folder) -> "Piece":
@@ -123,9 +124,8 @@ def _check_piece(
     known = listing.open()
     live = live_positions(rows, known.date, findings)
     piece = Piece.of(check_trades(live, known, findings), known, scratch)
-    return replace(
-        piece, rows=len(rows), kept=keep_positions(scratch, live, number) if keep else {}
-    )
+    kept = keep_positions(scratch, live, number) if keep else {}
+    return replace(piece, rows=len(rows), kept=kept, dated=bool(rows["trade_date"].notna().any()))
 
 
 def _holders(listing: WorkFile[Listing], trades: WorkFile[Trades]) -> Holders:
@@ -147,9 +147,12 @@ def _select(
 def _deal(piece: WorkFile[Trades], firsts: np.ndarray, scratch: Folder) -> Dealt:
     if len(firsts) == 1:
         return {0: piece}
-    trades = piece.read()
+    return deal(piece.read(), firsts, scratch)
+
+
+def deal(trades: Trades, firsts: np.ndarray, scratch: Folder) -> Dealt:
     account, names = pd.factorize(trades.account)
-    blocks = (np.searchsorted(firsts, names, side="right") - 1)[account]
+    blocks = np.maximum(np.searchsorted(firsts, names, side="right") - 1, 0)[account]
     rows = pd.Series(trades.net).groupby(blocks).indices
     return {int(block): WorkFile.pack(scratch, trades[some]) for block, some in rows.items()}
 

@@ -92,6 +92,7 @@ class Kept(NamedTuple):
     history: History
     positions: Checksums  # their files, which wait in the scratch folder
     bond_trades: pd.DataFrame
+    settled: pd.DataFrame | None = None
 
 
 def add_kept(
@@ -102,27 +103,29 @@ def add_kept(
     out: Folder,
     after: TaskRef | None,
 ) -> None:
-    tables = WorkFile.pack(scratch, (reference, kept.bond_trades))
+    tables = WorkFile.pack(scratch, (reference, kept.bond_trades, kept.settled))
     graph.report(keep_inputs, out, tables, scratch, kept.positions, after)
     for segment in kept.history.segments:
-        graph.report(keep_history, out, kept.history.folder, segment, after)
+        graph.report(keep_history, out, kept.history.folder, scratch, segment, after)
 
 
 def keep_inputs(
     out: Folder,
-    tables: WorkFile[tuple[Reference, pd.DataFrame]],
+    tables: WorkFile[tuple[Reference, pd.DataFrame, pd.DataFrame | None]],
     scratch: Folder,
     positions: Checksums,
     _after: None,
 ) -> Receipt:
-    CheckedFiles(scratch, positions).copy_to(out)
+    CheckedFiles(scratch, positions).copy_to(out, link=True)
     return Receipt(keep_tables(out, *tables.read()) | positions)
 
 
-def keep_history(out: Folder, source: Folder, segment: Segment, _after: None) -> Receipt:
+def keep_history(
+    out: Folder, source: Folder, scratch: Folder, segment: Segment, _after: None
+) -> Receipt:
     """A run keeps the history that it read, so that it can be explained without the store."""
     name, files = f"{HISTORY}/{segment.name}", open_segment(source, segment).files
-    files.copy_to(out / name)
+    files.copy_to(out / name, link=source == scratch)
     kept = prefixed(name, files.checksums)
     out.flush(kept)
     return Receipt(kept)

@@ -39,6 +39,7 @@ def compare(
     model: Model | FilePath | None = None,
     store: Location | None = None,
     store_version: int | None = None,
+    previous: Location | None = None,
     options: ReadOptions | None = None,
     overwrite: bool = False,
     client: Client | None = None,
@@ -47,7 +48,7 @@ def compare(
     partial: bool = False,
 ) -> Output:
     """Margin the equity section both ways. `classes` holds MARS's parameters by underlying."""
-    source = Source(folder, model, store, store_version, options)
+    source = Source(folder, model, store, store_version, options, previous)
     how = Handling(overwrite, client, workers, strict, partial)
     with open_job("compare", source, as_day(date), out, how, classes) as job:
         rows = job.inputs.reader.read_file(Path(classes), PARAMETERS)

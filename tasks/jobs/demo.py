@@ -15,8 +15,8 @@ from riskcube.store.ownership import NOTE, checksums, claim, not_ours, own_files
 from riskcube.store.publishing import check_replaceable
 from riskcube.store.replacing import pass_on_permissions
 from tasks.inputs import FilePath
-from tasks.jobs.end_of_day import run
 from tasks.jobs.report import report
+from tasks.jobs.run import run
 from tasks.results import Output
 from tasks.workers import cluster_for
 

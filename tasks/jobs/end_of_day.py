@@ -1,157 +1,277 @@
-"""The main job: margin every account on one date."""
+"""The daily routine: ingest, run, verify, report, export and stress, from where it last stopped."""
 
-import functools
+import datetime
+import json
+import logging
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-from dask.task_spec import TaskRef
+import numpy as np
 from distributed import Client
 
-from riskcube.checks.acknowledged import draft, with_acknowledged
-from riskcube.checks.table import as_records, refuse_warnings
-from riskcube.findings import Findings, InputError
+from riskcube import provenance
+from riskcube.checks.table import refuse_warnings
+from riskcube.columns import DAY
+from riskcube.findings import InputError
 from riskcube.inputs.model import Model
 from riskcube.inputs.reading import ReadOptions
-from riskcube.margin.plan import concluded
-from riskcube.margin.ranking import checks_tables
-from riskcube.margin.statements import statements
-from riskcube.margin.valuation import check_scenarios, margin_trades
-from riskcube.portfolios.holders import Holders
-from riskcube.report.tables import to_csv
-from riskcube.store.folder import Checksums, Folder, Location, in_memory, temporary
-from riskcube.store.kept import keep_flags
-from riskcube.store.publishing import Stage
-from tasks.graph import margining, outputs
-from tasks.graph.core import Graph
-from tasks.inputs import Date, FilePath, Source, as_day, read_inputs
-from tasks.lifecycle import Handling, MarginDay, open_job
-from tasks.results import Output
-from tasks.sizing import is_small
+from riskcube.store.folder import DamageError, Folder, Location
+from riskcube.store.manifests import Manifest
+from riskcube.store.ownership import write_own
+from riskcube.store.publishing import Published, destination
+from tasks.inputs import Date, FilePath, Source, as_day
+from tasks.jobs.check import check
+from tasks.jobs.export import export as export_risk_files
+from tasks.jobs.ingest import ingest_for
+from tasks.jobs.report import PAGE, report
+from tasks.jobs.run import Addition, publish_run
+from tasks.jobs.stress import stress
+from tasks.jobs.verify import verify
+from tasks.lifecycle import Handling, open_job
+from tasks.nights.changes import SPEC, NightsInput, changes_around
+from tasks.nights.data_folder import RISK_FILES, RUNS, STRESS, DataFolder
+from tasks.nights.holidays import why_closed
+from tasks.nights.metrics import METRICS, write_metrics
+from tasks.nights.replaced import REPLACED, keep_replaced
+from tasks.previous import OtherRun
+from tasks.results import Output, open_output
+from tasks.sizing import default_workers
+from tasks.workers import cluster_for
+
+_STEPS = "steps.json"  # in a run's folder, and so gone with it: what has been made from that run
+log = logging.getLogger("riskcube")
 
 
-def run(
+def end_of_day(
     folder: FilePath,
+    data: Location,
     *,
-    date: Date,
-    out: Location,
+    date: Date | None = None,
     model: Model | FilePath | None = None,
-    store: Location | None = None,
     store_version: int | None = None,
     options: ReadOptions | None = None,
+    export: bool = False,
     overwrite: bool = False,
     client: Client | None = None,
     workers: int | None = None,
+    cluster: Callable[[], AbstractContextManager[Client]] | None = None,
     strict: bool = False,
     partial: bool = False,
-) -> Output:
-    """Margin every account in the input `folder` on `date`, and publish the run at `out`.
-
-    History comes from `store` if given, and from the folder otherwise. The work goes to `client`,
-    or else to `workers` local processes; with 0, or by default for a small input, it is done in
-    this one. Bad input raises `riskcube.InputError`, and so does any warning if `strict`. With
-    `partial`, accounts that hold something unusable are left out.
-    """
-    source, until = Source(folder, model, store, store_version, options), as_day(date)
-    how = Handling(overwrite, client, workers, strict, partial)
-    with open_job("run", source, until, out, how) as job:
-
-        def margin(
-            day: MarginDay, found: Findings
-        ) -> tuple[Checksums, dict[str, pd.DataFrame], Findings]:
-            graph, checked = build(day, job.stage(day.market, day.unmargined.accounts), found)
-            receipt, [(tables, findings)] = graph.run(job.client, "Margining", checked)
-            return receipt.checksums, tables, findings
-
-        day, (files, tables, findings) = job.day().attempt(margin, partial=partial)
-        record = {"date": str(until), "history": day.market.history.listing}
-        files |= keep_flags(job.out, findings.flags)
-        return job.publish(record, findings, tables, files, day.unmargined.table)
-
-
-def build(day: MarginDay, stage: Stage, found: Findings) -> tuple[Graph, TaskRef]:
-    """The run's graph, and the task in it that yields the checks."""
-    plan, graph, out = day.plan(found), Graph(), stage.out
-    space = margining.Workspace.of(plan, out, stage.work)
-    netted = margining.add_blocks(graph, plan, space, day.membership)
-    sound = margining.add_returns(graph, plan, space, netted)
-    priced = margining.add_prices(graph, plan, space, sound)
-    margins = margining.add_margins(graph, space, netted, priced, keep_pnl=True)
-    joined = graph.add(margining.join_margins, *margins)
-    checked = margining.add_checks(graph, space, found, netted, joined)
-
-    outputs.add_long_tables(graph, space, netted, out, sound)
-    graph.report(outputs.write_totals, space, out, day.unmargined.empty_rows, *margins)
-    outputs.add_kept(graph, day.kept, day.inputs.reference, day.membership.scratch, out, sound)
-    return graph, checked
-
-
-def check(
-    folder: FilePath,
-    *,
-    date: Date,
-    model: Model | FilePath | None = None,
-    store: Location | None = None,
-    store_version: int | None = None,
-    options: ReadOptions | None = None,
-    strict: bool = False,
-    partial: bool = False,
-    acknowledge: FilePath | None = None,
 ) -> dict[str, Any]:
-    """Validate the input of a run, gaps in its history included, without scenario prices or a
-    cluster.
+    """Make the night of `date`, by default today, from the input `folder`, in the folder `data`.
 
-    Returns counts of what would be margined, the `warnings`, `substitutions` and `checks`, and the
-    `parameters` in force in each section. Bad input raises `riskcube.InputError`.
+    Returns the `date` and the `outcome`: "published", "replaced", "resumed", "unchanged", or
+    "holiday" with its `reason`. On any but a holiday there are the outputs `run`, `stress` and
+    `risk_files` too; the last two may be None.
 
-    `acknowledge` names a new CSV file, to which the warnings are written as a draft of the
-    `acknowledged` table. Some warnings turn on the margins, so those are then worked out too.
+    A published night whose input has changed raises `riskcube.InputError`, unless `overwrite`.
+    `cluster` starts one that is costly to wait for. It is called in place of giving a `client`,
+    and only if there is work to do and the input has passed `check`.
     """
-    if acknowledge is not None:
-        _require_new(Path(acknowledge))
-    inputs = read_inputs(Source(folder, model, store, store_version, options), as_day(date))
-    with in_memory() if is_small(folder) else temporary() as scratch:
-        whole = MarginDay.of(inputs, scratch, None, partial=partial)
-        work = functools.partial(_check_day, with_margins=acknowledge is not None)
-        day, (found, checks, findings) = whole.attempt(work, partial=partial)
-    if acknowledge is not None:
-        _write_draft(Path(acknowledge), findings)
-    if strict:
-        refuse_warnings(checks)
-    found["checks"] = as_records(checks)
-    return found | ({"unmargined": day.unmargined.table.to_dict("records")} if partial else {})
+    started, day = time.monotonic(), as_day(datetime.date.today() if date is None else date)
+    if cluster and (client or workers is not None):
+        raise InputError("give one of client, workers and cluster")
+    place = DataFolder(Folder.at(data))
+    source = Source(folder, model, place.store.location, store_version, options)
+    if (reason := why_closed(source, day)) and not place.published(RUNS, day):
+        return {"date": str(day), "outcome": "holiday", "reason": reason}
+    with place.locked(), ExitStack() as stack:
+        how = Handling(overwrite, client, workers, strict, partial)
+        return _Night(place, day, NightsInput.of(source), how, cluster, stack).make(export, started)
 
 
-def _require_new(file: Path) -> None:
-    if file.suffix.lower() != ".csv":
-        raise InputError(f"--acknowledge takes a .csv file, not {file}")
-    if file.exists():
-        raise InputError(f"{file} is there already, and may hold your reasons; name a new file")
+@dataclass
+class _Night:
+    data: DataFolder
+    date: np.datetime64
+    given: NightsInput
+    how: Handling
+    cluster: Callable[[], AbstractContextManager[Client]] | None
+    stack: ExitStack
+
+    def make(self, export: bool, started: float) -> dict[str, Any]:
+        run, outcome = self._run()
+        verify(run)
+        if self.how.strict and "checks.parquet" in run.manifest["outputs"]:
+            refuse_warnings(run.table("checks"))
+        steps = _Steps(run._published)
+        if PAGE not in run._published.folder.children():
+            self._report(run)
+            steps.note("report", run)
+        files = self._risk_files(run, steps, export)
+        test = self._stress(run, steps)
+        is_latest = self.following is None
+        unmeasured = is_latest and METRICS not in self.data.root.children()
+        if steps.noted or unmeasured or not steps.has("metrics", run._published):
+            if is_latest:
+                write_metrics(self.data.root, run, test, time.monotonic() - started)
+            steps.note("metrics", run)
+        outcome = outcome or ("resumed" if steps.noted else "unchanged")
+        outputs = {"run": run, "stress": test, "risk_files": files}
+        return {"date": str(self.date), "outcome": outcome} | outputs
+
+    @cached_property
+    def _days(self) -> list[np.datetime64]:
+        return self.data.days(RUNS)
+
+    @cached_property
+    def previous(self) -> Published | None:
+        return self.data.first_of(RUNS, [day for day in self._days[::-1] if day < self.date])
+
+    @cached_property
+    def following(self) -> Published | None:
+        return self.data.first_of(RUNS, [day for day in self._days if day > self.date])
+
+    @cached_property
+    def source(self) -> Source:
+        previous, following = (
+            str(r.folder) if r else None for r in (self.previous, self.following)
+        )
+        return replace(self.given.source, previous=previous, following=following)
+
+    @property
+    def _reading(self) -> dict[str, Any]:
+        """The options that say what the input is, as the other jobs take them."""
+        names = ("model", "store", "store_version", "previous", "options")
+        return {"date": self.date} | {name: vars(self.source)[name] for name in names}
+
+    @cached_property
+    def _computing(self) -> dict[str, Any]:
+        """One cluster serves every step, and is started by the first that needs it."""
+        how, folder = self.how, self.source.folder
+        if self.cluster:
+            check(folder, **self._reading, strict=how.strict, partial=how.partial)
+            return {"client": self.stack.enter_context(self.cluster()), "workers": None}
+        starting = cluster_for(how.client, how.workers, default_workers("run", folder))
+        client = self.stack.enter_context(starting)
+        return {"client": client, "workers": None if client else 0}
+
+    def _run(self) -> tuple[Output, str | None]:
+        """With the outcome, if it has been made just now."""
+        old = self.data.first_of(RUNS, [self.date])
+        why = self.given.changes(old) if old else []
+        if old and not self.how.overwrite:
+            self._refuse(why + self.given.changes_to_spec(self.data.first_of(STRESS, [self.date])))
+            if not self.following and (others := changes_around(old, self.source, self.previous)):
+                log.warning("%s since the run was made; --overwrite makes it again", others[0])
+            if "staged_in" not in old.manifest:
+                return Output(old), None
+            with destination(old.folder.location, overwrite=True):  # which finishes the move
+                return open_output(old.folder.location), "resumed"
+        self._require_neighbours(old)
+        for warning in ingest_for(self.date, self.given.source)["warnings"]:
+            log.warning("%s", warning)
+        if old and not (
+            why := why or changes_around(old, self.source, self.previous) or _damage(old)
+        ):
+            return Output(old), None
+
+        def more(out: Folder) -> Addition:
+            record: Manifest = {"night": {"inputs": self.given.files, "by": provenance.author()}}
+            if old is None:
+                return record, {}
+            record[REPLACED], files = keep_replaced(old, why, out)
+            return record, files
+
+        how, out = self.how._replace(**self._computing), self.data.place(RUNS, self.date)
+        with open_job("run", self.source, self.date, out.location, how) as job:
+            return publish_run(job, more), "replaced" if old else "published"
+
+    def _refuse(self, changes: list[str]) -> None:
+        if changes:
+            raise InputError(
+                f"the night of {self.date} is published, and its input is no longer the same"
+                f" ({'; '.join(changes)}); pass --overwrite to make it again"
+            )
+
+    def _require_neighbours(self, old: Published | None) -> None:
+        """Variation margin must start where the run before ended, and end where the next began."""
+        since = old and old.manifest.get("previous", {}).get("date")
+        if since and since > (self.previous.manifest["date"] if self.previous else ""):
+            raise InputError(
+                f"the night of {self.date} was settled against the run of {since}, which is gone;"
+                f" restore {self.data.place(RUNS, since)} to make it again"
+            )
+        if self.following is None:
+            return
+        following = OtherRun(self.following)
+        if (start := following.settlements["previous_date"].max()) < self.date:
+            raise InputError(
+                f"the run of {following.date} has called the variation margin since"
+                f" {start:%Y-%m-%d}, and the night of {self.date} would call some of it again. For"
+                " that day's margins, use `riskcube run` with an --out of your own"
+            )
+
+    def _report(self, run: Output) -> None:
+        try:
+            report(run, against=Output(self.previous) if self.previous else None)
+        except DamageError as error:  # the run itself has just been verified
+            log.warning("the report shows no changes, since %s", error)
+            report(run)
+
+    def _risk_files(self, run: Output, steps: "_Steps", wanted: bool) -> Output | None:
+        """Those of a run that was replaced are made again, whether or not they are asked for."""
+        old, out = (
+            self.data.first_of(RISK_FILES, [self.date]),
+            self.data.place(RISK_FILES, self.date),
+        )
+        if steps.has(RISK_FILES, old) or not (wanted or old):
+            return Output(old) if old else None
+        return steps.note(RISK_FILES, export_risk_files(run, out=out.location, overwrite=True))
+
+    def _stress(self, run: Output, steps: "_Steps") -> Output | None:
+        old, out = self.data.first_of(STRESS, [self.date]), self.data.place(STRESS, self.date)
+        if old and steps.has(STRESS, old) and not self.given.changes_to_spec(old):
+            return Output(old)
+        if self.given.spec is None or run.manifest.get("unmargined"):
+            if self.given.spec:
+                log.error(
+                    "there is no stress test, since the accounts left out would lower the fund"
+                )
+            if old:
+                log.warning("%s is not of this run, but of one that it has replaced", out)
+            return None
+        first = self.date - (self.given.lookback_days or 100_000) * DAY
+        days = (day for day in self.data.days(STRESS) if first <= day < self.date)
+        earlier = [Output(found) for day in days if (found := self.data.first_of(STRESS, [day]))]
+        how = self._reading | self._computing
+        how["store_version"] = (run.manifest.get("store") or {}).get("version")
+        test = stress(
+            self.source.folder,
+            spec=Path(self.source.folder, SPEC),
+            out=out.location,
+            earlier=earlier,
+            overwrite=True,
+            strict=self.how.strict,
+            **how,
+        )
+        return steps.note(STRESS, test)
 
 
-def _write_draft(file: Path, findings: Findings) -> None:
-    if not Folder.at(file.parent).create_own(file.name, to_csv(draft(findings.flags))):
-        _require_new(file)
+def _damage(run: Published) -> list[str]:
+    return ["the run was damaged"] * ("staged_in" in run.manifest or any(run.files.faults()))
 
 
-def _check_day(
-    day: MarginDay, findings: Findings, *, with_margins: bool
-) -> tuple[dict[str, Any], pd.DataFrame, Findings]:
-    plan, trades, margins = day.plan(findings), day.membership.trades(), None
-    found = statements(plan, trades, findings)
-    check_scenarios(plan, findings)
-    if with_margins:
-        margins = margin_trades(plan, trades, findings)[0]
-    findings.raise_problems()
-    findings, holders = concluded(findings, plan), Holders.of(trades, plan.listing)
-    counts = {
-        "accounts": len(holders.accounts),
-        "positions": sum(len(held.book.positions.net) for held in found.values() if held.marked),
-        "bond_trades": 0 if trades.tickets is None else len(trades.tickets),
-        "risk_factors": sum(len(section.pricing.factors) for section in plan.revalued.values()),
-        "scenarios": max(len(section.scenarios) - 1 for section in plan.revalued.values()),
-    }
-    parameters = {name: day.market.model.in_force(name) for name in plan.revalued if name in found}
-    checks = checks_tables(findings, holders, margins, day.market, plan.listing)["checks"]
-    findings = with_acknowledged(findings, day.market.reference.acknowledged)
-    return counts | findings.summary() | {"parameters": parameters}, checks, findings
+class _Steps:
+    """Which edition of each output goes with a run."""
+
+    def __init__(self, run: Published) -> None:
+        self._run, self.noted = run, False
+        try:
+            self._editions = dict(json.loads(run.folder.read(_STEPS) or b"{}"))
+        except (ValueError, TypeError):
+            self._editions = {}
+
+    def has(self, step: str, output: Published | None) -> bool:
+        return output is not None and self._editions.get(step) == output.edition
+
+    def note(self, step: str, output: Output) -> Output:
+        self._editions[step], self.noted = output._published.edition, True
+        with self._run.locked() as confirm:
+            write_own(self._run.folder, {_STEPS: json.dumps(self._editions).encode()}, confirm)
+        return output

@@ -2,8 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
-from datetime import UTC, datetime
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from riskcube.checks.model import check_weights
-from riskcube.findings import Findings, InputError
+from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.model import Model, load_model
 from riskcube.inputs.reading import Reader, ReadOptions
@@ -21,20 +20,21 @@ from riskcube.market.pivots import pivots
 from riskcube.market.view import Market
 from riskcube.products.instruments import read_instruments
 from riskcube.sections.registry import EQUITY
-from riskcube.store import doubts, locks
+from riskcube.store import doubts
 from riskcube.store.appending import Changes, append_panel, consolidate
+from riskcube.store.editing import COUNTS, editing
 from riskcube.store.folder import Folder, Location, temporary
 from riskcube.store.history import QUOTE_DIGEST, History, quarter
 from riskcube.store.manifests import Manifest
-from riskcube.store.replacing import HIDDEN, NOT_DATA
-from riskcube.store.versions import SEGMENTS, Attempt, Survey
+from riskcube.store.repairing import still_lost
+from riskcube.store.revisions import Precedence, nights_after
+from riskcube.store.versions import Survey
 from riskcube.store.withdrawing import check_held, key_table, withdraw
 from tasks.graph.history import read_quarters
 from tasks.inputs import FilePath, Source
 
-_COUNTS = ("added", "corrected", "removed", "pivot_returns")
-# Writes segments whose names end in the tag, and gives the new history with its counts.
-Edit = Callable[[str], tuple[History, dict[str, int]]]
+# Writes segments whose names end in the tag, and gives the new history with its version's record.
+Edit = Callable[[str], tuple[History, Manifest]]
 
 
 def ingest(
@@ -52,94 +52,92 @@ def ingest(
     of `pivot_returns` computed and any `warnings`. If nothing changes, no version is made.
     A warning on a file stays with its values, until they are sent again or withdrawn.
     """
-    target, findings = Folder.at(store), Findings()
+    return ingest_for(None, Source(folder, model, store, options=options), remove=remove)
+
+
+def ingest_for(
+    night: np.datetime64 | None, source: Source, *, remove: bool = False
+) -> dict[str, Any]:
+    """A `night`'s input replaces nothing that a later night, or an ingest by hand, has revised."""
+    assert source.store is not None
+    target, findings = Folder.at(source.store), Findings()
     if remove:
         Survey.of(target).read()  # a mistyped store must not be made
-    with locks.exclusive(target / HIDDEN, target) as confirm, ExitStack() as stack:
-        latest, resumed = _recover(target, confirm)
-        history = History.listed(target, latest["segments"])
-        reader, rules = Reader(Path(folder), options, findings), latest.get("pivot_rules")
+    with editing(target) as editor, ExitStack() as stack:
+        latest, history = editor.latest, editor.history
+        reader = Reader(Path(source.folder), source.options, findings)
+        nights = nights_after(night, latest.get("nights"), history)
+        rank = Precedence.of(night, nights, latest.get("lost", {}))
         edit = (
-            _removal(reader, history, latest)
+            _removal(reader, history, latest, rank)
             if remove
-            else _addition(reader, history, model, stack, rules != RULES)
+            else _addition(reader, history, latest, rank, source, stack)
         )
 
-        attempt = Attempt.begin(target, latest["version"] + 1)
-        edited, counts = edit(attempt.tag)
+        attempt = editor.begin()
+        edited, record = edit(attempt.tag)
         if findings.count:  # rows that conflict
             attempt.abandon()
             findings.raise_problems()
-        version = dict.fromkeys(_COUNTS, 0) | counts | {"version": attempt.number}
-        if edited.segments != history.segments:
-            fresh = replace(edited, segments=tuple(set(edited.segments) - set(history.segments)))
-            target.flush(f"{name}/{f}" for name, files in fresh.files() for f in files.checksums)
-            created = datetime.now(UTC).isoformat(timespec="seconds")
-            record: Manifest = {
-                "created": created,
-                "inputs": reader.checksums,
-                "warnings": findings.warnings,
+        result = {key: record.get(key, 0) for key in COUNTS} | {"warnings": findings.warnings}
+        record |= {"nights": nights}
+        is_new = any(
+            record.get(key, latest.get(key)) != latest.get(key) for key in ("nights", "lost")
+        )
+        if is_new or edited.segments != history.segments:
+            record |= {"night": night and str(night), "inputs": reader.checksums}
+            record |= {
+                "folder": str(reader.folder.resolve()),
+                "read_options": asdict(reader.options),
             }
-            record["pivot_rules"] = rules if remove else RULES
-            attempt.publish(version | record | {"segments": edited.listing}, confirm)
-        else:
-            attempt.abandon()
-            version["version"] = latest["version"]
-            if resumed and latest["inputs"] == reader.checksums:  # say what that ingest could not
-                return {key: latest[key] for key in ("version", *_COUNTS, "warnings")}
-        return version | {"warnings": findings.warnings}
-
-
-def _recover(store: Folder, confirm: Callable[[], None]) -> tuple[Manifest, bool]:
-    """The latest version, and whether it is that of an ingest which was cut short."""
-    survey = Survey.of(store)
-    if survey.newest:
-        survey.read()  # nothing is touched in a store that has lost its latest version
-    elif store.names(but=(SEGMENTS, "versions", *NOT_DATA)):
-        raise InputError(f"{store} holds other files; give a store, or a new or empty folder")
-    resumed = [attempt.conclude(confirm) for attempt in survey.unfinished]
-    survey = Survey.of(store) if resumed else survey
-    latest = survey.read() if survey.newest else {"version": 0, "segments": []}
-    return latest, latest in resumed
+            editor.publish(attempt, "remove" if remove else "ingest", edited, result | record)
+            return {"version": attempt.number} | result
+        attempt.abandon()
+        if editor.resumed and latest["inputs"] == reader.checksums:  # say what that one could not
+            return {key: latest[key] for key in ("version", *COUNTS, "warnings")}
+        return {"version": latest["version"]} | result
 
 
 def _addition(
     reader: Reader,
     history: History,
-    model: Model | FilePath | None,
+    latest: Manifest,
+    rank: Precedence,
+    source: Source,
     stack: ExitStack,
-    outdated: bool,
 ) -> Edit:
-    """With `outdated`, the store's pivot returns were made by earlier rules, and all are
-    renewed."""
     findings = reader.findings
-    settings = load_model(reader.folder, model, findings, reader.checksums)
+    settings = load_model(reader.folder, source.model, findings, reader.checksums)
     reference = read_instruments(reader)
     if settings:
-        check_weights(settings, Source(reader.folder, model).model_file, findings)
+        check_weights(settings, source.model_file, findings)
     work = stack.enter_context(temporary())
     quarters = stack.enter_context(read_quarters(reader, reference, None, work, None))
     _require_rows(reader, bool(quarters.rows), "ingest")
 
-    def add(tag: str) -> tuple[History, dict[str, int]]:
+    def add(tag: str) -> tuple[History, Manifest]:
         assert settings is not None
-        edited, changes, _ = quarters.append_to(history, tag, doubts.on_files(findings.flags))
+        edited, changes, _ = quarters.append_to(history, tag, doubts.on_files(findings.flags), rank)
         _flag_resent(changes, findings)
-        counts = {"added": changes.added, "corrected": changes.corrected}
-        if findings.count or not (any(counts.values()) or changes.doubts):
-            return history, counts
+        _flag_superseded(changes, findings)
+        record: Manifest = {"added": changes.added, "corrected": changes.corrected}
+        if changes.restored:
+            record["lost"] = still_lost(rank.lost, changes.restored)
+        if findings.count or not (changes.added or changes.corrected or changes.doubts):
+            return history, record
+        outdated = latest.get("pivot_rules") != RULES  # then all the pivot returns are renewed
         quoted = history.panel(QUOTE_DIGEST, None if outdated else np.empty(0, object))
         if len(quoted.names):
             changes.note(quoted)
-        edited, counts["pivot_returns"] = _add_pivots(
+        edited, record["pivot_returns"] = _add_pivots(
             edited, reference, settings, changes.since, tag
         )
-        return consolidate(edited, f"{tag}-merged"), counts
+        return consolidate(edited, history, f"{tag}-merged"), record | {"pivot_rules": RULES}
 
     return add
 
 
-def _removal(reader: Reader, history: History, latest: Manifest) -> Edit:
+def _removal(reader: Reader, history: History, latest: Manifest, rank: Precedence) -> Edit:
     keys = {
         table.name: reader.read(key_table(table)).drop_duplicates(list(table.key))
         for table in HISTORY_TABLES
@@ -149,7 +147,8 @@ def _removal(reader: Reader, history: History, latest: Manifest) -> Edit:
         return lambda tag: (history, {})
     check_held(history, keys, reader.findings)
     reader.findings.raise_problems()
-    return lambda tag: (withdraw(history, keys, tag), {"removed": sum(map(len, keys.values()))})
+    removed = sum(map(len, keys.values()))
+    return lambda tag: (withdraw(history, keys, tag, rank), {"removed": removed})
 
 
 def _require_rows(reader: Reader, has_rows: bool, verb: str) -> None:
@@ -169,6 +168,14 @@ def _flag_resent(changes: Changes, findings: Findings) -> None:
             " if one is wrong, withdraw it with `riskcube ingest --remove`",
             day,
         )
+
+
+def _flag_superseded(changes: Changes, findings: Findings) -> None:
+    text = (
+        f"{changes.superseded:,} of the {{}} values were not stored, since the store has later"
+        " ones; to replace those, ingest the values by hand with `riskcube ingest`"
+    )
+    findings.warn("superseded", ["input's"] * bool(changes.superseded), text, scope="all")
 
 
 def _add_pivots(

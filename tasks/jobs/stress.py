@@ -40,6 +40,7 @@ def stress(
     model: Model | FilePath | None = None,
     store: Location | None = None,
     store_version: int | None = None,
+    previous: Location | None = None,
     options: ReadOptions | None = None,
     overwrite: bool = False,
     client: Client | None = None,
@@ -51,7 +52,7 @@ def stress(
     `earlier` are other days' stress outputs, whose Cover 2 the fund must meet too. There is no
     `partial`: leaving an account out would understate the fund.
     """
-    source, file = Source(folder, model, store, store_version, options), Path(spec).name
+    source, file = Source(folder, model, store, store_version, options, previous), Path(spec).name
     given = [earlier] if isinstance(earlier, (str, os.PathLike, Output)) else earlier
     others = [as_output(output) for output in given]
     how = Handling(overwrite, client, workers, strict)

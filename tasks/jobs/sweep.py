@@ -41,6 +41,7 @@ def sweep(
     model: Model | FilePath | None = None,
     store: Location | None = None,
     store_version: int | None = None,
+    previous: Location | None = None,
     options: ReadOptions | None = None,
     overwrite: bool = False,
     client: Client | None = None,
@@ -50,7 +51,7 @@ def sweep(
 ) -> Output:
     """Margin every section with Initial Margin under each variant that the TOML file `spec`
     lists."""
-    source, file = Source(folder, model, store, store_version, options), Path(spec).name
+    source, file = Source(folder, model, store, store_version, options, previous), Path(spec).name
     how = Handling(overwrite, client, workers, strict, partial)
     with open_job("sweep", source, as_day(date), out, how, spec) as job:
         inputs = job.inputs

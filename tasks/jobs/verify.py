@@ -7,7 +7,7 @@ from riskcube.store.folder import CheckedFiles, DamageError, Folder, Location
 from riskcube.store.history import History
 from riskcube.store.publishing import Published
 from riskcube.store.segments import Segment, open_segment
-from riskcube.store.versions import Survey
+from riskcube.store.versions import Survey, listed_as
 
 
 def verify(location: Location) -> int:
@@ -23,9 +23,11 @@ def verify(location: Location) -> int:
 
 
 def _store_files(survey: Survey, findings: Findings) -> Iterator[CheckedFiles]:
-    """Every segment of every version: an old run may be repeated against any of them."""
+    """Every segment of every version that is kept: an old run may be repeated against any."""
+    latest = survey.read_or_copy(survey.newest) or {}
+    given_up = listed_as("pruned", latest) | listed_as("damaged", latest)
     segments: dict[Segment, None] = {}
-    for number in range(1, survey.newest + 1):
+    for number in sorted(set(range(1, survey.newest + 1)) - given_up):
         try:
             history = History.listed(survey.store, survey.read(number)["segments"])
             segments |= dict.fromkeys(history.segments)

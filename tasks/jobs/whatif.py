@@ -25,6 +25,7 @@ from riskcube.portfolios.bond_trades import check_bond_trades
 from riskcube.portfolios.book import Book
 from riskcube.portfolios.holders import Holders
 from riskcube.portfolios.trades import Trades, check_trades
+from riskcube.products.settlement import settlement_prices
 from riskcube.report.tables import write_tables
 from riskcube.sections.registry import SECTIONS
 from riskcube.store.folder import Location
@@ -175,9 +176,9 @@ def _as_todays(rows: pd.DataFrame, run: OpenedRun) -> pd.DataFrame:
         futures = unpriced & (listed >= 0) & run.listing.pays_variation[listed]
         for section in set(market.reference.describe(names[futures], "section")):
             in_section = futures & (market.reference.describe(names, "section") == section)
-            price[in_section] = market.for_section(SECTIONS[section]).latest_closes(
-                names[in_section]
-            )
+            place, distinct = pd.factorize(names[in_section])
+            view = market.for_section(SECTIONS[section])
+            price[in_section] = settlement_prices(distinct, distinct[:0], view).today[place, 0]
         rows = rows.assign(trade_price=price)
     return rows
 

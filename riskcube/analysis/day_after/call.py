@@ -55,7 +55,9 @@ def market_after(
     reference = replace(market.reference, overrides=overrides.assign(implied_vol_pct=vols))
     later = replace(market, date=date, history=continued(market.history, tables), decided_on=date)
     calendars = {**market.calendars, **calendars}
-    return replace(later, reference=reference, calendars=calendars, seen_from=market.date)
+    return replace(
+        later, reference=reference, calendars=calendars, seen_from=market.date, settled=None
+    )
 
 
 def _gone(listed: np.ndarray, exercised: np.ndarray, listing: Listing) -> np.ndarray:

@@ -25,6 +25,7 @@ from riskcube.products.catalogue import Pair
 from riskcube.products.listing import Listing
 from riskcube.products.requirements import factor_scope
 from riskcube.products.revaluation import Pricing
+from riskcube.products.settlement import settlement_prices
 from riskcube.scenarios.returns import fx_returns
 from riskcube.scenarios.sets import Scenarios
 from riskcube.sections.registry import SECTIONS
@@ -67,7 +68,10 @@ class Universe:
             return
         currencies = pd.unique(labels(listing.table["currency"])[listing.rows(keys)])
         pairs = frozenset((name, pair) for pair in _pairs(currencies, market, scenarios))
-        carried = ~np.isnan(market.latest_closes(listing.ids, previous=True))
+        carried = np.zeros(len(listing.ids), bool)
+        futures = listing.pays_variation & listing.within([name])
+        previous = settlement_prices(listing.ids[futures], np.empty(0, object), market).previous
+        carried[futures] = ~np.isnan(previous[:, 0])
 
         def resolve(some: np.ndarray, found: Findings) -> SectionPlan:
             held = OpenInterest(some, carried, pairs, market.other_markets, pd.Series())
