@@ -61,13 +61,17 @@ class Reconciliation:
         assert since is not None
         old, new = (described(labels(each.ids), each) for each in (earlier, listing.reference))
         old, new = (rows[trait("derivative", rows["product"].to_numpy())] for rows in (old, new))
-        ids = (pd.Series(labels(rows["instrument"]), rows.index) for rows in (old, new))
-        old_ids, new_ids = (names.map(heirs).fillna(names) for names in ids)
-        names = pd.unique(np.append(labels(new_ids), labels(old_ids)))
+        old_ids, new_ids = (
+            np.array([heirs.get(name, name) for name in rows["instrument"].tolist()], object)
+            for rows in (old, new)
+        )
+        names = pd.unique(np.append(new_ids, old_ids))
 
-        def terms(rows: pd.DataFrame, ids: pd.Series) -> pd.DataFrame:
+        def terms(rows: pd.DataFrame, ids: np.ndarray) -> pd.DataFrame:
             """Where a contract is listed under two ids, those of its latest."""
-            rows = rows.assign(id=ids, latest=ids == rows["instrument"]).sort_values("latest")
+            rows = rows.assign(id=ids, latest=ids == labels(rows["instrument"])).sort_values(
+                "latest"
+            )
             return rows.drop_duplicates("id", keep="last").set_index("id").reindex(names)
 
         before, after = terms(old, old_ids), terms(new, new_ids)

@@ -39,13 +39,13 @@ def edition(number):
     return {name: f"{name} of edition {number}".encode() for name in names}
 
 
-def publish(out, number, overwrite=True, meanwhile=lambda stage: None):
+def publish(out, number, overwrite=True, meanwhile=lambda stage: None, record=None):
     with destination(out, overwrite) as place:
         stage, outputs = place.stage(f"{number:020x}"), {}
         for name, content in edition(number).items():
             outputs |= stage.out.write(name, content)
         meanwhile(stage)
-        return place.publish("run", {"edition": number}, outputs)
+        return place.publish("run", {"edition": number} | (record or {}), outputs)
 
 
 def s3_error(status, code, **details):

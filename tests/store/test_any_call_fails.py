@@ -200,6 +200,69 @@ def test_every_version_stays_whole_whichever_call_of_an_ingest_fails(medium):
         medium.discard(place)
 
 
+def latest(place):
+    forget_segments()
+    panel = open_version(f"{place}/store")[0].panel("close")
+    return dict(zip(panel.dates.astype(str), np.ravel(panel.values), strict=True))
+
+
+def some_faults():
+    """Each call goes wrong in one way, or with RISKCUBE_THOROUGH in each."""
+    for fault in every_fault():
+        if THOROUGH or fault.how == WAYS[fault.at % len(WAYS)]:
+            yield fault
+        else:
+            fault.struck = "passed over"
+
+
+@every_medium(*["s3"] * THOROUGH)
+def test_a_repair_deletes_nothing_whichever_call_fails(medium):
+    before = medium.place()
+    for day in DAYS:
+        medium.ingest(before, day, 100)
+    before.write(f"store/{open_version(f'{before}/store')[0].segments[-1].name}/index.json", b"")
+    files = {name: before.read(name) for name in before.names()}
+    for fault in some_faults():
+        place = medium.place(before)
+        medium.succeeds(fault, tasks.repair, f"{place}/store")
+        result = tasks.repair(f"{place}/store")
+        assert (result["version"], result["lost"]) == (4, {"prices": [DAYS[2]]}), fault
+        assert {name: place.read(name) for name in files} == files, fault
+        assert latest(place) == dict.fromkeys(DAYS[:2], 100), fault
+        medium.discard(place)
+
+
+@every_medium(*["s3"] * THOROUGH)
+def test_all_that_is_kept_stays_whole_whichever_call_of_a_pruning_fails(medium):
+    before, closes = medium.place(), {}
+    for day in (*DAYS[1:], "2024-04-04", "2024-04-05"):
+        closes[day], version = 100, medium.ingest(before, day, 100)["version"]
+    for day in DAYS[1:]:
+        publish(f"{before}/runs/{day}", 1, record={"date": day, "store": {"version": version}})
+    tasks.prune((after := medium.place(before)).location, keep_days=0, yes=True)
+    assert len(set(before.names()) - set(after.names())) > 20
+
+    def prune(place):
+        return tasks.prune(place.location, keep_days=0, yes=True)
+
+    def untagged(place):
+        return [name for name in place.names() if "segments/v5-" not in name]
+
+    for fault in some_faults():
+        place = medium.place(before)
+        medium.succeeds(fault, prune, place)
+        assert latest(place) == closes, fault
+        assert tasks.verify(f"{place}/store")
+        assert tasks.verify(f"{place}/runs/{DAYS[2]}")
+        try:
+            tasks.verify(f"{place}/runs/{DAYS[1]}")
+        except InputError as error:
+            assert "pruned" in str(error) or "has no manifest" in str(error), fault  # noqa: PT017
+        assert "left" not in set(prune(place)["outcome"]), fault
+        assert untagged(place) == untagged(after), fault
+        medium.discard(place)
+
+
 @pytest.mark.parametrize("medium", ["disk", "s3"], indirect=True)
 def test_nothing_published_is_lost_in_a_history_of_faults(medium):
     reach = 150 if medium.root.is_local else 60  # a little over the calls that an ingest makes
