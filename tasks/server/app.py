@@ -3,6 +3,7 @@
 import asyncio
 from collections.abc import Awaitable, Callable
 from dataclasses import replace
+from datetime import UTC, datetime
 from importlib.resources import files
 from typing import Annotated, Any, Literal
 
@@ -24,6 +25,7 @@ from tasks.server.simulator import Answer, Question, Simulator
 from tasks.server.tokens import Tokens
 
 LARGE_BYTES = 2**15  # a longer body is read with the large work
+_NO_RUN = "the clearing house has withdrawn its run, and no other is ready; try again later"
 _PAGE = {
     "/": ("index.html", "text/html"),
     "/page.css": ("page.css", "text/css"),
@@ -51,15 +53,19 @@ def create_app(runs: Runs, tokens: Tokens | None, *, rate: float = limits.RATE) 
     app.add_middleware(Guard, tokens=tokens, allowances=app.state.allowances)
     app.exception_handler(RequestValidationError)(_bad_parameters)
     app.include_router(api)
-    app.get("/healthz")(health)
+    app.get("/healthz", responses=schemas.HEALTH)(health)
     for path, (name, media_type) in _PAGE.items():
         app.get(path, include_in_schema=False)(_file(name, media_type))
     return app
 
 
-async def health() -> dict[str, str]:
-    """The server listens only once it has a run to serve."""
-    return {"status": "ok"}
+async def health(request: Request) -> Response:
+    """Whether there is a run to serve, and whether it is known to be the newest."""
+    runs = request.app.state.runs
+    if runs.current is None:
+        return Response(encoded({"status": "no_run"}), 503, media_type=JSON)
+    behind = runs.newer_refused or runs.unreadable
+    return Response(encoded({"status": "behind" if behind else "ok"}), media_type=JSON)
 
 
 def _file(name: str, media_type: str) -> Callable[[], Awaitable[Response]]:
@@ -80,7 +86,9 @@ class Caller:
 
     def __init__(self, request: Request) -> None:
         self._request, self._lanes = request, request.app.state.lanes
-        self.simulator = Simulator(request.app.state.runs.current, request.scope["member"])
+        if (run := request.app.state.runs.current) is None:
+            raise RefusalError(503, _NO_RUN)
+        self.simulator = Simulator(run, request.scope["member"])
 
     async def answer(self, work: Callable[[], Answer], *, large: bool = False) -> Response:
         content = await self._lanes.run(self.simulator.member, lambda: encoded(work()), large=large)
@@ -152,6 +160,21 @@ async def run(caller: Asking, request: Request) -> Response:
     stated = {"body_bytes": limits.BODY_BYTES, "rows": limits.ROWS, "at_once": limits.AT_ONCE}
     rates = {"requests_per_second": allowances.rate, "burst": allowances.burst}
     answer = caller.simulator.about() | {"limits": stated | rates}
+    return Response(encoded(answer), media_type=JSON)
+
+
+@api.get("/status", responses=responses(schemas.Status))
+async def status(caller: Asking, request: Request) -> Response:
+    """Which run is served, how old it is, and whether there may be a newer one."""
+    runs, manifest = request.app.state.runs, caller.simulator.run.manifest
+    age = datetime.now(UTC) - datetime.fromisoformat(manifest["created"])
+    answer = {
+        "date": manifest["date"],
+        "created": manifest["created"],
+        "age_seconds": int(age.total_seconds()),
+        "newer_refused": runs.newer_refused,
+        "unreadable": runs.unreadable,
+    }
     return Response(encoded(answer), media_type=JSON)
 
 

@@ -33,6 +33,17 @@ class Run(Dated):
     limits: Limits
 
 
+class Status(Dated):
+    created: str = Field(description="When the run was made, in UTC")
+    age_seconds: int = Field(description="Since it was made")
+    newer_refused: bool = Field(description="A newer run is there, and cannot be served")
+    unreadable: bool = Field(description="Some storage cannot be read, and may hold a newer run")
+
+
+class Health(BaseModel):
+    status: Literal["ok", "behind", "no_run"]
+
+
 class Instrument(BaseModel):
     instrument: str
     kind: str
@@ -173,11 +184,19 @@ _REFUSALS = {
     415: "Neither JSON nor CSV",
     422: "Bad trades or parameters",
     429: "Past the limit of rate; see Retry-After",
+    503: "There is no run to serve, or it cannot be read",
+}
+HEALTH: dict[int | str, dict[str, Any]] = {
+    200: {"model": Health, "description": "A run is served; if behind, perhaps not the newest"},
+    503: {"model": Health, "description": "There is no run to serve"},
 }
 
 
 def responses(model: type[BaseModel], *statuses: int) -> dict[int | str, dict[str, Any]]:
-    refusals = {s: {"model": Refusal, "description": _REFUSALS[s]} for s in (401, 429, *statuses)}
+    refusals = {
+        status: {"model": Refusal, "description": _REFUSALS[status]}
+        for status in (401, 429, 503, *statuses)
+    }
     return {200: {"model": model}, **dict(sorted(refusals.items()))}
 
 

@@ -2,6 +2,7 @@ import pytest
 
 import tasks
 from tests.server.members import Site
+from tests.store.conftest import bucket, s3_endpoint  # noqa: F401
 
 
 @pytest.fixture(scope="session")

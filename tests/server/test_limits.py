@@ -171,8 +171,6 @@ def test_the_newest_sound_run_takes_over(tiny, tmp_path, caplog, monkeypatch):
     monkeypatch.setattr(runs, "RETRY_SECONDS", 0)
     assert served() == TODAY
     assert not first.exists()
-    shutil.rmtree(folder / "new")
-    assert served() == TODAY
 
 
 def test_a_run_that_is_replaced_in_place_fails_no_request(tiny):

@@ -37,7 +37,7 @@ def test_every_route_refuses_no_token_a_wrong_one_and_a_revoked_one(site, caplog
     tasks.token(member="M09", tokens=site.file, revoke=True)
     valid, hashed = site.tokens["M01"], json.loads(site.file.read_text().splitlines()[0])["sha256"]
     every = list(routes(site))
-    assert len(every) == 7
+    assert len(every) == 8
     for route, options in every:
         for token in (None, "wrong", valid[:-1], hashed, revoked):
             response = site.ask(token, route, params={"token": valid}, **options)
