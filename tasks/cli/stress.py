@@ -33,7 +33,7 @@ def stress(
     out: Out,
     earlier: Annotated[
         list[str] | None,
-        Option(metavar="DIR...", help="Earlier days' stress outputs, which the fund covers too."),
+        Option(metavar="DIR...", help="Earlier stress outputs, or patterns, to cover too."),
     ] = None,
     # An option takes one value, so the rest of `--earlier A B C` arrives here.
     more: Annotated[list[str] | None, Argument(hidden=True, metavar="DIR")] = None,

@@ -1,7 +1,6 @@
 """The stress test: does the default fund cover the two largest groups failing together?"""
 
 import itertools
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -9,7 +8,7 @@ import numpy as np
 import pandas as pd
 from distributed import Client
 
-from riskcube.analysis.stress import reverse
+from riskcube.analysis.stress import lookback, reverse
 from riskcube.analysis.stress.fund import StressResult, fund_tables
 from riskcube.analysis.stress.parents import ownership
 from riskcube.analysis.stress.scenarios import plan_stress
@@ -25,9 +24,10 @@ from riskcube.store.folder import Location
 from tasks.graph.core import Graph
 from tasks.graph.margining import Workspace
 from tasks.graph.stress import Books, StressBrief, add_round, add_stress_test
-from tasks.inputs import Date, FilePath, Inputs, Source, as_day
+from tasks.inputs import Date, FilePath, Source, as_day
+from tasks.jobs.earlier_tests import EarlierTests, summary, worst_row
 from tasks.lifecycle import Handling, MarginDay, open_job
-from tasks.results import Output, as_output
+from tasks.results import Output
 
 
 def stress(
@@ -49,20 +49,24 @@ def stress(
 ) -> Output:
     """Size the default fund on the scenarios of the TOML file `spec`, and share it among members.
 
-    `earlier` are other days' stress outputs, whose Cover 2 the fund must meet too. There is no
-    `partial`: leaving an account out would understate the fund.
+    `earlier` are other days' stress outputs, or patterns of them, whose Cover 2 the fund must meet
+    too. There is no `partial`: leaving an account out would understate the fund.
     """
     source, file = Source(folder, model, store, store_version, options, previous), Path(spec).name
-    given = [earlier] if isinstance(earlier, (str, os.PathLike, Output)) else earlier
-    others = [as_output(output) for output in given]
+    given = EarlierTests.find(earlier, as_day(date), out)
     how = Handling(overwrite, client, workers, strict)
-    with open_job("stress", source, as_day(date), out, how, spec, *others) as job:
+    with open_job("stress", source, as_day(date), out, how, spec, *given.outputs) as job:
         inputs, found = job.inputs, job.inputs.findings
         values = read_toml(Path(spec), found, inputs.reader.checksums)
         wanted = None if values is None else validate(StressSpec, values, file, found)
-        days = [_earlier_day(output, inputs) for output in others]
+        found.extend(given.findings)
+        if wanted:
+            others = given.within(wanted, inputs.until)
+            days = [worst_row(output, wanted, inputs) for output in others]
         day = job.day()
         assert wanted is not None
+        sections = day.membership.held.sections(day.membership.listing)
+        lookback.check_holes(given.dates, wanted, day.market, sections, found)
         plan, brief = _prepare(day, wanted, file, found)
 
         graph, stage = Graph(), job.stage(day.market, wanted.model_dump(mode="json"))
@@ -72,7 +76,10 @@ def stress(
 
         tables = fund_tables(today, inputs.until, days, wanted, inputs.model.clearing_currency)
         record = {
-            "spec": wanted.model_dump(mode="json"),
+            # Earlier releases read the spec, and refuse a key that they do not know.
+            "spec": wanted.model_dump(mode="json", exclude={"lookback_days"}),
+            "lookback_days": wanted.lookback_days,
+            "summary": summary(tables["scenarios"], checked.tables["checks"]),
             "earlier": [{"location": o.location, "date": o.manifest["date"]} for o in others],
             "scenarios_revalued": plan.scenarios_revalued,
         }
@@ -84,21 +91,6 @@ def stress(
         files = write_grid(job.out, axes, {"loss": today.loss, "uncovered_loss": today.uncovered})
         tables |= {"holdings": holdings} | checked.tables
         return job.publish_day(day, record, checked.findings, tables, files)
-
-
-def _earlier_day(output: Output, inputs: Inputs) -> pd.DataFrame:
-    """That day's own worst scenario, and not its fund: a day drops out once it is not given."""
-    output._published.require("stress")
-    date, currency = output.manifest["date"], output.manifest["model"]["clearing_currency"]
-    if date > str(inputs.until):
-        inputs.findings.error(f"is of {date}, which is not earlier; leave it out", output.location)
-    if inputs.sound and currency != inputs.model.clearing_currency:
-        message = f"is in {currency}, and this model in {inputs.model.clearing_currency}"
-        inputs.findings.error(f"{message}; stress that day again", output.location)
-    if (output.table("checks")["severity"] == "warning").any():
-        text = "the stress test of {} drew warnings; see its own checks"
-        inputs.findings.note("earlier_warnings", date, text, date, scope="all", listed=True)
-    return output.table("scenarios").head(1).assign(date=date)
 
 
 def _prepare(

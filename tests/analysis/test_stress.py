@@ -285,7 +285,6 @@ def test_earlier_days_join_the_maximum_and_do_not_chain(house, command, capsys):
     assert not command(*words, "--earlier", middling.location, large.location, "--out", house.out())
     assert f"of the earlier test on {DAYS[-3]}" in capsys.readouterr().out
 
-    assert "not earlier" in problems(stress, house, HISTORY, YESTERDAY, earlier=[today])
     assert "is not a finished" in problems(stress, house, HISTORY, earlier=[house.root])
     house.model = f'clearing_currency = "USD"\n{house.model}'
     assert "is in EUR, and this model in USD" in problems(stress, house, HISTORY, earlier=[large])

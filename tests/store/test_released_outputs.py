@@ -14,6 +14,9 @@ import pandas as pd
 import pytest
 
 import tasks
+from riskcube.analysis.stress.lookback import check_spec
+from riskcube.analysis.stress.spec import StressSpec
+from riskcube.findings import Findings
 from tasks.cli.app import app
 from tests.markets import TODAY, YESTERDAY, assert_same_margins
 from tests.processes import free_port, wait_until
@@ -219,6 +222,9 @@ def test_an_earlier_stress_test_counts_towards_the_fund(unpacked, riskcube):
     )
     fund = tasks.open_output("fund").table("default_fund").iloc[0]
     assert (fund["earlier"], fund["cover_2"]) == (True, old.table("scenarios")["cover_2"][0])
+    found, spec = Findings(), StressSpec.model_validate(old.manifest["spec"])
+    check_spec(old.manifest["date"], old.manifest["spec"], spec, found)
+    assert not found.flags
 
 
 @holding("replica")

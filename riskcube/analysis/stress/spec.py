@@ -17,6 +17,7 @@ class StressSpec(Settings):
     buffer_pct: Annotated[Real, Field(ge=0, le=1000)] = 10.0
     minimum_contribution: Annotated[Real, Field(ge=0, le=1e18)] = 0.0
     fund: Annotated[Real, Field(gt=0, le=1e18)] | None = None  # today's, for the reverse test
+    lookback_days: Annotated[Whole, Field(ge=1, le=36_500)] | None = None  # else all that is given
     shock: tuple[Shock, ...] = ()
 
     @field_validator("shock")
