@@ -105,8 +105,8 @@ def position_breaks(breaks: pd.DataFrame, market: Market, findings: Findings) ->
             findings.warn("position_break", accounts, text, date, scope="account")
         else:
             text = (
-                f"some variation margin of {{}} is in no run: {_UNCALLED[str(kind)]}; see"
-                " position_breaks, and call it apart"
+                f"some variation margin of {{}} is in no run: {_UNCALLED[str(kind)]}; the"
+                " clearing house's position_breaks has it, to be called apart"
             )
             findings.warn("uncalled_variation", accounts, text, date, scope="account")
 

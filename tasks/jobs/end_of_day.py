@@ -4,7 +4,7 @@ import datetime
 import json
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -236,21 +236,26 @@ class _Night:
             if old:
                 log.warning("%s is not of this run, but of one that it has replaced", out)
             return None
-        first = self.date - (self.given.lookback_days or 100_000) * DAY
-        days = (day for day in self.data.days(STRESS) if first <= day < self.date)
-        earlier = [Output(found) for day in days if (found := self.data.first_of(STRESS, [day]))]
         how = self._reading | self._computing
         how["store_version"] = (run.manifest.get("store") or {}).get("version")
         test = stress(
             self.source.folder,
             spec=Path(self.source.folder, SPEC),
             out=out.location,
-            earlier=earlier,
+            earlier=list(self._earlier_tests())[::-1],
             overwrite=True,
             strict=self.how.strict,
             **how,
         )
         return steps.note(STRESS, test)
+
+    def _earlier_tests(self) -> Iterator[Output]:
+        """Those in the lookback; and the last before it, which shows up a hole at its start."""
+        for day in self.data.days(STRESS)[::-1]:
+            if day < self.date and (test := self.data.first_of(STRESS, [day])):
+                yield Output(test)
+                if (days := self.given.lookback_days) and day <= self.date - days * DAY:
+                    return
 
 
 def _damage(run: Published) -> list[str]:

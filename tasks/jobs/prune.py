@@ -72,7 +72,7 @@ def _oldest_test(folder: DataFolder, first_day: np.datetime64) -> np.datetime64:
     """The default fund covers every stress test in its lookback, which may have no end."""
     for day in reversed(folder.days(STRESS)):
         if test := folder.published(STRESS, day):
-            lookback = test.manifest["spec"].get("lookback_days")
+            lookback = test.manifest.get("lookback_days")
             return min(first_day, day - lookback * DAY) if lookback else np.datetime64("1900-01-01")
     return first_day
 

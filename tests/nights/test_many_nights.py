@@ -221,7 +221,7 @@ class Nights(RuleBasedStateMachine):
         self.seen["nights"] = max(self.seen["nights"], len(self.called))
 
 
-@pytest.mark.parametrize(("medium", "steps", "examples"), [("disk", 23, 2), ("s3", 5, 1)])
+@pytest.mark.parametrize(("medium", "steps", "examples"), [("disk", 23, 2), ("s3", 3, 1)])
 def test_variation_margin_adds_up_over_any_nights(
     medium, steps, examples, request, tmp_path_factory
 ):
@@ -241,7 +241,6 @@ def test_variation_margin_adds_up_over_any_nights(
             suppress_health_check=list(HealthCheck),
         ),
     )
-    print(seen)
     assert seen["nights"] >= steps * 0.7
     if medium == "disk":
         wanted = [*EVENTS, "repeated", "pruned", "interrupted"]

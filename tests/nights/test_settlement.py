@@ -80,7 +80,8 @@ def test_closes_that_come_after_their_rates_are_late_only_with_the_next_days(lon
     long_ten.close(TUESDAY, 98)
     long_ten.close(WEDNESDAY, 97)
     assert ("revised_close", "FUT") in found(by_hand(long_ten, WEDNESDAY))
-    assert not tasks.check(long_ten.inputs[MONDAY], date=TUESDAY, store=long_ten.store)["warnings"]
+    tuesday = tasks.check(long_ten.inputs[MONDAY], date=TUESDAY, store=long_ten.store)
+    assert "revised_close" not in {row["check"] for row in tuesday["checks"]}
 
 
 def test_every_command_starts_from_the_settled_price(long_ten, tmp_path):
@@ -88,7 +89,9 @@ def test_every_command_starts_from_the_settled_price(long_ten, tmp_path):
     monday, tuesday = two_nights(long_ten, corrected, linked=True)
     assert tuesday.manifest["format_version"] == 4
     assert monday.manifest["format_version"] == 3
-    more = pd.DataFrame([{"account": "A", "instrument": "FUT", "long": 1, "trade_date": MONDAY}])
+    more = pd.DataFrame(
+        [{"account": "A", "instrument": "FUT", "long": 1, "short": 0, "trade_date": MONDAY}]
+    )
     assert tasks.whatif(tuesday, trades=more)["variation_margin_after"].item() == 3300
     files = tasks.export(tuesday, out=tmp_path / "files")
     positions = long_ten.inputs[TUESDAY] / "positions.csv"
@@ -219,7 +222,7 @@ def test_a_night_that_a_later_one_has_settled_against_keeps_its_prices(long_ten)
     assert ("kept_settlement", "FUT") in found(monday, "note")
     assert monday.table("settlements")[["price", "source"]].iloc[0].tolist() == [99, "kept"]
     assert long_ten.stored()[MONDAY, "FUT"] == 97
-    undated = pd.DataFrame([{"account": "A", "instrument": "FUT", "long": 1}])
+    undated = pd.DataFrame([{"account": "A", "instrument": "FUT", "long": 1, "short": 0}])
     assert tasks.whatif(monday, trades=undated)["variation_margin_change"].item() == 0
 
 

@@ -95,7 +95,8 @@ def test_repair_drops_only_what_is_damaged_and_ingesting_that_restores_it(
         assert long_ten.stored()[FRIDAY, "S"] == 101
     tasks.ingest(long_ten.inputs[TUESDAY], store=store)
     assert long_ten.stored() == whole
-    assert "lost" not in open_version(store)[1]
+    unknown = {"option_quotes": [FRIDAY]} if name == "index.json" else None  # there never were any
+    assert open_version(store)[1].get("lost") == unknown
 
 
 def test_runs_warn_of_lost_days_until_they_are_ingested_again(long_ten, store):

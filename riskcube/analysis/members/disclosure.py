@@ -39,7 +39,7 @@ _MARKET_TABLES = {
 _OF_THE_LISTING = {
     *("default_multiplier", "idle_override", "shared_name", "split_unclear"),
     *("action_against_closes", "adjusted_ahead", "previous_id", "special_dividend"),
-    *("empty_model", "unlisted_instrument", "weights"),
+    *("empty_model", "unlisted_instrument", "weights", "lost_history", "skipped_night"),
 }
 # Checks on one account's trades, whose words tell of nothing else.
 _OF_AN_ACCOUNT = {
@@ -47,7 +47,7 @@ _OF_AN_ACCOUNT = {
     *("far_trade_price", "later_trades", "mars_zero_margin", "no_initial_margin", "odd_accrued"),
     *("odd_repo_rate", "repo_or_sell_buy_back", "repo_rate_unit", "sell_buy_back", "split_trade"),
     *("exercise_due", "filled_leg", "later_bond_book", "mars_haircut", "roll_off_off"),
-    *("stressed_without_margin", "unlisted_account", "zero_margin"),
+    *("stressed_without_margin", "unlisted_account", "zero_margin", "uncalled_variation"),
 }
 
 # By kind of output, the tables in which each row is one account's or one member's. The first says
