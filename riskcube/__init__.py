@@ -2,5 +2,5 @@
 
 from riskcube.findings import InputError, Problem
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __all__ = ["InputError", "Problem", "__version__"]

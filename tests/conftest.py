@@ -140,7 +140,7 @@ def assert_identical(simulated_run, tmp_path):
 @pytest.fixture
 def command(client, monkeypatch):
     """Runs a command line in this process, on the shared cluster. It returns the exit status."""
-    from tasks.cli import analysis, app, margins, members, operations, screen, stress  # noqa: F401
+    from tasks.cli import analysis, app, margins, members, nights, operations, screen, stress  # noqa: F401
 
     monkeypatch.setattr("cluster.connection.connect", lambda **options: nullcontext(client))
     monkeypatch.setattr(app, "adopt_dask_logs", lambda level: None)

@@ -4,6 +4,7 @@ import pkgutil
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 
 import pandas as pd
@@ -25,12 +26,16 @@ def follow(name, folder):
     for path, content in re.findall(r"```\w+ title=(\S+)\n(.*?)```", page(name), re.DOTALL):
         (folder / path).parent.mkdir(parents=True, exist_ok=True)
         (folder / path).write_text(content)
-    examples = re.findall(r"^\$ riskcube (.*)\n((?:[^$`].*\n)*)", page(name), re.MULTILINE)
-    assert len(examples) == page(name).count("$ riskcube ") > 0
+    examples = re.findall(r"^\$ (.*)\n((?:[^$`].*\n)*)", page(name), re.MULTILINE)
+    assert len(examples) >= page(name).count("$ riskcube ") > 0
     for command, shown in examples:
-        done = riskcube(*shlex.split(command), cwd=folder)
-        assert done.returncode == 0, done.stderr
-        assert shown in done.stdout
+        if command.startswith("riskcube "):
+            done = riskcube(*shlex.split(command)[1:], cwd=folder)
+        else:
+            done = subprocess.run(["sh", "-c", command], cwd=folder, capture_output=True, text=True)
+        is_refused = shown.startswith("error: ")
+        assert done.returncode == 2 * is_refused, done.stderr
+        assert shown in (done.stderr if is_refused else done.stdout)
 
 
 @pytest.fixture
@@ -44,6 +49,15 @@ def test_the_first_margin(tmp_path):
     follow("first-margin.md", tmp_path)
     portfolios = pd.read_csv(tmp_path / "first/portfolios.csv")
     assert portfolios[["mtm_margin", "stressed"]].iloc[0].tolist() == [1000, 4545.45]
+
+
+def test_an_operators_first_week(tmp_path):
+    follow("operations.md", tmp_path)
+    assert "pruned" in set(tasks.versions(tmp_path / "data/store")["state"])
+    monday = tasks.open_output(tmp_path / "data/runs/2025-06-23")
+    assert monday.table("margins")["variation_margin"].item() == 10 * 100 * (194 - 196)
+    for name in ("settlements", "position_breaks"):
+        assert set(monday.table(name)) <= set(re.findall(r"\w+", page("nights.md")))
 
 
 def test_the_analysis_examples(demo):

@@ -68,7 +68,7 @@ def repaired(
             opened, broken = damage.get(segment) or (open_segment(history.folder, segment), set())
             for table in _lost_tables(opened, broken) if opened else used:
                 days, broken = _days(segment, opened, table), broken | set(_KINDS[table])
-                lost[table].update(days.astype(str))
+                lost[table].update(map(str, days))
                 _drop(panels, quotes, table, days)
             for kind in opened.kinds - broken if opened else ():
                 assert opened is not None

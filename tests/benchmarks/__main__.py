@@ -8,6 +8,7 @@ from pathlib import Path
 from tests.benchmarks import (
     analysis,
     false_alarms,
+    nights,
     pricing,
     reading,
     safeguards,
@@ -31,6 +32,7 @@ SUITES = {
     "sections": sections.measure,
     "spreads": spreads.measure,
     "stress": stress.measure,
+    "nights": nights.measure,
     "serving": serving.measure,
 }
 

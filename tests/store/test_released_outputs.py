@@ -4,12 +4,15 @@ Each fixture was written once, by the release of its format, and never is again.
 """
 
 import inspect
+import os
 import re
+import shutil
 import signal
 import zipfile
 from pathlib import Path
 
 import httpx
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -17,10 +20,13 @@ import tasks
 from riskcube.analysis.stress.lookback import check_spec
 from riskcube.analysis.stress.spec import StressSpec
 from riskcube.findings import Findings
+from riskcube.store.history import open_version
+from riskcube.store.segments import forget_segments
 from tasks.cli.app import app
 from tests.markets import TODAY, YESTERDAY, assert_same_margins
 from tests.processes import free_port, wait_until
 from tests.server.members import Site, assert_margins
+from tests.store.helpers import publish
 from tests.support import ROOT
 
 FIXTURES = sorted((ROOT / "tests/fixtures").glob("*.zip"))
@@ -61,14 +67,14 @@ def outputs_in(folder):
 
 
 def test_the_tests_below_name_every_command_that_takes_a_stored_folder(command):
-    takes = {"run", "store", "location", "earlier", "overwrite"}
+    takes = {"run", "store", "location", "earlier", "overwrite", "data"}
     wanted = {
-        own.callback.__name__
+        own.callback.__name__.replace("_", "-")
         for own in app.registered_commands
         if takes & inspect.signature(own.callback).parameters.keys()
     }
     source = Path(__file__).read_text()
-    tried = set(re.findall(r'"(\w+)[ "]', source.rpartition('{"demo"}')[2]))
+    tried = set(re.findall(r'"([\w-]+)[ "]', source.rpartition('{"demo"}')[2]))
     assert wanted - tried == {"demo"}  # which makes its own input
 
 
@@ -162,6 +168,66 @@ def test_a_store_verifies_and_takes_new_rows_and_gives_them_up(unpacked, riskcub
     riskcube("ingest more --store store --remove")
     riskcube("verify store")
     assert len(list(unpacked.glob("store/versions/*.json"))) == versions + 2
+
+
+@holding("store")
+def test_a_store_is_listed_repaired_and_pruned_and_stays_whole(unpacked, riskcube):
+    def closes():
+        forget_segments()
+        return open_version("store")[0].panel("close").values
+
+    whole, count = closes(), len(tasks.versions("store"))
+    riskcube(f"versions store --show {count}")
+    assert tasks.repair("store") == {"version": count, "damaged": [], "lost": {}}
+    (unpacked / "store" / open_version("store")[0].segments[0].name / "zarr.json").write_text("")
+    riskcube("repair store")
+    for day in (YESTERDAY, TODAY):
+        publish(f"runs/{day}", 1, record={"date": day, "store": {"version": count + 2}})
+    riskcube("prune . --keep-days 0 --yes")
+    riskcube("verify store")
+    np.testing.assert_array_equal(closes(), whole)
+    assert open_version("store")[1]["format_version"] == 4  # which earlier releases refuse
+    assert not list(unpacked.glob("store/segments/*_v1-*"))
+
+
+@holding("run", "store")
+def test_the_routine_takes_over_from_the_releases_own(unpacked, riskcube, command):
+    """The next night settles against its run, and undoes any links to the store's files."""
+    old = tasks.open_output("run")
+    Path("runs").mkdir()
+    shutil.copytree("run", f"runs/{TODAY}")
+    shutil.copytree("store/segments", "linked", copy_function=os.link)
+    Path("input/stress.toml").unlink(missing_ok=True)
+    last = open_version("store")[0].panel("close")
+    closes = {"date": "2024-06-24", "instrument": last.names, "close": last.values[-1] + 1}
+    for path in [*Path("input").glob("prices*"), *Path("input").glob("option_quotes*")]:
+        path.unlink()
+    pd.DataFrame(closes).dropna().drop_duplicates("instrument").to_csv(
+        "input/prices.csv", index=False
+    )
+    assert command("end-of-day", "input", ".", "--date", "2024-06-24", "--partial") in (0, 3)
+    assert {path.stat().st_nlink for path in Path("store").rglob("*.json")} == {1}
+    run = tasks.open_output("runs/2024-06-24")
+    assert run.manifest["previous"]["created"] == old.manifest["created"]
+    settled = run.table("settlements").query("source == 'close'")
+    assert (settled["price"] - settled["previous_price"]).tolist() == [1] * len(settled)
+
+
+@holding("data")
+def test_a_data_folder_goes_on_from_where_it_was(unpacked, riskcube):
+    """Its nights were settled, one was made again, and its store was repaired and pruned."""
+    for path in ["data/store", *Path("data").glob("*/2*")]:
+        riskcube(f"verify {path}")
+    assert set(tasks.versions("data/store")["state"]) == {"pruned", "damaged", "kept"}
+    run = tasks.open_output("data/runs/2024-06-27")
+    trade = pd.DataFrame([{"account": "A", "instrument": "FUT", "long": 1, "short": 1}])
+    assert tasks.whatif(run, trades=trade)["variation_margin_after"].item() == 10 * 100 * (97 - 95)
+    assert len(run.table("replaced/1/margins"))
+    riskcube(f"report {run.location} --against data/runs/2024-06-26 --member M")
+    riskcube("end-of-day friday data --date 2024-06-28")
+    friday = tasks.open_output("data/runs/2024-06-28")
+    assert friday.table("margins")["variation_margin"].item() == 10 * 100 * (95 - 94)
+    riskcube("prune data --keep-days 0 --yes")
 
 
 def without_bonds(rows):
