@@ -7,7 +7,9 @@ COPY cluster /source/cluster
 COPY tasks /source/tasks
 COPY deploy/end-of-day /usr/local/bin/end-of-day
 RUN pip install --no-cache-dir --constraint /source/constraints.txt "/source[server,s3]"
-RUN useradd --uid 10001 --create-home riskcube && install -d -o 10001 /data /certs
+# A new volume of Docker's takes the owner of the folder that it is mounted on.
+RUN useradd --uid 10001 --create-home riskcube \
+    && install -d -o 10001 /data /certs /roles/scheduler /roles/worker /roles/client
 
 USER 10001
 WORKDIR /home/riskcube

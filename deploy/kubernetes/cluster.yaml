@@ -1,15 +1,21 @@
-# Needs the Dask operator, the image in a registry of yours, and a secret for each role:
+# Needs the image in a registry of yours, and a secret for each role:
 #   riskcube certs --out certs
 #   for role in scheduler worker client; do
 #     kubectl create secret generic riskcube-$role \
 #       --from-file=certs/ca.pem --from-file=certs/$role.pem --from-file=certs/$role.key
 #   done
-apiVersion: kubernetes.dask.org/v1
-kind: DaskCluster
+apiVersion: apps/v1
+kind: Deployment
 metadata:
-  name: riskcube
+  name: riskcube-scheduler
 spec:
-  scheduler:
+  replicas: 1
+  strategy: {type: Recreate}  # two would split the workers between them
+  selector:
+    matchLabels: {app: riskcube-scheduler}
+  template:
+    metadata:
+      labels: {app: riskcube-scheduler}
     spec:
       securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001}
       containers:
@@ -35,19 +41,39 @@ spec:
       volumes:
         - name: certs
           secret: {secretName: riskcube-scheduler, defaultMode: 288}  # 0440
-    service:
-      type: ClusterIP
-      selector: {dask.org/cluster-name: riskcube, dask.org/component: scheduler}
-      ports:
-        - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
-        # The operator needs an answer under this name before it scales down. The real dashboard
-        # has no authentication, and stays on loopback.
-        - {name: http-dashboard, port: 8788, targetPort: http-health, protocol: TCP}
-  worker:
-    replicas: 4
+---
+apiVersion: v1
+kind: Service
+metadata:
+  name: riskcube-scheduler
+spec:
+  type: ClusterIP
+  selector: {app: riskcube-scheduler}
+  ports:
+    - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
+---
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: riskcube-worker
+spec:
+  replicas: 4
+  strategy: {type: Recreate}  # a job refuses workers of another release
+  selector:
+    matchLabels: {app: riskcube-worker}
+  template:
+    metadata:
+      labels: {app: riskcube-worker}
     spec:
       # By default every start of a pod would make each file on the volume writable by the group.
       securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001, fsGroupChangePolicy: OnRootMismatch}
+      initContainers:  # fsGroup is not applied to most shared volumes
+        - name: check-data
+          image: riskcube:0.4.0
+          command: [sh, -c, "test -w /data || { echo 'user 10001 cannot write to the volume riskcube-data; apply setup/own-data.yaml' >&2; exit 2; }"]
+          terminationMessagePolicy: FallbackToLogsOnError
+          volumeMounts:
+            - {name: data, mountPath: /data}
       containers:
         - name: worker
           image: riskcube:0.4.0

@@ -21,10 +21,20 @@ spec:
         spec:
           restartPolicy: Never
           securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001, fsGroupChangePolicy: OnRootMismatch}
+          initContainers:  # fsGroup is not applied to most shared volumes
+            - name: check-data
+              image: riskcube:0.4.0
+              command: [sh, -c, "test -w /data || { echo 'user 10001 cannot write to the volume riskcube-data; apply setup/own-data.yaml' >&2; exit 2; }"]
+              terminationMessagePolicy: FallbackToLogsOnError
+              volumeMounts:
+                - {name: data, mountPath: /data}
           containers:
             - name: end-of-day
               image: riskcube:0.4.0
-              command: [end-of-day, /input, /data, --scheduler, "riskcube-scheduler:8786", --tls, /certs]
+              command: [riskcube, end-of-day, /input, /data, --scheduler, "riskcube-scheduler:8786", --tls, /certs, --log-format, json]
+              env:
+                - name: RISKCUBE_USER  # the job's name
+                  valueFrom: {fieldRef: {fieldPath: "metadata.labels['job-name']"}}
               resources:
                 requests: {cpu: "2", memory: 6Gi}
               volumeMounts:

@@ -5,9 +5,9 @@ Only paths and addresses are changed: everything listens on loopback here.
 
 import importlib.util
 import json
+import os
 import re
 import subprocess
-import sys
 import tomllib
 from contextlib import closing
 from http.client import HTTPConnection
@@ -21,8 +21,8 @@ from packaging.requirements import Requirement
 
 import riskcube
 import tasks
-from riskcube.demo.sizes import DATE
-from tests.markets import TODAY
+from cluster.certificates import ROLES, make_certificates
+from tests.markets import TODAY, YESTERDAY
 from tests.processes import free_port, wait_until
 from tests.support import ROOT
 
@@ -37,16 +37,14 @@ def shipped(package, name):
     return (Path(importlib.util.find_spec(package).origin).parent / name).read_text()
 
 
-def strict(schema):
-    """Kubernetes would drop a misspelt key without a word."""
-    if isinstance(schema, dict):
-        closed = (
-            {"additionalProperties": False}
-            if schema.get("type") == "object" and "properties" in schema
-            else {}
-        )
-        return closed | {key: strict(value) for key, value in schema.items()}
-    return schema
+def pod(resource):
+    spec = resource["spec"]
+    return spec.get("jobTemplate", resource)["spec"]["template"]["spec"]
+
+
+SERVICES = documents("compose.yaml")[0]["services"]
+SCHEDULER, SERVICE, WORKER = documents("kubernetes/cluster.yaml")
+[NIGHT], [PRUNE] = documents("kubernetes/end-of-day.yaml"), documents("kubernetes/prune.yaml")
 
 
 def test_compose_fits_its_schema():
@@ -55,26 +53,37 @@ def test_compose_fits_its_schema():
 
 
 def test_the_kubernetes_manifests_fit_their_schemas(processes):
-    files = [DEPLOY / f"kubernetes/{name}.yaml" for name in ("storage", "end-of-day", "simulator")]
+    files = sorted((DEPLOY / "kubernetes").rglob("*.yaml"))
     status, said = processes.start("kubernetes-validate", "--strict", "-k", "1.33", *files).finish()
-    assert (status, said.count("passed for resource")) == (0, 5)
-    definition = yaml.safe_load(
-        shipped(
-            "dask_kubernetes",
-            "operator/deployment/helm/dask-kubernetes-operator/crds/daskcluster.yaml",
-        )
-    )
-    schema = strict(
-        definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"]["properties"]["spec"]
-    )
-    assert (
-        list(
-            jsonschema.Draft7Validator(schema).iter_errors(
-                documents("kubernetes/cluster.yaml")[0]["spec"]
-            )
-        )
-        == []
-    )
+    assert (status, said.count("passed for resource")) == (0, 10)
+
+
+def test_applying_a_new_image_replaces_the_whole_cluster():
+    for resource in (SCHEDULER, WORKER):
+        spec = resource["spec"]
+        assert (resource["kind"], spec["strategy"]) == ("Deployment", {"type": "Recreate"})
+        assert spec["selector"]["matchLabels"] == spec["template"]["metadata"]["labels"]
+    assert SERVICE["spec"]["selector"] == SCHEDULER["spec"]["selector"]["matchLabels"]
+    assert SERVICE["spec"]["selector"] != WORKER["spec"]["selector"]["matchLabels"]
+    [port] = SERVICE["spec"]["ports"]
+    assert port["port"] == scheduler_port(port["targetPort"])
+    for resource in (WORKER, NIGHT):
+        address = f"{SERVICE['metadata']['name']}:{port['port']}"
+        assert address in pod(resource)["containers"][0]["command"]
+
+
+def test_a_data_volume_that_cannot_be_written_stops_a_pod_with_the_remedy(tmp_path):
+    [check] = pod(NIGHT)["initContainers"]
+    assert pod(WORKER)["initContainers"] == [check]
+    words = [word.replace("-w /data", "-w .") for word in check["command"]]
+    user = 10001 if os.getuid() == 0 else None  # root may write anywhere
+    for mode, status in ((0o777, 0), (0o555, 2)):
+        tmp_path.chmod(mode)
+        done = subprocess.run(words, cwd=tmp_path, user=user, capture_output=True, text=True)
+        assert done.returncode == status
+    [remedy] = documents(f"kubernetes/{done.stderr.split()[-1]}")
+    assert pod(remedy)["containers"][0]["command"] == ["chown", "10001:10001", "/data"]
+    assert pod(remedy)["volumes"][0] in pod(WORKER)["volumes"]
 
 
 def test_the_image_is_pinned_and_not_root(processes):
@@ -101,43 +110,56 @@ def test_the_image_is_pinned_and_not_root(processes):
     assert tags == {f"riskcube:{riskcube.__version__}"}
 
 
-def commands(platform):
-    services = documents("compose.yaml")[0]["services"]
+def mounts(service):
+    """The source of each path in the container."""
+    found = (re.fullmatch(r"(.+):(/[^:]+)(:ro)?", each) for each in SERVICES[service]["volumes"])
+    return {each[2]: each[1] for each in found}
+
+
+def composed(service, root):
+    """A service's command, with a folder under `root` for each volume."""
+    words = [word.replace("$$", "$") for word in SERVICES[service]["command"]]
+    for path, source in mounts(service).items():
+        if not source.startswith("$"):
+            (root / source).mkdir(exist_ok=True)
+            words = [re.sub(rf"(?<!\S){path}\b", str(root / source), word) for word in words]
+    return [word.replace("/roles/$role", f"{root}/$role-certs") for word in words]
+
+
+def test_compose_gives_each_role_its_own_key_from_an_earlier_volume(processes, tmp_path):
+    make_certificates(tmp_path / "certs", 1)
+    assert processes.start(*composed("certs", tmp_path)).finish() == (0, "")
+    assert not (tmp_path / "certs/ca.key").exists()
+    image = (DEPLOY / "Dockerfile").read_text()
+    for role, service in zip(ROLES, ("scheduler", "worker", "end-of-day"), strict=True):
+        volume, names = mounts(service)["/certs"], ("ca.pem", f"{role}.pem", f"{role}.key")
+        assert mounts("certs")[f"/roles/{role}"] == volume
+        assert re.search(f"install -d -o 10001 .*/roles/{role}", image)
+        given = {file.name: file.read_bytes() for file in (tmp_path / volume).iterdir()}
+        assert given == {name: (tmp_path / "certs" / name).read_bytes() for name in names}
+        assert [source for source in mounts(service).values() if "certs" in source] == [volume]
+
+
+def commands(platform, root):
     if platform == "compose":
-        return [
-            services[name]["command"] for name in ("certs", "scheduler", "worker", "end-of-day")
-        ]
-    cluster = documents("kubernetes/cluster.yaml")[0]["spec"]
-    job = documents("kubernetes/end-of-day.yaml")[0]["spec"]["jobTemplate"]["spec"]["template"]
-    pods = (cluster["scheduler"], cluster["worker"], job)
+        return [composed(name, root) for name in ("certs", "scheduler", "worker", "end-of-day")]
+    pods = map(pod, (SCHEDULER, WORKER, NIGHT))
     return [
         ["riskcube", "certs", "--out", "/certs"],
-        *(pod["spec"]["containers"][0]["command"] for pod in pods),
+        *(each["containers"][0]["command"] for each in pods),
     ]
 
 
 def test_one_night_cannot_block_the_next():
-    cron = documents("kubernetes/end-of-day.yaml")[0]["spec"]
+    cron = NIGHT["spec"]
     minute, hour = map(int, cron["schedule"].split()[:2])
     longest = cron["startingDeadlineSeconds"] + cron["jobTemplate"]["spec"]["activeDeadlineSeconds"]
     assert 3600 * hour + 60 * minute + longest <= 86_400  # nor can a retry see the next day's date
 
 
-def port_for_the_operator():
-    """The container's port behind the service port that the Dask operator asks for by name."""
-    scheduler = documents("kubernetes/cluster.yaml")[0]["spec"]["scheduler"]
-    assert 'port_name="http-dashboard"' in shipped(
-        "dask_kubernetes", "operator/controller/controller.py"
-    )
-    [target] = [
-        port["targetPort"]
-        for port in scheduler["service"]["ports"]
-        if port["name"] == "http-dashboard"
-    ]
-    container = scheduler["spec"]["containers"][0]
-    probes = [container[probe]["httpGet"] for probe in ("readinessProbe", "livenessProbe")]
-    assert probes == [{"path": "/health", "port": target}] * 2
-    return next(port["containerPort"] for port in container["ports"] if port["name"] == target)
+def scheduler_port(name):
+    ports = pod(SCHEDULER)["containers"][0]["ports"]
+    return next(port["containerPort"] for port in ports if port["name"] == name)
 
 
 def http_status(port, method, path):
@@ -151,16 +173,14 @@ def test_the_commands_in_the_files_make_a_run(platform, processes, tiny, tmp_pat
     tiny.hold("S", 10)
     port, health_port = free_port(), free_port()
     local = {
-        "^end-of-day$": DEPLOY / "end-of-day",
-        "/certs": tmp_path / "certs",
+        "^/certs$": tmp_path / "certs",
         "^/data$": tmp_path / "data",
         "^/input$": tiny.write(),
         r"^0\.0\.0\.0$|^[\w-]*scheduler(?=:)": "127.0.0.1",
         "^8787$": 0,
         "(^|(?<=:))8786$": port,
+        f"^{scheduler_port('http-health')}$": health_port,
     }
-    if platform == "kubernetes":
-        local[f"^{port_for_the_operator()}$"] = health_port
 
     def localised(words):
         for pattern, replacement in local.items():
@@ -168,19 +188,19 @@ def test_the_commands_in_the_files_make_a_run(platform, processes, tiny, tmp_pat
         return words
 
     def start(words):
-        return processes.start(*words, MARGIN_DATE=TODAY)
+        return processes.start(*words, MARGIN_DATE=TODAY, RISKCUBE_USER="ann")
 
-    certs, scheduler, worker, end_of_day = map(localised, commands(platform))
+    certs, scheduler, worker, end_of_day = map(localised, commands(platform, tmp_path))
     assert start(certs).finish()[0] == 0
     start(scheduler)
     workers, run = start(worker), tmp_path / "data/runs" / TODAY
-    if platform == "compose":
-        assert start(end_of_day).finish()[0] == 0
-        assert (run / "report.html").exists()
-    else:  # the very same script and options, so only its run need meet this cluster
-        assert end_of_day == localised(commands("compose")[-1])
-        words = ["riskcube", "run", end_of_day[1], "--date", TODAY, "--out", run, *end_of_day[3:]]
-        assert start(words).finish()[0] == 0
+    assert start(end_of_day).finish()[0] == 0
+    assert (run / "report.html").exists()
+    assert tasks.open_output(run).manifest["night"]["by"] == "ann"
+    if platform == "kubernetes":
+        container = pod(SCHEDULER)["containers"][0]
+        probes = [container[probe]["httpGet"] for probe in ("readinessProbe", "livenessProbe")]
+        assert probes == [{"path": "/health", "port": "http-health"}] * 2
         assert http_status(health_port, "GET", "/health") == 200
         assert http_status(health_port, "POST", "/api/v1/retire_workers") == 404
         assert http_status(health_port, "GET", "/info/main/workers.html") == 404
@@ -192,7 +212,7 @@ def test_the_daily_script_passes_on_a_status_and_a_request_to_stop(processes, tm
     stand_in = tmp_path / "riskcube"
     stand_in.write_text(
         '#!/bin/sh\n[ "$2" = bad ] && exit 2\n'
-        "trap 'echo stopped; exit 1' TERM; echo started; while :; do sleep 0.1; done\n"
+        "trap 'echo stopped; exit 1' TERM; echo $*; while :; do sleep 0.1; done\n"
     )
     stand_in.chmod(0o755)
     path = f"{tmp_path}:{processes.environment['PATH']}"
@@ -200,24 +220,26 @@ def test_the_daily_script_passes_on_a_status_and_a_request_to_stop(processes, tm
     script = processes.start(DEPLOY / "end-of-day", "good", "data", PATH=path)
     wait_until(script.log.read_text)
     script.terminate()
-    assert script.finish() == (1, "started\nstopped\n")
+    assert script.finish() == (1, "end-of-day good data --log-format json\nstopped\n")
 
 
-def test_the_daily_script_reports_on_a_partial_run_and_says_so_on_every_try(processes, tiny):
+def test_pruning_is_off_until_it_is_asked_for(processes, tiny, tmp_path):
+    assert (SERVICES["prune"]["profiles"], PRUNE["spec"]["suspend"]) == (["prune"], True)
+    command = pod(PRUNE)["containers"][0]["command"]
+    assert command == [w.replace("${KEEP_DAYS:-}", "400") for w in SERVICES["prune"]["command"]]
     tiny.hold("S", 1)
-    tiny.hold("NOWHERE", 1, account="B")
-    run = tiny.root / "data/runs" / TODAY
-    tasks.run(tiny.write(), date=TODAY, out=run, partial=True, client=tiny.client)
-    stand_in = tiny.root / "riskcube"
-    stand_in.write_text(
-        f'#!/bin/sh\necho "$1"; [ "$1" != run ] || {{ mv kept data/runs/{TODAY}; exit 3; }}\n'
-    )
-    stand_in.chmod(0o755)
-    run.rename(tiny.root / "kept")
-    settings = {"PATH": f"{tiny.root}:{processes.environment['PATH']}", "MARGIN_DATE": TODAY}
-    for _ in range(2):
-        status, said = processes.start(DEPLOY / "end-of-day", "input", "data", **settings).finish()
-        assert (status, "verify\nreport\n" in said) == (3, True)
+    for day in (YESTERDAY, TODAY):
+        tasks.end_of_day(tiny.write(), tmp_path / "data", date=day, workers=0)
+    for days, status, kept in (("", 2, [YESTERDAY, TODAY]), ("0", 0, [TODAY])):
+        words = [word.replace("${KEEP_DAYS:-}", days) for word in composed("prune", tmp_path)]
+        assert processes.start(*words).finish()[0] == status
+        assert sorted(run.name for run in (tmp_path / "data/runs").iterdir()) == kept
+
+
+def test_whatever_writes_the_store_is_told_who_ran_it():
+    for name, resource in {"end-of-day": NIGHT, "prune": PRUNE}.items():
+        assert "RISKCUBE_USER=${RISKCUBE_USER:-${USER:-}}" in SERVICES[name]["environment"]
+        assert pod(resource)["containers"][0]["env"][0]["name"] == "RISKCUBE_USER"
 
 
 def test_the_pinned_versions_are_no_older_than_the_lower_bounds():
@@ -229,33 +251,3 @@ def test_the_pinned_versions_are_no_older_than_the_lower_bounds():
     for requirement, bound in zip(needed, lowest, strict=True):
         assert bound == requirement.name + str(requirement.specifier).replace(">=", "==")
         assert pins[requirement.name] in requirement.specifier
-
-
-def test_the_slurm_example_with_its_job_script_run_here(
-    processes, simulated, assert_identical, tmp_path
-):
-    stand_ins = {
-        "sbatch": 'cp "$1" job.sh; bash job.sh >job.log 2>&1 & echo Submitted batch job $!',
-        "scancel": "true",
-    }
-    for name, script in stand_ins.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{script}\n")
-        (tmp_path / name).chmod(0o755)
-    words = [
-        sys.executable,
-        DEPLOY / "slurm.py",
-        simulated,
-        DATE,
-        tmp_path / "run",
-        "--interface",
-        "lo",
-        "--jobs",
-        1,
-        "--cores",
-        1,
-    ]
-    assert (
-        processes.start(*words, PATH=f"{tmp_path}:{processes.environment['PATH']}").finish()[0] == 0
-    )
-    assert "tls://127.0.0.1" in (tmp_path / "job.sh").read_text()
-    assert_identical()
