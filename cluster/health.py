@@ -1,7 +1,6 @@
 """A port that says only whether the scheduler is responding, and so is safe to expose.
 
-Kubernetes probes it. The Dask operator also calls it before scaling down, and goes on to delete
-pods itself if it is told 404, but not if the connection is refused.
+Kubernetes probes it.
 """
 
 from collections.abc import Iterator

@@ -1,4 +1,4 @@
-# From the repository's root: docker build -f deploy/Dockerfile -t riskcube:0.4.0 .
+# From the repository's root: docker build -f deploy/Dockerfile -t riskcube:0.5.0 .
 FROM python:3.11.9-slim-bookworm
 
 COPY pyproject.toml README.md deploy/constraints.txt /source/

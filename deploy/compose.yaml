@@ -5,7 +5,7 @@
 name: riskcube
 
 x-node: &node
-  image: riskcube:0.4.0
+  image: riskcube:0.5.0
   init: true
   depends_on:
     certs: {condition: service_completed_successfully}
@@ -13,7 +13,7 @@ x-node: &node
 services:
   # Makes the keys once, and gives each role a volume with its own alone.
   certs:
-    image: riskcube:0.4.0
+    image: riskcube:0.5.0
     build: {context: .., dockerfile: deploy/Dockerfile}
     command:
       - sh
@@ -48,7 +48,7 @@ services:
 
   # It deletes, so it runs only when it is named, and $KEEP_DAYS has no default.
   prune:
-    image: riskcube:0.4.0
+    image: riskcube:0.5.0
     init: true
     profiles: [prune]
     command: [riskcube, prune, /data, --keep-days, "${KEEP_DAYS:-}", --yes, --log-format, json]
@@ -58,7 +58,7 @@ services:
   # Start it once there is a run. $SIMULATOR holds tokens/tokens, tls/tls.crt and tls/tls.key, which
   # user 10001 must be able to read.
   simulator:
-    image: riskcube:0.4.0
+    image: riskcube:0.5.0
     init: true
     profiles: [simulator]
     command: [riskcube, serve, /data/runs, --host, 0.0.0.0, --port, "8443", --tokens, /secrets/tokens/tokens, --tls-cert, /secrets/tls/tls.crt, --tls-key, /secrets/tls/tls.key, --log-format, json]

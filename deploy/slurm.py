@@ -248,6 +248,15 @@ def run(
     summarise(output)
 
 
+def in_full(word: str) -> str:
+    """An option's name may be cut short, if it is one of the first that this script had."""
+    name, equals, value = word.partition("=")
+    meant = [
+        o for o in ("--interface", "--queue", "--jobs", "--cores", "--wait") if o.startswith(name)
+    ]
+    return meant[0] + equals + value if len(meant) == 1 else word
+
+
 class Script(TyperCommand):
     """A command of riskcube's whose help and errors go by this file's name."""
 
@@ -255,6 +264,7 @@ class Script(TyperCommand):
         self, info_name: Any, args: list[str], parent: Any = None, **extra: Any
     ) -> Any:
         called = "slurm.py" if self.name == "run" else f"slurm.py {DAILY}"
+        args = list(map(in_full, args))
         return super().make_context(called, args, help_option_names=["-h", "--help"], **extra)
 
 

@@ -20,7 +20,7 @@ spec:
       securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001}
       containers:
         - name: scheduler
-          image: riskcube:0.4.0
+          image: riskcube:0.5.0
           command: [riskcube, scheduler, --host, 0.0.0.0, --port, "8786", --dashboard-port, "8787", --health-port, "8788", --tls, /certs, --log-format, json]
           ports:
             - {name: tcp-comm, containerPort: 8786, protocol: TCP}
@@ -69,14 +69,14 @@ spec:
       securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001, fsGroupChangePolicy: OnRootMismatch}
       initContainers:  # fsGroup is not applied to most shared volumes
         - name: check-data
-          image: riskcube:0.4.0
+          image: riskcube:0.5.0
           command: [sh, -c, "test -w /data || { echo 'user 10001 cannot write to the volume riskcube-data; apply setup/own-data.yaml' >&2; exit 2; }"]
           terminationMessagePolicy: FallbackToLogsOnError
           volumeMounts:
             - {name: data, mountPath: /data}
       containers:
         - name: worker
-          image: riskcube:0.4.0
+          image: riskcube:0.5.0
           command: [riskcube, worker, "riskcube-scheduler:8786", --host, auto, --workers, "2", --memory, 2GB, --tls, /certs, --log-format, json]
           resources:
             requests: {cpu: "2", memory: 5Gi}

@@ -23,14 +23,14 @@ spec:
           securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001, fsGroupChangePolicy: OnRootMismatch}
           initContainers:  # fsGroup is not applied to most shared volumes
             - name: check-data
-              image: riskcube:0.4.0
+              image: riskcube:0.5.0
               command: [sh, -c, "test -w /data || { echo 'user 10001 cannot write to the volume riskcube-data; apply setup/own-data.yaml' >&2; exit 2; }"]
               terminationMessagePolicy: FallbackToLogsOnError
               volumeMounts:
                 - {name: data, mountPath: /data}
           containers:
             - name: end-of-day
-              image: riskcube:0.4.0
+              image: riskcube:0.5.0
               command: [riskcube, end-of-day, /input, /data, --scheduler, "riskcube-scheduler:8786", --tls, /certs, --log-format, json]
               env:
                 - name: RISKCUBE_USER  # the job's name

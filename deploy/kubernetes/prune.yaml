@@ -19,7 +19,7 @@ spec:
           securityContext: {runAsNonRoot: true, runAsUser: 10001, fsGroup: 10001, fsGroupChangePolicy: OnRootMismatch}
           containers:
             - name: prune
-              image: riskcube:0.4.0
+              image: riskcube:0.5.0
               command: [riskcube, prune, /data, --keep-days, "400", --yes, --log-format, json]
               env:
                 - name: RISKCUBE_USER  # the job's name

@@ -62,7 +62,7 @@ def slurm(processes):
 
 def test_one_run(slurm, simulated, assert_identical, tmp_path):
     out = tmp_path / "with space/run"
-    status, said = slurm.run(simulated, DATE, out, "--jobs", 1)
+    status, said = slurm.run(simulated, DATE, out, "--job=1")
     assert (status, f"Written to {out}" in said) == (0, True)
     assert "tls://127.0.0.1" in (tmp_path / "job.sh").read_text()
     assert_identical(out)

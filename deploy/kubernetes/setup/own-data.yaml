@@ -12,7 +12,7 @@ spec:
       restartPolicy: Never
       containers:
         - name: own-data
-          image: riskcube:0.4.0
+          image: riskcube:0.5.0
           command: [chown, "10001:10001", /data]
           securityContext:
             runAsUser: 0
