@@ -24,6 +24,7 @@ from tasks.server import listening
 from tests.cluster.test_expiry import EXPIRED, redated
 from tests.inputs.files import write
 from tests.markets import TODAY, problems
+from tests.nights.house import MONDAY, TUESDAY, WEDNESDAY, House, variation
 from tests.server.members import Site, csv
 from tests.support import ROOT
 
@@ -127,6 +128,7 @@ STATEMENTS = (
     r"(--[\w-]+|\{\}) (takes|goes with|must be 1|compares) ",
     r"\(--(wait|stall)\)(?!.*--)",
     *("refused by --strict", "--encoding {} is unknown", "but --tls is given", "--against splits"),
+    "^another --store-version$",
     r"^\(pass\|with\) --",
 )
 
@@ -135,6 +137,11 @@ def follows(*words):
     """The test draws out the messages that have these words, and does as they say."""
     FOLLOWED.update(words)
     return lambda test: test
+
+
+@pytest.fixture
+def house(tmp_path):
+    return House(tmp_path)
 
 
 def messages():
@@ -159,6 +166,48 @@ def strings(node):
     elif not is_help and not (isinstance(node, ast.Expr) and isinstance(node.value, ast.Constant)):
         for child in ast.iter_child_nodes(node):
             yield from strings(child)
+
+
+@follows("give the last run as --previous")
+def test_advice_to_give_the_previous_run(house, command):
+    house.hold("FUT", 10)
+    monday = house.night(MONDAY, 99)
+    house.close(MONDAY, FUT=96)
+    house.night(TUESDAY, 96)
+    words = ["check", house.inputs[TUESDAY], "--date", TUESDAY, "--store", house.store, "--strict"]
+    assert "give the last run as --previous" in problems(command, *words)
+    assert command(*words, "--previous", monday.location) == 0
+
+
+@follows("--overwrite to make it again", "--overwrite makes it", "an --out of your", "pass --yes")
+def test_advice_on_nights(house, command, capsys):
+    def night(day, *more):
+        assert command("end-of-day", house.inputs[day], house.data, "--date", day, *more) == 0
+        return variation(house.run(day))
+
+    house.hold("FUT", 10)
+    house.night(MONDAY, 99)
+    house.correct_close(MONDAY, "FUT", 98)
+    assert "pass --overwrite to make it again" in problems(night, MONDAY)
+    assert night(MONDAY, "--overwrite") == 2000
+    house.correct_close(MONDAY, "FUT", 97)
+    tasks.ingest(house.inputs[MONDAY], store=house.store)
+    house.correct_close(MONDAY, "FUT", 98)
+    assert night(MONDAY) == 2000
+    assert "--overwrite makes it again" in capsys.readouterr().err
+    assert night(MONDAY, "--overwrite") == 3000
+
+    house.close(TUESDAY, 96)
+    house.night(WEDNESDAY, 95)
+    house.inputs[TUESDAY] = house.inputs[WEDNESDAY]
+    assert "with an --out of your own" in problems(night, TUESDAY)
+    words = ["--date", TUESDAY, "--store", house.store, "--out", house.root / "own"]
+    assert command("run", house.inputs[TUESDAY], *words) == 0
+
+    assert command("prune", house.data, "--keep-days", 0) == 0
+    assert "pass --yes" in capsys.readouterr().out
+    assert command("prune", house.data, "--keep-days", 0, "--yes") == 0
+    assert "has no manifest" in problems(house.run, MONDAY)
 
 
 def test_no_advice_goes_untested():

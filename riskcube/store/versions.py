@@ -163,7 +163,7 @@ class Survey:
             segments = some_of([name for names in finished.values() for name in names])
             remedy += f". If the ingest died before publishing it, move away {segments}"
         return DamageError(
-            f"version {number} of {self.store} is missing; {remedy}. Or run `riskcube repair`"
+            f"version {number} of {self.store} is missing; {remedy} (or run `riskcube repair`)"
         )
 
     def read(self, number: int | None = None) -> Manifest:

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 import tasks
-from riskcube.demo.sizes import DATE
 from riskcube.store.segments import forget_segments
 from tests.benchmarks.harness import ROUNDS, WORK, Result, seconds, workload
 from tests.store.helpers import Objects, s3_calls
@@ -67,15 +66,19 @@ def in_a_bucket(data):
         yield "s3://bench/data", requests
 
 
+def aged(root):
+    """Each night's input, and copies of the data before those that are timed. Made once."""
+    if not (root / f"before-{NIGHTS}").exists():
+        shutil.rmtree(root, ignore_errors=True)
+        for number, folder in enumerate(daily_inputs(workload(0.02, 0.02) / "input", root), 1):
+            if number in TIMED:
+                shutil.copytree(root / "data", root / f"before-{number}")
+            night(folder, root / "data")
+    return sorted(root.glob("2*"))
+
+
 def measure():
-    root, source = WORK / "nights", workload(0.02, 0.02) / "input"
-    shutil.rmtree(root, ignore_errors=True)
-    inputs, data = list(daily_inputs(source, root / "inputs")), root / "data"
-    assert inputs[-1].name == str(DATE)
-    for number, folder in enumerate(inputs[: max(TIMED)], 1):
-        if number in TIMED:
-            shutil.copytree(data, root / f"before-{number}")
-        night(folder, data)
+    inputs, data = aged(root := WORK / "nights"), root / "data"
 
     def timed(number):
         before, day = root / f"before-{number}", inputs[number - 1]
@@ -98,4 +101,3 @@ def measure():
             files.append(len(run.manifest["outputs"]))
     note = f"{counts[1]:,} against {counts[0]:,}; a run has {files[1]:,} files against {files[0]:,}"
     yield Result(f"{name}, in requests to S3", [counts[1] / counts[0]], at_most=1.2, note=note)
-    shutil.rmtree(root)

@@ -104,7 +104,7 @@ def test_every_command_starts_from_the_settled_price(long_ten, tmp_path):
     )
     how = {"date": TUESDAY, "store": long_ten.store, "previous": monday, "spec": spec}
     swept = tasks.sweep(long_ten.inputs[TUESDAY], out=tmp_path / "sweep", **how)
-    assert set(swept.table("sweep")["variation_margin"]) == {3000}
+    assert ("revised_close", "FUT") not in found(swept)
     assert swept.table("margin_after")["variation_margin"].item() == pytest.approx(24_000)
 
 

@@ -240,7 +240,10 @@ def test_all_that_is_kept_stays_whole_whichever_call_of_a_pruning_fails(medium):
     for day in DAYS[1:]:
         publish(f"{before}/runs/{day}", 1, record={"date": day, "store": {"version": version}})
     tasks.prune((after := medium.place(before)).location, keep_days=0, yes=True)
-    gone = {name.split("/")[1][:24] for name in set(before.names()) - set(after.names())}
+    gone = {
+        name.removeprefix("store/").split("/")[1][:24]
+        for name in set(before.names()) - set(after.names())
+    }
     assert gone == {DAYS[1], f"{DAYS[2]}_{DAYS[2]}_v2"}
 
     def prune(place):

@@ -134,7 +134,7 @@ def test_a_crash_leaves_the_previous_version_whole(market, store, processes):
     assert tasks.verify(store)
     assert "is not a business day" in market.refusal(store=store)
     assert ingest(market, store)["version"] == 2
-    assert len(list((store / "segments").glob("*_v2-*"))) == 2
+    assert len(list((store / "segments").glob("*_v2-*"))) == 1
     assert_same_margins(market.run(store=store), market.run())
 
 

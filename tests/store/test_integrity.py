@@ -92,14 +92,14 @@ def test_a_newer_format_is_refused_by_name(tiny, run):
     store = tiny.root / "store"
     tasks.ingest(tiny.write(), store=store)
     for path in (run / "manifest.json", store / "versions/00000001.json"):
-        path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 4}))
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"format_version": 5}))
     refusals = [
         problems(tasks.verify, run),
         problems(tasks.ingest, tiny.write(), store=store),
         tiny.refusal(store=store),
     ]
     assert all(
-        "has format version 4, and this release reads up to version 3" in text for text in refusals
+        "has format version 5, and this release reads up to version 4" in text for text in refusals
     )
 
 
