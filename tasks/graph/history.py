@@ -16,7 +16,7 @@ import pandas as pd
 import pyarrow as pa
 from distributed import Client
 
-from riskcube.columns import labels
+from riskcube.columns import days_of, labels
 from riskcube.findings import Findings, Flag
 from riskcube.inputs.folder import Reference
 from riskcube.inputs.reading import Reader, concatenate, empty_table
@@ -72,6 +72,11 @@ class Quarters:
     rows: dict[int, dict[str, list[Rows]]]
     findings: Findings
     client: Client | None
+
+    @property
+    def last_day(self) -> np.datetime64:
+        pieces = (fetch() for table in self.rows[max(self.rows)].values() for fetch in table)
+        return np.datetime64(max(days_of(rows["date"]).max() for rows in pieces))
 
     def append_to(
         self, history: History, tag: str, flags: Sequence[Flag], rank: Precedence

@@ -102,16 +102,16 @@ class _Night:
         steps = _Steps(run._published)
         if PAGE not in run._published.folder.children():
             self._report(run)
-            steps.note("report", run)
+            steps.record("report", run)
         files = self._risk_files(run, steps, export)
         test = self._stress(run, steps)
         is_latest = self.following is None
         unmeasured = is_latest and METRICS not in self.data.root.children()
-        if steps.noted or unmeasured or not steps.has("metrics", run._published):
+        if steps.have_grown or unmeasured or not steps.has("metrics", run._published):
             if is_latest:
                 write_metrics(self.data.root, run, test, time.monotonic() - started)
-            steps.note("metrics", run)
-        outcome = outcome or ("resumed" if steps.noted else "unchanged")
+            steps.record("metrics", run)
+        outcome = outcome or ("resumed" if steps.have_grown else "unchanged")
         outputs = {"run": run, "stress": test, "risk_files": files}
         return {"date": str(self.date), "outcome": outcome} | outputs
 
@@ -222,7 +222,7 @@ class _Night:
         )
         if steps.has(RISK_FILES, old) or not (wanted or old):
             return Output(old) if old else None
-        return steps.note(RISK_FILES, export_risk_files(run, out=out.location, overwrite=True))
+        return steps.record(RISK_FILES, export_risk_files(run, out=out.location, overwrite=True))
 
     def _stress(self, run: Output, steps: "_Steps") -> Output | None:
         old, out = self.data.first_of(STRESS, [self.date]), self.data.place(STRESS, self.date)
@@ -247,7 +247,7 @@ class _Night:
             strict=self.how.strict,
             **how,
         )
-        return steps.note(STRESS, test)
+        return steps.record(STRESS, test)
 
     def _earlier_tests(self) -> Iterator[Output]:
         """Those in the lookback; and the last before it, which shows up a hole at its start."""
@@ -266,7 +266,7 @@ class _Steps:
     """Which edition of each output goes with a run."""
 
     def __init__(self, run: Published) -> None:
-        self._run, self.noted = run, False
+        self._run, self.have_grown = run, False
         try:
             self._editions = dict(json.loads(run.folder.read(_STEPS) or b"{}"))
         except (ValueError, TypeError):
@@ -275,8 +275,8 @@ class _Steps:
     def has(self, step: str, output: Published | None) -> bool:
         return output is not None and self._editions.get(step) == output.edition
 
-    def note(self, step: str, output: Output) -> Output:
-        self._editions[step], self.noted = output._published.edition, True
+    def record(self, step: str, output: Output) -> Output:
+        self._editions[step], self.have_grown = output._published.edition, True
         with self._run.locked() as confirm:
             write_own(self._run.folder, {_STEPS: json.dumps(self._editions).encode()}, confirm)
         return output

@@ -66,12 +66,10 @@ def ingest_for(
     with editing(target) as editor, ExitStack() as stack:
         latest, history = editor.latest, editor.history
         reader = Reader(Path(source.folder), source.options, findings)
-        nights = nights_after(night, latest.get("nights"), history)
-        rank = Precedence.of(night, nights, latest.get("lost", {}))
         edit = (
-            _removal(reader, history, latest, rank)
+            _removal(reader, history, latest)
             if remove
-            else _addition(reader, history, latest, rank, source, stack)
+            else _addition(reader, history, latest, night, source, stack)
         )
 
         attempt = editor.begin()
@@ -80,16 +78,11 @@ def ingest_for(
             attempt.abandon()
             findings.raise_problems()
         result = {key: record.get(key, 0) for key in COUNTS} | {"warnings": findings.warnings}
-        record |= {"nights": nights}
-        is_new = any(
-            record.get(key, latest.get(key)) != latest.get(key) for key in ("nights", "lost")
-        )
-        if is_new or edited.segments != history.segments:
-            record |= {"night": night and str(night), "inputs": reader.checksums}
-            record |= {
-                "folder": str(reader.folder.resolve()),
-                "read_options": asdict(reader.options),
-            }
+        if edited.segments != history.segments or any(
+            record[key] != latest.get(key) for key in record.keys() & {"nights", "lost"}
+        ):
+            record |= {"night": night and str(night), "folder": str(reader.folder.resolve())}
+            record |= {"inputs": reader.checksums, "read_options": asdict(reader.options)}
             editor.publish(attempt, "remove" if remove else "ingest", edited, result | record)
             return {"version": attempt.number} | result
         attempt.abandon()
@@ -102,7 +95,7 @@ def _addition(
     reader: Reader,
     history: History,
     latest: Manifest,
-    rank: Precedence,
+    night: np.datetime64 | None,
     source: Source,
     stack: ExitStack,
 ) -> Edit:
@@ -114,6 +107,10 @@ def _addition(
     work = stack.enter_context(temporary())
     quarters = stack.enter_context(read_quarters(reader, reference, None, work, None))
     _require_rows(reader, bool(quarters.rows), "ingest")
+    if night is not None:  # yesterday's files, or a mistyped date, must not rank as later news
+        night = min(night, quarters.last_day)
+    nights = nights_after(night, latest.get("nights"), history)
+    rank = Precedence.of(night, nights, latest.get("lost", {}))
 
     def add(tag: str) -> tuple[History, Manifest]:
         assert settings is not None
@@ -121,6 +118,7 @@ def _addition(
         _flag_resent(changes, findings)
         _flag_superseded(changes, findings)
         record: Manifest = {"added": changes.added, "corrected": changes.corrected}
+        record["nights"] = nights
         if changes.restored:
             record["lost"] = still_lost(rank.lost, changes.restored)
         if findings.count or not (changes.added or changes.corrected or changes.doubts):
@@ -137,7 +135,7 @@ def _addition(
     return add
 
 
-def _removal(reader: Reader, history: History, latest: Manifest, rank: Precedence) -> Edit:
+def _removal(reader: Reader, history: History, latest: Manifest) -> Edit:
     keys = {
         table.name: reader.read(key_table(table)).drop_duplicates(list(table.key))
         for table in HISTORY_TABLES
@@ -148,6 +146,7 @@ def _removal(reader: Reader, history: History, latest: Manifest, rank: Precedenc
     check_held(history, keys, reader.findings)
     reader.findings.raise_problems()
     removed = sum(map(len, keys.values()))
+    rank = Precedence.of(None, latest.get("nights"), {})
     return lambda tag: (withdraw(history, keys, tag, rank), {"removed": removed})
 
 

@@ -152,6 +152,13 @@ class TestALaterCorrectionStands:
         self.again(monday)
         assert len(tasks.versions(monday.store)) == 3
 
+    def test_when_the_next_night_starts_on_stale_files(self, monday, tmp_path):
+        fix = tables(tmp_path / "fix", prices=f"date,instrument,close\n{MONDAY},FUT,96\n")
+        tasks.ingest(fix, store=monday.store)
+        monday.inputs[TUESDAY] = monday.inputs[MONDAY]
+        assert "not a business day" in problems(monday.again, TUESDAY)
+        assert monday.stored()[MONDAY, "FUT"] == 96
+
     def test_of_an_option_quote(self, long_ten):
         terms = {"option": "C", "underlying": "S", "expiry": "2024-12-20", "strike": 100}
         long_ten.add("option_quotes", date=MONDAY, implied_vol_pct=20, **terms)

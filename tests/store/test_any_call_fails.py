@@ -29,7 +29,7 @@ import tasks
 from riskcube.findings import Findings, InputError
 from riskcube.inputs.folder import read_reference
 from riskcube.inputs.reading import Reader
-from riskcube.store.folder import Folder
+from riskcube.store.folder import Folder, is_draft
 from riskcube.store.history import open_version
 from riskcube.store.publishing import Published
 from riskcube.store.segments import forget_segments
@@ -250,7 +250,7 @@ def test_all_that_is_kept_stays_whole_whichever_call_of_a_pruning_fails(medium):
         return tasks.prune(place.location, keep_days=0, yes=True)
 
     def untagged(place):
-        return [name for name in place.names() if "segments/v5-" not in name]
+        return [name for name in place.names() if "segments/v5-" not in name and not is_draft(name)]
 
     for fault in some_faults():
         place = medium.place(before)
