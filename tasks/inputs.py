@@ -13,7 +13,7 @@ from distributed import Client
 import riskcube
 from riskcube.checks.bond_terms import check_bonds
 from riskcube.checks.model import check_names, check_weights
-from riskcube.checks.stored import lost_history, stored_warnings
+from riskcube.checks.stored import lost_history, restated_history, stored_warnings
 from riskcube.findings import Findings, InputError
 from riskcube.inputs import tables
 from riskcube.inputs.folder import Reference, read_table
@@ -108,6 +108,7 @@ class Inputs:
         if self.store is not None:
             self.findings.extend(Findings(flags=stored_warnings(market, any_day=any_day)))
             lost_history(self.store.get("lost", {}), market, self.findings)
+            restated_history(market, self.findings)
         return replace(market, settled=self.settled)
 
     @property

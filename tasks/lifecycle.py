@@ -3,7 +3,7 @@ from its tables to a published folder."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -47,7 +47,7 @@ class MarginDay:
     membership: Membership
     client: Client | None
     unmargined: Unmargined
-    breaks: pd.DataFrame | None = None  # against the previous run, if one is given
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)  # that any job on it publishes
 
     @classmethod
     def of(
@@ -97,13 +97,8 @@ class MarginDay:
         listing = membership.listing
         skipped_nights(market, listing.sections_of(np.arange(len(listing.ids))), findings)
         left_out = self.unmargined.accounts
-        breaks = reconcile(previous, membership, left_out, market, self.client, findings)
-        return replace(self, breaks=breaks)
-
-    @property
-    def tables(self) -> dict[str, pd.DataFrame]:
-        """What any job on this day publishes."""
-        return {} if self.breaks is None else {"position_breaks": self.breaks}
+        found = reconcile(previous, membership, left_out, market, self.client, findings)
+        return replace(self, tables=found)
 
     def _without(self, causes: Causes) -> "MarginDay":
         """The day without the accounts that these causes touch."""

@@ -75,6 +75,17 @@ class OtherRun:
             return np.empty(0, object)
         return pd.unique(labels(read_table(self.published.files, "unmargined")["account"]))
 
+    @property
+    def expired(self) -> list[pd.DataFrame]:
+        """Its `expired_positions`, if it has any."""
+        files, name = self.published.files, "expired_positions"
+        tables = [read_table(files, name)] if f"{name}.parquet" in files.checksums else []
+        return [table for table in tables if len(table)]
+
+    @property
+    def has_dated_trades(self) -> bool:
+        return any(rows["trade_date"].notna().any() for rows in kept_pieces(self.published.files))
+
     def holdings(self) -> Iterator[PreviousBook]:
         """In pieces, any of which may have some of an account's rows."""
         files, reference, nothing = self.published.files, self.reference, Trades.blank()

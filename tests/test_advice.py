@@ -24,7 +24,7 @@ from tasks.server import listening
 from tests.cluster.test_expiry import EXPIRED, redated
 from tests.inputs.files import write
 from tests.markets import TODAY, problems
-from tests.nights.house import MONDAY, TUESDAY, WEDNESDAY, House, variation
+from tests.nights.house import MONDAY, TUESDAY, WEDNESDAY, House, found, variation
 from tests.server.members import Site, csv
 from tests.support import ROOT
 
@@ -208,6 +208,31 @@ def test_advice_on_nights(house, command, capsys):
     assert "pass --yes" in capsys.readouterr().out
     assert command("prune", house.data, "--keep-days", 0, "--yes") == 0
     assert "has no manifest" in problems(house.run, MONDAY)
+
+
+@follows("give the --store-version of that day")
+def test_advice_on_history_that_was_adjusted_later(house):
+    house.hold("S", 1000, trade_price=99)
+    first = house.night(MONDAY, 99)
+    house.closes = {key: close / 2 for key, close in house.stored().items() if key[1] == "S"}
+    house.night(TUESDAY, 99, S=49.5)
+    assert ("restated_history", "S") in found(house.again(MONDAY, overwrite=True)["run"])
+    again = house.again(MONDAY, overwrite=True, store_version=1)["run"]
+    assert again.table("margins")["total_margin"].item() > 0
+    assert again.manifest["outputs"]["margins.csv"] == first.manifest["outputs"]["margins.csv"]
+
+
+@follows("withdraw it with `riskcube ingest --remove`")
+def test_advice_on_a_close_that_is_deleted_from_a_nights_input(house, tmp_path):
+    house.hold("FUT", 10)
+    house.night(MONDAY, 99, FUT=93)
+    house.correct(MONDAY, "prices", lambda rows: rows[rows["close"] != 93])
+    assert ("not_resent", "FUT") in found(house.again(MONDAY, overwrite=True)["run"])
+    (tmp_path / "wrong").mkdir()
+    (tmp_path / "wrong/prices.csv").write_text(f"date,instrument\n{MONDAY},FUT\n")
+    tasks.ingest(tmp_path / "wrong", store=house.store, remove=True)
+    run = house.again(MONDAY, overwrite=True)["run"]
+    assert (variation(run), found(run)) == (0, {("stale_close", "FUT")})
 
 
 def test_no_advice_goes_untested():

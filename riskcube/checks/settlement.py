@@ -79,16 +79,17 @@ def skipped_nights(market: Market, sections: list[str], findings: Findings) -> N
     if since is not None and last and since < max(last):
         text = (
             f"the {{}} run is of {since}, and the last business day was {max(last)}. Variation"
-            " margin covers every day since, so positions must date those days' trades. If the"
-            " market was closed, list the days in holidays"
+            " margin covers every day since, so positions must date those days' trades. If one"
+            " was called and its run is lost, make it again first. If the market was closed, list"
+            " the days in holidays"
         )
         findings.warn("skipped_night", "previous", text, market.date, scope="all")
 
 
 _UNCALLED = {
     "expiry": "a future expired on a day that had no run, or its last close was corrected since",
-    "multiplier": "a future's multiplier has changed, with no corporate action",
-    "trade_price": "a trade's price has changed since it was settled",
+    "terms": "a future's multiplier or currency, or a past corporate action, has been corrected",
+    "trade_price": "an earlier day's trades are not those that were settled",
     "market": "a position was settled on one market, and now runs from another's price",
 }
 

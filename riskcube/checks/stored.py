@@ -7,7 +7,7 @@ import numpy as np
 from riskcube.findings import Findings, Flag
 from riskcube.market.view import Market
 from riskcube.sections.registry import SECTIONS
-from riskcube.store import doubts
+from riskcube.store import doubts, revisions
 from riskcube.store.repairing import Lost
 
 
@@ -60,3 +60,13 @@ def lost_history(lost: Lost, market: Market, findings: Findings) -> None:
     for table, listed in lost.items():
         days = np.setdiff1d(np.array(listed, "datetime64[D]"), closed)
         findings.warn_of_each("lost_history", table, days[days <= market.date], text, scope="all")
+
+
+def restated_history(market: Market, findings: Findings) -> None:
+    """A correction seldom moves several days running, as an adjustment for a later action does."""
+    text = (
+        f"the closes of {{}} up to {market.date} were all changed on a later night. If they are now"
+        " adjusted for a later corporate action, give the --store-version of that day"
+    )
+    names = revisions.restated_closes(market.history, market.recent_days()[-3:])
+    findings.warn("restated_history", names, text, market.date)

@@ -16,6 +16,7 @@ from riskcube.market.corporate_actions import CorporateActions
 from riskcube.market.curves import Curve, carry_forward, fill_tenors
 from riskcube.market.fx import exchange_rates
 from riskcube.market.settled import Settled
+from riskcube.sections.holidays import section_holidays
 from riskcube.sections.registry import EQUITY, FIXED_INCOME, SECTIONS
 from riskcube.sections.section import BusinessDays, Section
 from riskcube.store.history import History
@@ -261,7 +262,10 @@ class Market:
         closes = self.closes(distinct, days, findings, self.recent_closes)
         values, carried = carry_forward(days, closes, days, self.model.max_stale_days)
         text = f"no close on {days[-1]} for {{}}: an earlier one was carried"
-        findings.warn("stale_close", distinct[carried[-1]], text, days[-1])
+        stale = carried[-1]
+        if stale.any() and days[-1] in section_holidays(self.reference.holidays, self.section.name):
+            stale = stale & np.isnan(closes[-2])  # the last business day's is no surprise
+        findings.warn("stale_close", distinct[stale], text, days[-1])
         for name in distinct[carried[-1]]:
             findings.substitute("close", name, "carried forward", days[-1:])
         return values[-1][codes]

@@ -16,6 +16,7 @@ from riskcube.findings import UNHEARD
 from riskcube.inputs.folder import Reference
 from riskcube.market.view import Market
 from riskcube.portfolios.entitlements import in_todays_shares
+from riskcube.portfolios.expired import EXPIRED, MEMORY
 from riskcube.portfolios.netting import leading_markets, number_positions
 from riskcube.portfolios.trades import Trades
 from riskcube.products.contracts import described
@@ -44,7 +45,6 @@ class Reconciliation:
     contracts: pd.DataFrame
     then: np.ndarray  # by row of the previous run's instruments, its contract; -1 if cash
     now: np.ndarray  # and by row of today's listing
-    quantities: bool  # whether they can be reconciled, since trades are dated
 
     @classmethod
     def of(
@@ -53,8 +53,6 @@ class Reconciliation:
         listing: Listing,
         earlier: Reference,
         settlements: pd.DataFrame,
-        *,
-        quantities: bool,
     ) -> "Reconciliation":
         """`earlier` and `settlements` are the previous run's."""
         since, heirs = market.settled_since, market.history.renamings.heirs
@@ -81,7 +79,6 @@ class Reconciliation:
         contracts = pd.DataFrame(
             {
                 "instrument": names,
-                "old_id": labels(before["instrument"]),
                 "expiry": days_of(after["expiry"].fillna(before["expiry"])),
                 "is_future": (after["kind"].astype("str").fillna(before["kind"].astype("str")))
                 .str.endswith("future")
@@ -93,29 +90,31 @@ class Reconciliation:
                 "factor": market.actions.factors(names, np.array([since]), None)[0],
                 "settled": own["price"].to_numpy(),
                 "overridden": (own["source"] == "override").to_numpy(),
+                "same_currency": labels(before["currency"]) == labels(after["currency"]),
+                "restated": np.isin(labels(after["underlying"]), _restated(earlier, market)),
             }
         )
         then, now = np.full(len(earlier.ids), -1), np.full(len(listing.ids), -1)
         then[old.index], now[new.index] = lookup(names, old_ids), lookup(names, new_ids)
-        return cls(market, contracts.assign(final=_final(contracts, market)), then, now, quantities)
+        return cls(market, contracts, then, now)
 
-    def breaks(self, book: PreviousBook, today: Trades) -> pd.DataFrame:
-        """Of some whole accounts. `variation_margin` is what no run calls, where that is known."""
+    def of_accounts(self, book: PreviousBook, today: Trades) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Some whole accounts' breaks, whose `variation_margin` is what no run calls, if that is
+        known; and their positions in the futures that have expired since."""
         today = today[self.now[today.listed] >= 0]
         given, today = today, in_todays_shares(today, self.market, UNHEARD)
         held = self._positions(book.positions, today)
         futures = _rows(book.futures, self.then), _rows(given, self.now)
         found = {
-            "quantity": self._quantities(held) if self.quantities else held[:0],
-            "expiry": self._expiries(held),
-            "multiplier": self._multipliers(held),
+            "quantity": self._quantities(held),
+            "terms": self._terms(held),
             "trade_price": self._trade_prices(*futures).merge(held),
             "market": self._markets(*futures).merge(held),
         }
-        table = pd.concat(rows.assign(kind=kind) for kind, rows in found.items())
-        table = table.reindex(columns=["account", "instrument", "kind", *NETS, "variation_margin"])
-        table = table.astype(dict.fromkeys(["account", "instrument", "kind"], "str"))
-        return table.sort_values(["account", "instrument", "kind"], ignore_index=True)
+        ended = held["settled"].notna() & (held["expiry"] < self.market.date)
+        ended = held[ended & (held["previous_net"].abs() > _NONE)]
+        ended = ended.assign(settled_on=pd.Timestamp(self.market.settled_since))
+        return as_breaks(found), ended[EXPIRED]
 
     def _positions(self, before: Trades, today: Trades) -> pd.DataFrame:
         """By account and contract, with its terms. The two books count as one."""
@@ -158,42 +157,46 @@ class Reconciliation:
         days = (held["expiry"] - self.market.date).dt.days
         return living.mask(np.where(held["is_future"], days < 0, days <= 0), ended)
 
-    def _expiries(self, held: pd.DataFrame) -> pd.DataFrame:
-        """Futures whose last day had no run, or whose last close has been corrected since."""
-        ended = held[held["settled"].notna() & (held["expiry"] < self.market.date)]
-        move = ended["final"] - ended["settled"]
-        corrected = (move.abs() > 1e-9 * ended["settled"].abs()) & ~ended["overridden"]
-        skipped = ended["expiry"] > self.market.settled_since
-        amount = move * ended["previous_net"] * ended["previous_multiplier"]
-        ended = ended.assign(variation_margin=amount)
-        return ended[(skipped | corrected) & (ended["previous_net"].abs() > _NONE)]
-
-    def _multipliers(self, held: pd.DataFrame) -> pd.DataFrame:
-        """Changed with no corporate action, so that the earlier nights were called on another."""
-        changed = (held["multiplier"] / held["previous_multiplier"] - 1).abs() > 1e-9
-        changed &= held["is_future"] & ~held["adjusted"]
-        return held[changed & (held["previous_net"].abs() > _NONE)]
+    def _terms(self, held: pd.DataFrame) -> pd.DataFrame:
+        """Futures whose earlier nights were called on terms that have since been corrected."""
+        resized = (held["multiplier"] / held["previous_multiplier"] - 1).abs() > 1e-9
+        changed = (resized & ~held["adjusted"]) | ~held["same_currency"] | held["restated"]
+        living = held["is_future"] & held["multiplier"].notna()
+        return held[changed & living & (held["previous_net"].abs() > _NONE)]
 
     def _trade_prices(self, before: pd.DataFrame, today: pd.DataFrame) -> pd.DataFrame:
-        """Trades that were settled from one price, and now give another. Some systems put the last
-        settlement price in its place, which is no correction."""
+        """Earlier days' trades that have been repriced, redated or booked late, and leave the net
+        position as it was. Old trades may be dropped or netted, and may take a settlement price."""
+        amounts = ["net", "gross", "value"]
 
         def by_day(rows: pd.DataFrame) -> pd.DataFrame:
             rows = rows[rows["price"].notna() & (rows["date"] <= self.market.settled_since)]
             rows = rows.assign(value=rows["net"] * rows["price"], gross=rows["net"].abs())
-            return rows.groupby([*_KEYS, "date"], as_index=False)[["net", "value", "gross"]].sum()
+            return rows.groupby([*_KEYS, "date"])[amounts].sum()
 
-        both = by_day(today).merge(by_day(before), on=[*_KEYS, "date"], suffixes=("", "_before"))
-        both = both.join(self.contracts, on="contract")
-        same = np.isclose(both[["net", "gross"]], both[["net_before", "gross_before"]]).all(axis=1)
-        both = both[same & both["is_future"] & ~both["adjusted"]]
-        both = both[~np.isclose(both["value"], both["value_before"], 1e-9)]
-        place, names = pd.factorize(labels(both["instrument"]))
+        days = by_day(today).join(by_day(before).add_suffix("_before"), how="outer").fillna(0.0)
+        same = np.isclose(days[amounts], days[[f"{name}_before" for name in amounts]], 1e-9)
+        days = days.assign(same_size=same[:, :2].all(axis=1))[~same.all(axis=1)].reset_index()
+        days = days.join(self.contracts, on="contract").query("is_future and not adjusted")
+        place, names = pd.factorize(labels(days["instrument"]))
         latest = settlement_prices(names, names[:0], self.market).today[place, 0]
-        reset = np.isclose(both["value"], both["net"].to_numpy() * [both["settled"], latest])
-        amount = (both["value_before"] - both["value"]) * both["multiplier"]
-        both = both.assign(variation_margin=amount)[~reset.any(axis=0)]
-        return both.groupby(_KEYS, as_index=False)[["variation_margin"]].sum()
+        reset = np.isclose(days["value"], days["net"].to_numpy() * [days["settled"], latest])
+        struck = (days["gross"] > 0) & ~reset.any(axis=0)
+        grown = struck & (days["gross"] > days["gross_before"] - _NONE)
+        flat, was_flat = (days[name].abs() < _NONE for name in ("net", "net_before"))
+        round_trip = flat & (grown | (struck & ~was_flat))
+        alone = days["value_before"] * (was_flat | days["same_size"]) - days["value"]
+        days = days.assign(
+            grown=grown,
+            added=days["net"] - days["net_before"],
+            together=(days["value_before"] - days["value"]) * days["multiplier"],
+            alone=alone.where(round_trip | (struck & days["same_size"]), 0.0) * days["multiplier"],
+        )
+        held = days.groupby(_KEYS, as_index=False)[["grown", "added", "together", "alone"]].sum()
+        amount = held["together"].where(
+            (held["grown"] > 0) & (held["added"].abs() < _NONE), held["alone"]
+        )
+        return held[_KEYS].assign(variation_margin=amount)[amount.abs() > 0.005]
 
     def _markets(self, before: pd.DataFrame, today: pd.DataFrame) -> pd.DataFrame:
         """Positions that were settled on one market, and now run from another's price."""
@@ -221,14 +224,22 @@ def _between(value: pd.Series, one: pd.Series | float, other: pd.Series) -> pd.S
     return value.clip(np.minimum(one, other), np.maximum(one, other))
 
 
-def _final(contracts: pd.DataFrame, market: Market) -> np.ndarray:
-    """Each ended future's close on its expiry day, in the shares of the previous run."""
-    expiry, final = days_of(contracts["expiry"]), np.full(len(contracts), np.nan)
-    if (ended := contracts["settled"].notna().to_numpy() & (expiry < market.date)).any():
-        days, day = np.unique(expiry[ended], return_inverse=True)
-        closes = market.closes(labels(contracts["instrument"])[ended], days)
-        final[ended] = closes[day, np.arange(len(day))]
-    return np.asarray(final / contracts["factor"].to_numpy())
+def as_breaks(by_kind: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    table = pd.concat(rows.assign(kind=kind) for kind, rows in by_kind.items())
+    table = table.reindex(columns=["account", "instrument", "kind", *NETS, "variation_margin"])
+    return table.astype(dict.fromkeys(["account", "instrument", "kind"], "str"))
+
+
+def _restated(earlier: Reference, market: Market) -> np.ndarray:
+    """The shares whose recent actions, up to the previous run, are no longer as it had them."""
+    heirs, nights = market.history.renamings.heirs, []
+    for rows in (earlier.actions, market.reference.actions):
+        ex_date = days_of(rows["ex_date"])
+        rows = rows[(ex_date > market.date - MEMORY) & (ex_date <= market.settled_since)]
+        terms = rows[["ex_date", "ratio", "cash"]].assign(factor=rows["factor"].fillna(0.0))
+        names = (heirs.get(name, name) for name in rows["instrument"])
+        nights.append(set(zip(names, terms.itertuples(index=False), strict=True)))
+    return np.array([name for name, _ in nights[0] ^ nights[1]], object)
 
 
 def _rows(trades: Trades, contracts: np.ndarray) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from riskcube.store.parquet import read_parquet
 # The last words of columns that are not money, and so keep their digits in a CSV.
 _UNROUNDED = {"net", "later_net", "nominal", "quantity", "price", "strike", "accrued", "days"}
 _UNROUNDED |= {"ratio", "rate", "pct", "factor", "statistic", "p", "trough", "multiple", "weight"}
-_UNROUNDED |= {"multiplier", "value"}
+_UNROUNDED |= {"multiplier", "value", "settled"}
 
 
 def is_amount(column: str) -> bool:

@@ -23,7 +23,9 @@ class Equity(Section):
     def check_open(
         self, date: np.datetime64, days: np.ndarray, reference: Reference, findings: Findings
     ) -> None:
-        if date not in days[-1:]:
+        """On a holiday of its own, while another section is open, it stands at its last closes."""
+        closed = [date in section_holidays(reference.holidays, name) for name in SECTIONS]
+        if date not in days[-1:] and not (len(days) and closed[0] and not all(closed)):
             last = "nor is any day before it"
             last = f"the last one before it is {days[-1]}" if len(days) else last
             what = "a day with equity closes that is no holiday"

@@ -36,10 +36,10 @@ class Changes:
 
     added: int = 0
     corrected: int = 0
-    superseded: int = 0  # not stored, since a later night has revised them
     doubts: bool = False  # whether any value's warnings changed
     since: dict[str, np.datetime64] = field(default_factory=dict)
     resent: dict[str, Resent] = field(default_factory=dict)  # each instrument's first
+    superseded: dict[tuple[str, str], str] = field(default_factory=dict)  # a day, by table and name
     restored: set[tuple[str, str]] = field(default_factory=set)  # each lost table and day that came
 
     def note(self, panel: Panel) -> None:
@@ -104,10 +104,12 @@ def _revised(
     """Marks for the corrections, and for the closes that come late to a day that is stored."""
     layers = defaultdict(list)
     for kind, (panel, corrected) in news.items():
+        late = np.zeros(corrected.shape, bool)
         if kind == "close" and panel.values.size:
-            corrected = corrected | (_late(stored, panel.dates)[:, None] & ~np.isnan(panel.values))
-        if corrected.any():
-            layers[revisions.KINDS[_TABLES[kind]]].append(revisions.marked(panel, corrected, rank))
+            late = _late(stored, panel.dates)[:, None] & ~np.isnan(panel.values)
+        if (corrected | late).any():
+            marks = revisions.marked(panel, corrected, late, rank)
+            layers[revisions.KINDS[_TABLES[kind]]].append(marks)
     return {kind: Panel.overlay(marks) for kind, marks in layers.items()}
 
 
@@ -163,7 +165,7 @@ def _add_quarter(
             (table, str(day)) for day in lost[np.isin(lost, days_of(rows["date"]))]
         }
     tables, superseded = revisions.without_superseded(stored, tables, rank)
-    changes.superseded += superseded
+    changes.superseded |= superseded
     panels = _panels(tables["prices"], tables["rates"], tables["fx"])
     if "close" in panels and stored.segments:
         changes.resent = _resent(stored, panels["close"]) | changes.resent

@@ -16,7 +16,7 @@ from riskcube.store.replacing import HIDDEN, NOT_DATA
 from riskcube.store.versions import SEGMENTS, UPKEEP, Attempt, Survey
 
 COUNTS = ("added", "corrected", "removed", "pivot_returns")
-_INHERITED = ("pivot_rules", "nights", *UPKEEP)
+_INHERITED = ("pivot_rules", "first_night", *UPKEEP)
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,9 @@
 """Which stored values were corrected or came late, and on which night.
 
-Beside each such value lies the number of that night. It tells a run that yesterday may have been
-settled at another price, and it keeps a night that is made again from undoing a later correction.
-A release that knows nothing of these series keeps them as it does any other.
+Beside each such value lies a mark: the number of that night, or BY_HAND, which outranks them all.
+A close that only came late has the night's number as a negative, or 0 if it came by hand. A mark
+tells a run that yesterday may have been settled at another price, and it keeps a night's input from
+undoing a later correction. A release that knows nothing of these series keeps them as any other.
 """
 
 from collections.abc import Mapping
@@ -22,46 +23,29 @@ assert KINDS["prices"] == REVISED_CLOSE
 _VALUES = {"prices": ("close", "close"), "rates": ("rate", "rate_pct"), "fx": ("fx", "rate")}
 
 
-class Precedence(NamedTuple):
-    """How an ingest ranks against what is stored. A night's number is its date's, in days."""
+BY_HAND = 1e6
 
-    number: float = 0.0
-    floor: float = 0.0  # that of the values that have none
-    is_night: bool = False  # any other ingest is by hand, and prevails
+
+class Precedence(NamedTuple):
+    """How an ingest ranks against what is stored."""
+
+    number: float = BY_HAND
+    floor: float = 0.0  # that of the values that have no mark
     lost: Mapping[str, list[str]] = {}  # by table, days of which a repair kept only later values
 
-    @classmethod
-    def of(
-        cls,
-        night: np.datetime64 | None,
-        nights: Mapping[str, str] | None,
-        lost: Mapping[str, list[str]],
-    ) -> "Precedence":
-        """`nights` come from `nights_after`. An ingest by hand ranks just after the last."""
-        if nights is None:
-            return cls(lost=lost)
-        if night is None:
-            return cls(_number(nights["last"]) + 0.5, lost=lost)
-        return cls(_number(str(night)), _number(nights["first"]), True, lost)
+    @property
+    def is_night(self) -> bool:
+        return self.number < BY_HAND
 
 
-def _number(day: str) -> float:
-    return float(np.datetime64(day, "D").astype(np.int64))
+def number_of(night: np.datetime64 | str) -> float:
+    return float(np.datetime64(str(night), "D").astype(np.int64))
 
 
-def nights_after(
-    night: np.datetime64 | None, nights: Mapping[str, str] | None, history: History
-) -> dict[str, str] | None:
-    """The `first` and the `last` night of a store, once this one is ingested.
-
-    Nobody knows when what came before the first was sent, so it ranks as its own latest day.
-    """
-    if night is None:
-        return dict(nights) if nights else None
-    if nights is None:
-        days = (min(segment.last, str(np.datetime64("today"))) for segment in history.segments)
-        nights = dict.fromkeys(["first", "last"], max([str(night), *days]))
-    return {"first": nights["first"], "last": max(nights["last"], str(night))}
+def first_night(night: np.datetime64, history: History) -> str:
+    """Nobody knows when all that came before it was sent, so that ranks as its own latest day."""
+    days = (min(segment.last, str(np.datetime64("today"))) for segment in history.segments)
+    return max([str(night), *days])
 
 
 def stored_values(stored: History, table: str, rows: pd.DataFrame) -> np.ndarray:
@@ -75,13 +59,14 @@ def stored_values(stored: History, table: str, rows: pd.DataFrame) -> np.ndarray
 
 def without_superseded(
     stored: History, tables: Mapping[str, pd.DataFrame], rank: Precedence
-) -> tuple[dict[str, pd.DataFrame], int]:
-    """The rows that no later night has revised, and how many of the others say otherwise."""
-    kept, differing = dict(tables), 0
+) -> tuple[dict[str, pd.DataFrame], dict[tuple[str, str], str]]:
+    """The rows that nothing outranks; and by table and name, the last day on which another row
+    differs from what is stored."""
+    kept, differing = dict(tables), dict[tuple[str, str], str]()
     for table, rows in tables.items() if stored.segments else ():
         revised, outranked = np.zeros((2, len(rows)), bool)
         if rank.is_night:
-            revised = stored.panel(KINDS[table]).of_rows(table, rows) > rank.number
+            revised = np.abs(stored.panel(KINDS[table]).of_rows(table, rows)) > rank.number
             outranked[:] = rank.floor > rank.number
         if lost := rank.lost.get(table):
             outranked |= np.isin(days_of(rows["date"]), np.array(lost, "datetime64[D]"))
@@ -90,7 +75,9 @@ def without_superseded(
             superseded = revised | (outranked & ~np.isnan(values))
             sent = rows[_VALUES[table][1] if table in _VALUES else "implied_vol_pct"].to_numpy()
             kept[table] = rows[~superseded]
-            differing += int((superseded & (values != sent)).sum())
+            odd = rows[superseded & (values != sent)]
+            last = odd["date"].groupby(labels(series_of(table, odd)[0])).max()
+            differing |= {(table, str(name)): str(day)[:10] for name, day in last.items()}
     return kept, differing
 
 
@@ -99,11 +86,18 @@ def marks(table: str, rows: pd.DataFrame, rank: Precedence) -> Panel:
     return Panel.from_rows(rows["date"], *series_of(table, rows), numbers)
 
 
-def marked(panel: Panel, revised: np.ndarray, rank: Precedence) -> Panel:
-    """The marks of those of its cells that are `revised`."""
-    return replace(panel, values=np.where(revised, rank.number, np.nan)).trimmed()
+def marked(panel: Panel, corrected: np.ndarray, late: np.ndarray, rank: Precedence) -> Panel:
+    numbers = [rank.number, -rank.number if rank.is_night else 0.0]
+    return replace(panel, values=np.select([corrected, late], numbers, np.nan)).trimmed()
 
 
 def revised_closes(history: History, names: np.ndarray, day: np.datetime64) -> np.ndarray:
     """Those of these instruments whose close of that day was changed, or added late."""
     return history.panel(REVISED_CLOSE, names, day).up_to(day).names
+
+
+def restated_closes(history: History, days: np.ndarray) -> np.ndarray:
+    """The instruments whose closes on all of these days were corrected after the last of them."""
+    found = history.panel(REVISED_CLOSE, None, days[0])
+    later = found.on(days, np.arange(len(found.names))) > number_of(days[-1])
+    return np.unique(found.names[later.all(axis=0)])

@@ -53,8 +53,9 @@ def check_held(history: History, keys: Keys, findings: Findings) -> None:
             findings.reject(absent, None, _ABSENT[table] + "; give the key as it was ingested")
 
 
-def withdraw(history: History, keys: Keys, tag: str, rank: revisions.Precedence) -> History:
-    """The history without the rows of these keys, all of which it holds."""
+def withdraw(history: History, keys: Keys, tag: str, *, marked: bool) -> History:
+    """The history without the rows of these keys, all of which it holds. No night's input brings
+    back those that are `marked`."""
     quarters = history.by_quarter()
     for number, batch in batches(keys):
         stored = quarters[number]
@@ -69,10 +70,12 @@ def withdraw(history: History, keys: Keys, tag: str, rank: revisions.Precedence)
             panels[kind] = _without(panels[kind], "option_quotes", without_quotes(every, quotes))
         if len(batch["option_quotes"]):  # new digests outdate the pivot returns that used them
             panels[QUOTE_DIGEST] = quote_digests(quotes) if len(quotes) else Panel.overlay([])
-        for table, rows in batch.items():  # so that no night that is made again brings them back
-            if len(rows) and rank.number:
+        for table, rows in batch.items():
+            if len(rows) and marked:
                 kind = revisions.KINDS[table]
-                marks = revisions.marks(table, _with_underlyings(table, rows, every), rank)
+                marks = revisions.marks(
+                    table, _with_underlyings(table, rows, every), revisions.Precedence()
+                )
                 panels[kind] = Panel.overlay([panels.get(kind, Panel.empty()), marks])
         panels = {kind: panel for kind, panel in panels.items() if panel.values.size}
         segments = []

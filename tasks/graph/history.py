@@ -28,6 +28,7 @@ from riskcube.sections.registry import COMMODITY
 from riskcube.store.appending import Changes, append, batches, joined
 from riskcube.store.folder import Folder
 from riskcube.store.history import History
+from riskcube.store.history import quarter as quarter_of
 from riskcube.store.revisions import Precedence
 from tasks.graph.core import Graph
 from tasks.graph.reading import is_large, keep, read_in_pieces, scratch
@@ -78,6 +79,11 @@ class Quarters:
         pieces = (fetch() for table in self.rows[max(self.rows)].values() for fetch in table)
         return np.datetime64(max(days_of(rows["date"]).max() for rows in pieces))
 
+    def closed_on(self, day: np.datetime64) -> set[str]:
+        """The instruments that have a close."""
+        pieces = (fetch() for fetch in self.rows.get(int(quarter_of(day)), {}).get("prices", ()))
+        return {name for rows in pieces for name in rows["instrument"][rows["date"] == day]}
+
     def append_to(
         self, history: History, tag: str, flags: Sequence[Flag], rank: Precedence
     ) -> tuple[History, Changes, Origins]:
@@ -99,7 +105,7 @@ class Quarters:
         for quarter in reversed(done):  # so that each name keeps its first date
             changes.added += quarter.changes.added
             changes.corrected += quarter.changes.corrected
-            changes.superseded += quarter.changes.superseded
+            changes.superseded = quarter.changes.superseded | changes.superseded
             changes.restored |= quarter.changes.restored
             changes.doubts |= quarter.changes.doubts
             changes.since |= quarter.changes.since

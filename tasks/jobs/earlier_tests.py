@@ -22,6 +22,7 @@ from tasks.results import Output, as_output
 class EarlierTests:
     outputs: list[Output] = field(default_factory=list)
     findings: Findings = field(default_factory=Findings)
+    since: str | None = None  # from this day on, each is known to need a test
 
     @classmethod
     def find(

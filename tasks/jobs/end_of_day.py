@@ -1,7 +1,6 @@
 """The daily routine: ingest, run, verify, report, export and stress, from where it last stopped."""
 
 import datetime
-import json
 import logging
 import time
 from collections.abc import Callable, Iterator
@@ -15,35 +14,37 @@ import numpy as np
 from distributed import Client
 
 from riskcube import provenance
+from riskcube.checks.ingested import OF_A_NIGHT
 from riskcube.checks.table import refuse_warnings
 from riskcube.columns import DAY
-from riskcube.findings import InputError
+from riskcube.findings import Findings, Flag, InputError
 from riskcube.inputs.model import Model
 from riskcube.inputs.reading import ReadOptions
 from riskcube.store.folder import DamageError, Folder, Location
 from riskcube.store.manifests import Manifest
-from riskcube.store.ownership import write_own
 from riskcube.store.publishing import Published, destination
 from tasks.inputs import Date, FilePath, Source, as_day
 from tasks.jobs.check import check
+from tasks.jobs.earlier_tests import EarlierTests
 from tasks.jobs.export import export as export_risk_files
 from tasks.jobs.ingest import ingest_for
 from tasks.jobs.report import PAGE, report
 from tasks.jobs.run import Addition, publish_run
-from tasks.jobs.stress import stress
+from tasks.jobs.stress import publish_stress
 from tasks.jobs.verify import verify
 from tasks.lifecycle import Handling, open_job
 from tasks.nights.changes import SPEC, NightsInput, changes_around
 from tasks.nights.data_folder import RISK_FILES, RUNS, STRESS, DataFolder
 from tasks.nights.holidays import why_closed
 from tasks.nights.metrics import METRICS, write_metrics
+from tasks.nights.neighbours import Neighbours
 from tasks.nights.replaced import REPLACED, keep_replaced
-from tasks.previous import OtherRun
+from tasks.nights.steps import Steps
 from tasks.results import Output, open_output
 from tasks.sizing import default_workers
 from tasks.workers import cluster_for
 
-_STEPS = "steps.json"  # in a run's folder, and so gone with it: what has been made from that run
+_OUTPUTS = ("run", "stress", "risk_files")
 log = logging.getLogger("riskcube")
 
 
@@ -66,8 +67,8 @@ def end_of_day(
     """Make the night of `date`, by default today, from the input `folder`, in the folder `data`.
 
     Returns the `date` and the `outcome`: "published", "replaced", "resumed", "unchanged", or
-    "holiday" with its `reason`. On any but a holiday there are the outputs `run`, `stress` and
-    `risk_files` too; the last two may be None.
+    "holiday" with its `reason`. The outputs `run`, `stress` and `risk_files` are None where
+    there is none.
 
     A published night whose input has changed raises `riskcube.InputError`, unless `overwrite`.
     `cluster` starts one that is costly to wait for. It is called in place of giving a `client`,
@@ -79,16 +80,19 @@ def end_of_day(
     place = DataFolder(Folder.at(data))
     source = Source(folder, model, place.store.location, store_version, options)
     if (reason := why_closed(source, day)) and not place.published(RUNS, day):
-        return {"date": str(day), "outcome": "holiday", "reason": reason}
+        return {"date": str(day), "outcome": "holiday", "reason": reason} | dict.fromkeys(_OUTPUTS)
     with place.locked(), ExitStack() as stack:
         how = Handling(overwrite, client, workers, strict, partial)
-        return _Night(place, day, NightsInput.of(source), how, cluster, stack).make(export, started)
+        runs, given = Neighbours.of(place, day), NightsInput.of(source)
+        night = _Night(place, day, runs, given, how, cluster, stack)
+        return night.make(export, started)
 
 
 @dataclass
 class _Night:
     data: DataFolder
     date: np.datetime64
+    runs: Neighbours
     given: NightsInput
     how: Handling
     cluster: Callable[[], AbstractContextManager[Client]] | None
@@ -99,53 +103,37 @@ class _Night:
         verify(run)
         if self.how.strict and "checks.parquet" in run.manifest["outputs"]:
             refuse_warnings(run.table("checks"))
-        steps = _Steps(run._published)
+        steps = Steps(run._published)
         if PAGE not in run._published.folder.children():
             self._report(run)
             steps.record("report", run)
         files = self._risk_files(run, steps, export)
         test = self._stress(run, steps)
-        is_latest = self.following is None
+        is_latest = self.runs.following is None
         unmeasured = is_latest and METRICS not in self.data.root.children()
         if steps.have_grown or unmeasured or not steps.has("metrics", run._published):
             if is_latest:
                 write_metrics(self.data.root, run, test, time.monotonic() - started)
             steps.record("metrics", run)
         outcome = outcome or ("resumed" if steps.have_grown else "unchanged")
-        outputs = {"run": run, "stress": test, "risk_files": files}
+        outputs = dict(zip(_OUTPUTS, (run, test, files), strict=True))
         return {"date": str(self.date), "outcome": outcome} | outputs
-
-    @cached_property
-    def _days(self) -> list[np.datetime64]:
-        return self.data.days(RUNS)
-
-    @cached_property
-    def previous(self) -> Published | None:
-        return self.data.first_of(RUNS, [day for day in self._days[::-1] if day < self.date])
-
-    @cached_property
-    def following(self) -> Published | None:
-        return self.data.first_of(RUNS, [day for day in self._days if day > self.date])
 
     @cached_property
     def source(self) -> Source:
         previous, following = (
-            str(r.folder) if r else None for r in (self.previous, self.following)
+            str(r.folder) if r else None for r in (self.runs.previous, self.runs.following)
         )
         return replace(self.given.source, previous=previous, following=following)
-
-    @property
-    def _reading(self) -> dict[str, Any]:
-        """The options that say what the input is, as the other jobs take them."""
-        names = ("model", "store", "store_version", "previous", "options")
-        return {"date": self.date} | {name: vars(self.source)[name] for name in names}
 
     @cached_property
     def _computing(self) -> dict[str, Any]:
         """One cluster serves every step, and is started by the first that needs it."""
         how, folder = self.how, self.source.folder
         if self.cluster:
-            check(folder, **self._reading, strict=how.strict, partial=how.partial)
+            names = ("model", "store", "store_version", "previous", "options")
+            given = {name: vars(self.source)[name] for name in names}
+            check(folder, date=self.date, **given, strict=how.strict, partial=how.partial)
             return {"client": self.stack.enter_context(self.cluster()), "workers": None}
         starting = cluster_for(how.client, how.workers, default_workers("run", folder))
         client = self.stack.enter_context(starting)
@@ -157,22 +145,24 @@ class _Night:
         why = self.given.changes(old) if old else []
         if old and not self.how.overwrite:
             self._refuse(why + self.given.changes_to_spec(self.data.first_of(STRESS, [self.date])))
-            if not self.following and (others := changes_around(old, self.source, self.previous)):
+            if not self.runs.following and (
+                others := changes_around(old, self.source, self.runs.previous)
+            ):
                 log.warning("%s since the run was made; --overwrite makes it again", others[0])
             if "staged_in" not in old.manifest:
                 return Output(old), None
             with destination(old.folder.location, overwrite=True):  # which finishes the move
                 return open_output(old.folder.location), "resumed"
-        self._require_neighbours(old)
-        for warning in ingest_for(self.date, self.given.source)["warnings"]:
-            log.warning("%s", warning)
+        self.runs.require_room(old)
+        flags = self._ingest(old)
         if old and not (
-            why := why or changes_around(old, self.source, self.previous) or _damage(old)
+            why := why or changes_around(old, self.source, self.runs.previous) or _damage(old)
         ):
             return Output(old), None
 
         def more(out: Folder) -> Addition:
-            record: Manifest = {"night": {"inputs": self.given.files, "by": provenance.author()}}
+            night = {"inputs": self.given.files, "by": provenance.author()}
+            record: Manifest = {"night": night | {"stressed_since": self._stressed_since}}
             if old is None:
                 return record, {}
             record[REPLACED], files = keep_replaced(old, why, out)
@@ -180,7 +170,27 @@ class _Night:
 
         how, out = self.how._replace(**self._computing), self.data.place(RUNS, self.date)
         with open_job("run", self.source, self.date, out.location, how) as job:
+            job.inputs.findings.flags += flags
             return publish_run(job, more), "replaced" if old else "published"
+
+    def _ingest(self, old: Published | None) -> list[Flag]:
+        """Gives the warnings that the store does not keep, for the run's checks. That the very same
+        files have been corrected since they were sent is only to be expected."""
+        findings = Findings()
+        ingest_for(self.date, self.given.source, findings)
+        flags = [flag for flag in findings.flags if flag.check in OF_A_NIGHT]
+        if old and not self.given.has_other_history(old):
+            flags = [replace(flag, severity="note", listed=False) for flag in flags]
+        others = [flag for flag in findings.flags if flag.check == "close_under_other_market"]
+        for warning in Findings(flags=others).warnings:
+            log.warning("%s", warning)
+        return flags
+
+    @property
+    def _stressed_since(self) -> str | None:
+        """The first of the nights running whose input has asked for a stress test."""
+        night = self.runs.previous.manifest.get("night", {}) if self.runs.previous else {}
+        return self.given.spec and (night.get("stressed_since") or str(self.date))
 
     def _refuse(self, changes: list[str]) -> None:
         if changes:
@@ -189,32 +199,14 @@ class _Night:
                 f" ({'; '.join(changes)}); pass --overwrite to make it again"
             )
 
-    def _require_neighbours(self, old: Published | None) -> None:
-        """Variation margin must start where the run before ended, and end where the next began."""
-        since = old and old.manifest.get("previous", {}).get("date")
-        if since and since > (self.previous.manifest["date"] if self.previous else ""):
-            raise InputError(
-                f"the night of {self.date} was settled against the run of {since}, which is gone;"
-                f" restore {self.data.place(RUNS, since)} to make it again"
-            )
-        if self.following is None:
-            return
-        following = OtherRun(self.following)
-        if (start := following.settlements["previous_date"].max()) < self.date:
-            raise InputError(
-                f"the run of {following.date} has called the variation margin since"
-                f" {start:%Y-%m-%d}, and the night of {self.date} would call some of it again. For"
-                " that day's margins, use `riskcube run` with an --out of your own"
-            )
-
     def _report(self, run: Output) -> None:
         try:
-            report(run, against=Output(self.previous) if self.previous else None)
+            report(run, against=Output(self.runs.previous) if self.runs.previous else None)
         except DamageError as error:  # the run itself has just been verified
             log.warning("the report shows no changes, since %s", error)
             report(run)
 
-    def _risk_files(self, run: Output, steps: "_Steps", wanted: bool) -> Output | None:
+    def _risk_files(self, run: Output, steps: Steps, wanted: bool) -> Output | None:
         """Those of a run that was replaced are made again, whether or not they are asked for."""
         old, out = (
             self.data.first_of(RISK_FILES, [self.date]),
@@ -224,7 +216,7 @@ class _Night:
             return Output(old) if old else None
         return steps.record(RISK_FILES, export_risk_files(run, out=out.location, overwrite=True))
 
-    def _stress(self, run: Output, steps: "_Steps") -> Output | None:
+    def _stress(self, run: Output, steps: Steps) -> Output | None:
         old, out = self.data.first_of(STRESS, [self.date]), self.data.place(STRESS, self.date)
         if old and steps.has(STRESS, old) and not self.given.changes_to_spec(old):
             return Output(old)
@@ -236,17 +228,12 @@ class _Night:
             if old:
                 log.warning("%s is not of this run, but of one that it has replaced", out)
             return None
-        how = self._reading | self._computing
-        how["store_version"] = (run.manifest.get("store") or {}).get("version")
-        test = stress(
-            self.source.folder,
-            spec=Path(self.source.folder, SPEC),
-            out=out.location,
-            earlier=list(self._earlier_tests())[::-1],
-            overwrite=True,
-            strict=self.how.strict,
-            **how,
-        )
+        source = replace(self.given.source, previous=self.source.previous)
+        source = replace(source, store_version=(run.manifest.get("store") or {}).get("version"))
+        earlier = EarlierTests(list(self._earlier_tests())[::-1], since=self._stressed_since)
+        how = self.how._replace(overwrite=True, partial=False, **self._computing)
+        spec = Path(source.folder, SPEC)
+        test = publish_stress(source, self.date, spec, earlier, out.location, how)
         return steps.record(STRESS, test)
 
     def _earlier_tests(self) -> Iterator[Output]:
@@ -260,23 +247,3 @@ class _Night:
 
 def _damage(run: Published) -> list[str]:
     return ["the run was damaged"] * ("staged_in" in run.manifest or any(run.files.faults()))
-
-
-class _Steps:
-    """Which edition of each output goes with a run."""
-
-    def __init__(self, run: Published) -> None:
-        self._run, self.have_grown = run, False
-        try:
-            self._editions = dict(json.loads(run.folder.read(_STEPS) or b"{}"))
-        except (ValueError, TypeError):
-            self._editions = {}
-
-    def has(self, step: str, output: Published | None) -> bool:
-        return output is not None and self._editions.get(step) == output.edition
-
-    def record(self, step: str, output: Output) -> Output:
-        self._editions[step], self.have_grown = output._published.edition, True
-        with self._run.locked() as confirm:
-            write_own(self._run.folder, {_STEPS: json.dumps(self._editions).encode()}, confirm)
-        return output

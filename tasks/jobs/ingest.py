@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from riskcube.checks import ingested as checks
 from riskcube.checks.model import check_weights
 from riskcube.findings import Findings
 from riskcube.inputs.folder import Reference
@@ -21,13 +22,13 @@ from riskcube.market.view import Market
 from riskcube.products.instruments import read_instruments
 from riskcube.sections.registry import EQUITY
 from riskcube.store import doubts
-from riskcube.store.appending import Changes, append_panel, consolidate
+from riskcube.store.appending import append_panel, consolidate
 from riskcube.store.editing import COUNTS, editing
 from riskcube.store.folder import Folder, Location, temporary
 from riskcube.store.history import QUOTE_DIGEST, History, quarter
 from riskcube.store.manifests import Manifest
 from riskcube.store.repairing import still_lost
-from riskcube.store.revisions import Precedence, nights_after
+from riskcube.store.revisions import Precedence, first_night, number_of
 from riskcube.store.versions import Survey
 from riskcube.store.withdrawing import check_held, key_table, withdraw
 from tasks.graph.history import read_quarters
@@ -52,15 +53,17 @@ def ingest(
     of `pivot_returns` computed and any `warnings`. If nothing changes, no version is made.
     A warning on a file stays with its values, until they are sent again or withdrawn.
     """
-    return ingest_for(None, Source(folder, model, store, options=options), remove=remove)
+    return ingest_for(
+        None, Source(folder, model, store, options=options), Findings(), remove=remove
+    )
 
 
 def ingest_for(
-    night: np.datetime64 | None, source: Source, *, remove: bool = False
+    night: np.datetime64 | None, source: Source, findings: Findings, *, remove: bool = False
 ) -> dict[str, Any]:
-    """A `night`'s input replaces nothing that a later night, or an ingest by hand, has revised."""
+    """A `night`'s input replaces nothing that was corrected on a later night, or by hand."""
     assert source.store is not None
-    target, findings = Folder.at(source.store), Findings()
+    target = Folder.at(source.store)
     if remove:
         Survey.of(target).read()  # a mistyped store must not be made
     with editing(target) as editor, ExitStack() as stack:
@@ -79,7 +82,7 @@ def ingest_for(
             findings.raise_problems()
         result = {key: record.get(key, 0) for key in COUNTS} | {"warnings": findings.warnings}
         if edited.segments != history.segments or any(
-            record[key] != latest.get(key) for key in record.keys() & {"nights", "lost"}
+            record[key] != latest.get(key) for key in record.keys() & {"first_night", "lost"}
         ):
             record |= {"night": night and str(night), "folder": str(reader.folder.resolve())}
             record |= {"inputs": reader.checksums, "read_options": asdict(reader.options)}
@@ -107,18 +110,20 @@ def _addition(
     work = stack.enter_context(temporary())
     quarters = stack.enter_context(read_quarters(reader, reference, None, work, None))
     _require_rows(reader, bool(quarters.rows), "ingest")
+    rank, first = Precedence(lost=latest.get("lost", {})), latest.get("first_night")
     if night is not None:  # yesterday's files, or a mistyped date, must not rank as later news
-        night = min(night, quarters.last_day)
-    nights = nights_after(night, latest.get("nights"), history)
-    rank = Precedence.of(night, nights, latest.get("lost", {}))
+        day = min(night, quarters.last_day)
+        first = first or first_night(day, history)
+        rank = rank._replace(number=number_of(day), floor=number_of(first))
+        checks.not_resent(night, quarters.closed_on(night), history, latest, findings)
 
     def add(tag: str) -> tuple[History, Manifest]:
         assert settings is not None
         edited, changes, _ = quarters.append_to(history, tag, doubts.on_files(findings.flags), rank)
-        _flag_resent(changes, findings)
-        _flag_superseded(changes, findings)
+        checks.close_under_other_market(changes, findings)
+        checks.superseded(changes, findings)
         record: Manifest = {"added": changes.added, "corrected": changes.corrected}
-        record["nights"] = nights
+        record["first_night"] = first
         if changes.restored:
             record["lost"] = still_lost(rank.lost, changes.restored)
         if findings.count or not (changes.added or changes.corrected or changes.doubts):
@@ -146,8 +151,8 @@ def _removal(reader: Reader, history: History, latest: Manifest) -> Edit:
     check_held(history, keys, reader.findings)
     reader.findings.raise_problems()
     removed = sum(map(len, keys.values()))
-    rank = Precedence.of(None, latest.get("nights"), {})
-    return lambda tag: (withdraw(history, keys, tag, rank), {"removed": removed})
+    marked = "first_night" in latest
+    return lambda tag: (withdraw(history, keys, tag, marked=marked), {"removed": removed})
 
 
 def _require_rows(reader: Reader, has_rows: bool, verb: str) -> None:
@@ -155,26 +160,6 @@ def _require_rows(reader: Reader, has_rows: bool, verb: str) -> None:
         message = f"holds no prices, option_quotes, rates or fx to {verb}"
         reader.findings.error(message, str(reader.folder))
     reader.findings.raise_problems()
-
-
-def _flag_resent(changes: Changes, findings: Findings) -> None:
-    for instrument, (day, *markets) in sorted(changes.resent.items()):
-        stored, new = (f"under the market {m}" if m else "without a market" for m in markets)
-        findings.warn(
-            "close_under_other_market",
-            instrument,
-            f"{{}} has a close {stored} on {day}, and now another {new}. Both are kept;"
-            " if one is wrong, withdraw it with `riskcube ingest --remove`",
-            day,
-        )
-
-
-def _flag_superseded(changes: Changes, findings: Findings) -> None:
-    text = (
-        f"{changes.superseded:,} of the {{}} values were not stored, since the store has later"
-        " ones; to replace those, ingest the values by hand with `riskcube ingest`"
-    )
-    findings.warn("superseded", ["input's"] * bool(changes.superseded), text, scope="all")
 
 
 def _add_pivots(

@@ -52,12 +52,25 @@ def stress(
     `earlier` are other days' stress outputs, or patterns of them, whose Cover 2 the fund must meet
     too. There is no `partial`: leaving an account out would understate the fund.
     """
-    source, file = Source(folder, model, store, store_version, options, previous), Path(spec).name
-    given = EarlierTests.find(earlier, as_day(date), out)
+    source, until = Source(folder, model, store, store_version, options, previous), as_day(date)
     how = Handling(overwrite, client, workers, strict)
-    with open_job("stress", source, as_day(date), out, how, spec, *given.outputs) as job:
+    return publish_stress(
+        source, until, Path(spec), EarlierTests.find(earlier, until, out), out, how
+    )
+
+
+def publish_stress(
+    source: Source,
+    date: np.datetime64,
+    spec: Path,
+    given: EarlierTests,
+    out: Location,
+    how: Handling,
+) -> Output:
+    file = spec.name
+    with open_job("stress", source, date, out, how, spec, *given.outputs) as job:
         inputs, found = job.inputs, job.inputs.findings
-        values = read_toml(Path(spec), found, inputs.reader.checksums)
+        values = read_toml(spec, found, inputs.reader.checksums)
         wanted = None if values is None else validate(StressSpec, values, file, found)
         found.extend(given.findings)
         if wanted:
@@ -66,7 +79,7 @@ def stress(
         day = job.day()
         assert wanted is not None
         sections = day.membership.held.sections(day.membership.listing)
-        lookback.check_holes(given.dates, wanted, day.market, sections, found)
+        lookback.check_holes(given.dates, given.since, wanted, day.market, sections, found)
         plan, brief = _prepare(day, wanted, file, found)
 
         graph, stage = Graph(), job.stage(day.market, wanted.model_dump(mode="json"))

@@ -27,6 +27,7 @@ class NightsInput:
 
     source: Source
     files: Checksums
+    history_files: list[str]
     model: Model | None
     options: ReadOptions
     spec: str | None  # the checksum of the stress test's, if there is one
@@ -43,7 +44,8 @@ class NightsInput:
             lookback = (read_toml(spec, reader.findings, specs) or {}).get("lookback_days")
         lookback = lookback if isinstance(lookback, int) and 0 < lookback < 100_000 else None
         checksum = specs.get(SPEC, "unreadable") if is_there else None
-        return cls(source, reader.checksums, model, reader.options, checksum, lookback)
+        history = [file.name for table in tables.HISTORY_TABLES for file in reader.files(table)]
+        return cls(source, reader.checksums, history, model, reader.options, checksum, lookback)
 
     def changes(self, run: Published) -> list[str]:
         """Since that run, in words."""
@@ -62,6 +64,11 @@ class NightsInput:
         if self.source.store_version not in (None, version):
             found.append("another --store-version")
         return found
+
+    def has_other_history(self, run: Published) -> bool:
+        """Whether any file of market data is not as it was for that run."""
+        then = _files_of(run, self.source)
+        return any(then.get(name) != self.files.get(name) for name in self.history_files)
 
     def changes_to_spec(self, stress: Published | None) -> list[str]:
         tested = stress.manifest["inputs"].get(SPEC) if stress else self.spec

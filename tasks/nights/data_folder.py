@@ -52,11 +52,13 @@ class DataFolder:
     def published(self, shelf: str, day: np.datetime64) -> Published | None:
         """None if that day has none. A damaged one is an error, and never passes for none."""
         place = self.place(shelf, day)
-        manifest = manifests.read(place, MANIFEST)
+        manifest = None
+        with suppress(DamageError):
+            manifest = manifests.read(place, MANIFEST)
         if manifest is None and not all(map(is_draft, place.names(but=NOT_DATA))):
             raise DamageError(
-                f"{place} holds files, but no {MANIFEST} of ours; restore it from a backup, or move"
-                " the folder away"
+                f"{place} holds files, but no sound {MANIFEST} of ours; restore it from a backup,"
+                f" or move the folder away and make the night of {day} again"
             )
         if manifest is None or manifest["kind"] == PRUNED:
             return None

@@ -20,6 +20,7 @@ from tests.nights.house import (
     TUESDAY,
     WEDNESDAY,
     House,
+    found,
     variation,
 )
 from tests.store.helpers import ignore_sockets, snapshot, tables
@@ -159,6 +160,16 @@ class TestALaterCorrectionStands:
         assert "not a business day" in problems(monday.again, TUESDAY)
         assert monday.stored()[MONDAY, "FUT"] == 96
 
+    def test_by_hand_against_any_night_which_says_so(self, monday, tmp_path):
+        fix = tables(tmp_path / "fix", prices=f"date,instrument,close\n{MONDAY},FUT,97\n")
+        tasks.ingest(fix, store=monday.store)
+        assert ("superseded", "FUT") in found(monday.again(MONDAY, overwrite=True)["run"], "note")
+        monday.correct_close(MONDAY, "FUT", 96)
+        assert found(monday.again(MONDAY, overwrite=True)["run"]) == {("superseded", "FUT")}
+        monday.close(MONDAY, FUT=99)
+        assert found(monday.night(TUESDAY, 98)) == {("superseded", "FUT")}
+        assert monday.stored()[MONDAY, "FUT"] == 97
+
     def test_of_an_option_quote(self, long_ten):
         terms = {"option": "C", "underlying": "S", "expiry": "2024-12-20", "strike": 100}
         long_ten.add("option_quotes", date=MONDAY, implied_vol_pct=20, **terms)
@@ -203,7 +214,7 @@ def test_missing_closes_make_no_holiday_and_closes_overrule_the_default(long_ten
 
 
 @pytest.mark.parametrize(
-    "step", ["publish_run", "report", "export_risk_files", "stress", "write_metrics"]
+    "step", ["publish_run", "report", "export_risk_files", "publish_stress", "write_metrics"]
 )
 def test_it_resumes_at_the_step_that_failed(long_ten, monkeypatch, step):
     def fail(*_, **__):
@@ -254,6 +265,33 @@ def test_a_night_is_not_made_again_without_the_run_that_it_settled_against(long_
     assert f"the run of {MONDAY}, which is gone" in problems(
         long_ten.again, TUESDAY, overwrite=True
     )
+
+
+def test_a_night_that_was_pruned_is_not_made_again(long_ten):
+    for day in NIGHTS[:4]:
+        long_ten.night(day, 99)
+    tasks.prune(long_ten.data, keep_days=0, yes=True)
+    for day in NIGHTS[:3]:
+        assert "are gone" in problems(long_ten.again, day)
+
+
+def test_a_night_whose_manifest_is_damaged_is_made_again_as_advised(long_ten, tmp_path):
+    runs = [Path(long_ten.night(day, close)) for day, close in ((MONDAY, 99), (TUESDAY, 97))]
+    for run, day, called in zip(runs, (MONDAY, TUESDAY), (1000, 2000), strict=True):
+        (run / "manifest.json").write_text("{")
+        assert "move the folder away and make the night" in problems(long_ten.again, day)
+        run.rename(tmp_path / day)
+        assert variation(long_ten.again(day)["run"]) == called
+
+
+def test_a_lookback_whose_first_test_is_missing_has_a_hole(long_ten):
+    long_ten.night(MONDAY, 99)
+    long_ten.files["stress.toml"] = STRESS
+    long_ten.night(TUESDAY, 98)
+    shutil.rmtree(Path(long_ten.data, "stress", TUESDAY))
+    long_ten.night(WEDNESDAY, 97)
+    holes = {each for each in found(long_ten.again(WEDNESDAY)["stress"]) if "hole" in each[0]}
+    assert holes == {("lookback_hole", TUESDAY)}
 
 
 def test_a_costly_cluster_is_started_only_for_sound_input_and_real_work(long_ten, client):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import tasks
-from tests.markets import problems
+from tests.markets import DAYS, problems
 from tests.nights.house import FRIDAY, MONDAY, THURSDAY, TUESDAY, WEDNESDAY, found, variation
 
 
@@ -280,6 +280,11 @@ class TestReconciliation:
         assert not self.breaks(desk)
         assert ("not_reconciled", "positions") in found(desk.run(TUESDAY), "note")
 
+    def test_accounts_that_go_with_the_only_dated_file_are_named(self, desk):
+        desk.rows["positions"] = []
+        desk.hold("FUT", 1, "C")
+        assert self.breaks(desk) == {"CALL": -10, "FUT": 10}
+
     def test_workers_find_the_same_in_blocks_of_accounts(self, desk, client, monkeypatch):
         for account in "CDEF":
             desk.hold("FUT", 1, account)
@@ -315,10 +320,79 @@ def test_a_trade_whose_price_is_corrected_after_it_was_settled_is_flagged(house)
     assert not found(house.night(WEDNESDAY, 97))
 
 
-def test_a_changed_multiplier_is_flagged(long_ten):
+@pytest.mark.parametrize("terms", [{"multiplier": 1000}, {"currency": "USD"}])
+def test_changed_terms_are_flagged(long_ten, terms):
     long_ten.night(MONDAY, 99)
-    long_ten.future("FUT", multiplier=1000)
-    assert np.isnan(uncalled(long_ten.night(TUESDAY, 98))["multiplier"])
+    long_ten.future("FUT", **terms)
+    for day in (*DAYS, MONDAY, TUESDAY):
+        long_ten.add("fx", date=day, base="USD", quote="EUR", rate=0.9)
+        long_ten.add("rates", date=day, curve="USD", tenor_days=365, rate_pct=0)
+    assert np.isnan(uncalled(long_ten.night(TUESDAY, 98))["terms"])
+
+
+@pytest.mark.parametrize("corrected", [{"factor": 0.953}, None])
+def test_an_action_that_is_corrected_after_its_night_is_flagged_once(long_ten, corrected):
+    long_ten.add("corporate_actions", instrument="S", ex_date=MONDAY, factor=0.95, closes="raw")
+    long_ten.night(MONDAY, 95, OIL=100)
+    assert not found(long_ten.night(TUESDAY, 96))
+    [action] = long_ten.rows["corporate_actions"]
+    long_ten.rows["corporate_actions"] = [action | corrected] if corrected else []
+    assert list(uncalled(long_ten.night(WEDNESDAY, 97))) == ["terms"]
+    assert not found(long_ten.night(THURSDAY, 96))
+
+
+@pytest.mark.parametrize("first", [98, None])
+def test_an_expired_futures_close_is_watched_on_later_nights(long_ten, first):
+    long_ten.future("FUT", expiry=MONDAY)
+    called = variation(long_ten.night(MONDAY, 99, FUT=first))
+    long_ten.rows["positions"] = []
+    long_ten.hold("OIL", 1, "B")
+    del long_ten.listed["FUT"]
+    assert not found(long_ten.night(TUESDAY, 98))
+    long_ten.closes[MONDAY, "FUT"] = 97
+    assert called + uncalled(long_ten.night(WEDNESDAY, 97))["expiry"] == 3000
+    assert not found(long_ten.night(THURSDAY, 96))
+
+
+@pytest.mark.parametrize(
+    ("rows", "amount"),
+    [
+        ([(10, 100, FRIDAY), (5, 101, MONDAY), (3, 101, MONDAY), (-3, 98, MONDAY)], 900),
+        ([(15, None, None), (2, 101, MONDAY), (-2, 98, MONDAY)], 600),
+        ([(10, 100, FRIDAY), (5, 104, FRIDAY)], 1500),
+        ([(15, None, None)], None),  # netted
+        ([(15, 1505 / 15, FRIDAY)], None),  # at the average price
+        ([(15, 99, MONDAY)], None),  # at the settlement price
+    ],
+)
+def test_earlier_trades_that_change_and_leave_the_net_are_flagged(house, rows, amount):
+    house.hold("FUT", 10, trade_price=100, trade_date=FRIDAY)
+    house.hold("FUT", 5, trade_price=101, trade_date=MONDAY)
+    house.night(MONDAY, 99)
+    house.rows["positions"] = []
+    house.hold("S", 1, "B", trade_price=98, trade_date=TUESDAY)
+    for quantity, price, day in rows:
+        house.hold("FUT", quantity, trade_price=price, trade_date=day)
+    tuesday = house.night(TUESDAY, 98)
+    assert uncalled(tuesday) == {"trade_price": amount} if amount else not found(tuesday)
+
+
+@pytest.mark.parametrize("section", ["equity", "commodity"])
+def test_one_sections_holiday_is_a_night_like_any_other(long_ten, section):
+    closed, prices = {"equity": ["S", "FUT"], "commodity": ["OIL"]}[section], (99, 97, 96)
+    long_ten.hold("OIL", 1, "B")
+    long_ten.add("holidays", date=TUESDAY, section=section)
+    runs = [
+        long_ten.night(
+            day, close, options={"strict": True}, **dict.fromkeys(closed * (day == TUESDAY))
+        )
+        for day, close in zip((MONDAY, TUESDAY, WEDNESDAY), prices, strict=True)
+    ]
+    assert variation(runs[1]) == (200 if section == "equity" else 2000)
+    assert sum(map(variation, runs)) == 4400
+    if section == "equity":
+        before, during = (run.table("margins")["initial_margin"][0] for run in runs[:2])
+        assert during == pytest.approx(before)
 
 
 def test_an_account_that_was_left_out_the_night_before_is_flagged(long_ten):

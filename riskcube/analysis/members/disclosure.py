@@ -40,6 +40,7 @@ _OF_THE_LISTING = {
     *("default_multiplier", "idle_override", "shared_name", "split_unclear"),
     *("action_against_closes", "adjusted_ahead", "previous_id", "special_dividend"),
     *("empty_model", "unlisted_instrument", "weights", "lost_history", "skipped_night"),
+    *("not_resent", "restated_history", "superseded"),
 }
 # Checks on one account's trades, whose words tell of nothing else.
 _OF_AN_ACCOUNT = {

@@ -44,15 +44,20 @@ def _scenarios(spec: Manifest) -> dict[str, object]:
 
 def check_holes(
     given: Sequence[str],
+    since: str | None,
     spec: StressSpec,
     market: Market,
     sections: Iterable[str],
     findings: Findings,
 ) -> None:
-    """`given` are the earlier tests' dates, and a business day has all `sections` open."""
+    """`given` are the earlier tests' dates, and a business day has all `sections` open.
+
+    The first day that needs a test is `since`, or else the earliest that has one.
+    """
     tested = np.array([*given, market.date], "datetime64[D]")
     closed = reduce(np.union1d, (SECTIONS[name].closed(market.reference) for name in sections))
-    days = np.arange(max(tested.min(), first_day(spec, market.date)), market.date)
+    first = min(tested.min(), np.datetime64(since or market.date))
+    days = np.arange(max(first, first_day(spec, market.date)), market.date)
     text = (
         "no stress test of {} was given, so the fund may be too small; stress that day, or list it"
         " in holidays"
