@@ -37,9 +37,9 @@ def problems(function, *arguments, **keywords):
 class Tiny:
     """Starts with the stock S, a flat EUR curve at 0%, and no positions."""
 
-    def __init__(self, root, client):
+    def __init__(self, root, client, *, in_this_thread=False):
         self.root, self.client, self.model, self.rows = root, client, MODEL, {}
-        self._numbers = itertools.count()
+        self._numbers, self._runs_on = itertools.count(), None if in_this_thread else client
         self.stock("S", CLOSES)
         self.curve("EUR", {365: 0.0})
 
@@ -119,12 +119,12 @@ class Tiny:
         return self.root / f"out-{next(self._numbers)}"
 
     def run(self, date=TODAY, **options):
-        return tasks.run(self.write(), date=date, out=self.out(), client=self.client, **options)
+        return tasks.run(self.write(), date=date, out=self.out(), client=self._runs_on, **options)
 
     def shocked(self, job, moves, **options):
         """A sweep or a stress test of one shock, named s."""
         (spec := self.root / "spec.toml").write_text(f'[[shock]]\nname = "s"\n{moves}')
-        where = {"out": self.out(), "client": self.client}
+        where = {"out": self.out(), "client": self._runs_on}
         return job(self.write(), date=TODAY, spec=spec, **where, **options)
 
     def stressed(self):

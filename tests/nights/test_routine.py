@@ -39,7 +39,7 @@ def metrics(house):
     return {name: float(value) for name, value in pairs}
 
 
-def test_a_night_has_every_step_and_a_repeat_does_nothing(long_ten):
+def test_a_night_has_every_step_and_a_repeat_does_nothing(long_ten, reported):
     long_ten.add("accounts", account="A", member="M")
     long_ten.files["stress.toml"] = STRESS
     long_ten.night(MONDAY, 120, options={"export": True})
@@ -234,7 +234,7 @@ def test_it_resumes_at_the_step_that_failed(long_ten, monkeypatch, step):
     assert metrics(long_ten)["warnings"] == 0
 
 
-def test_damage_to_a_run_reaches_neither_the_store_nor_the_next_night(long_ten):
+def test_damage_to_a_run_reaches_neither_the_store_nor_the_next_night(long_ten, reported):
     monday = Path(long_ten.night(MONDAY, 99))
     for path in filter(Path.is_file, (monday / "history").rglob("*")):
         assert path.stat().st_nlink == 1

@@ -162,7 +162,7 @@ def test_previous_takes_only_an_earlier_run(long_ten, tmp_path):
     assert "riskcube run" in problems(tasks.check, folder, date=TUESDAY, previous=files)
 
 
-def test_a_future_keeps_its_settlement_under_a_new_id(house):
+def test_a_future_keeps_its_settlement_under_a_new_id(house, reported):
     house.hold("FUT", 10, trade_date=FRIDAY)
     house.night(MONDAY, 96, FUT=99)
     house.close(MONDAY, FUT=96)
@@ -378,7 +378,7 @@ def test_earlier_trades_that_change_and_leave_the_net_are_flagged(house, rows, a
 
 
 @pytest.mark.parametrize("section", ["equity", "commodity"])
-def test_one_sections_holiday_is_a_night_like_any_other(long_ten, section):
+def test_one_sections_holiday_is_a_night_like_any_other(long_ten, reported, section):
     closed, prices = {"equity": ["S", "FUT"], "commodity": ["OIL"]}[section], (99, 97, 96)
     long_ten.hold("OIL", 1, "B")
     long_ten.add("holidays", date=TUESDAY, section=section)
