@@ -19,8 +19,8 @@ from riskcube.products import registry
 from riskcube.products.settlement import settlements_table
 from riskcube.report.tables import read_table
 from riskcube.store.folder import Location
-from riskcube.store.kept import kept_pieces, kept_reference
-from riskcube.store.parquet import read_row_groups
+from riskcube.store.kept import SETTLED, kept_pieces, kept_reference
+from riskcube.store.parquet import read_parquet, read_row_groups
 from riskcube.store.publishing import Published
 from tasks.kept import KeptInput
 
@@ -137,6 +137,9 @@ def settled_by(
         rows = rows.assign(date=pd.Timestamp(date), price=rows["previous_price"] / rows["factor"])
         renamed = rows[(rows["previous_id"] != "") & ~rows["instrument"].isin(reference.ids)]
         parts += [renamed.assign(instrument=renamed["previous_id"]), rows]
+        if SETTLED in following.published.files.checksums:  # with those that expired that night
+            rows = read_parquet(following.published.files, SETTLED)
+            parts.append(rows[days_of(rows["date"]) == date])
     if not (previous or any(map(len, parts))):
         return None
     prices = pd.concat(part[_PRICES] for part in parts).drop_duplicates(_PRICES[:3])

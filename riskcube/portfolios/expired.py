@@ -8,12 +8,13 @@ import pandas as pd
 
 from riskcube.columns import DAY, days_of, labels
 from riskcube.market.view import Market
+from riskcube.products.futures import final_prices
 
 MEMORY = 60 * DAY
 # `settled` is the last price that is accounted for, in the shares of `settled_on`.
 EXPIRED = [
     *("account", "instrument", "expiry", "previous_net", "previous_multiplier"),
-    *("settled", "settled_on", "overridden"),
+    *("settled", "settled_on"),
 ]
 
 
@@ -22,18 +23,15 @@ def last_moves(expired: pd.DataFrame, market: Market) -> tuple[pd.DataFrame, pd.
 
     A future that expired on a day with no run is among the first even if that close is unknown.
     """
-    (future, names), final = pd.factorize(labels(expired["instrument"])), np.empty(0)
-    if len(expired):
-        (expiries, expiry), (nights, night) = (
-            np.unique(days_of(expired[column]), return_inverse=True)
-            for column in ("expiry", "settled_on")
-        )
-        final = market.closes(names, expiries)[expiry, future]
-        final = final / market.actions.factors(names, nights, None)[night, future]
+    future, names = pd.factorize(labels(expired["instrument"]))
+    nights, night = np.unique(days_of(expired["settled_on"]), return_inverse=True)
+    final = final_prices(names[future], days_of(expired["expiry"]), market)
+    final = final / market.actions.factors(names, nights, None)[night, future]
     move = final - expired["settled"].to_numpy()
-    skipped = days_of(expired["expiry"]) > market.settled_since
-    decided = expired["overridden"].to_numpy(bool) & (expired["expiry"] <= expired["settled_on"])
-    moved = (np.abs(move) > 1e-9 * np.abs(final)) & ~decided
+    moved, skipped = (
+        np.abs(move) > 1e-9 * np.abs(final),
+        days_of(expired["expiry"]) > market.settled_since,
+    )
     amount = move * expired["previous_net"] * expired["previous_multiplier"]
     watched = expired.assign(settled=np.where(moved, final, expired["settled"]))
     return (

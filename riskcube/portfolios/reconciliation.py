@@ -89,7 +89,6 @@ class Reconciliation:
                 "split": np.isin(names, labels(events["instrument"][events["ratio"] != 1])),
                 "factor": market.actions.factors(names, np.array([since]), None)[0],
                 "settled": own["price"].to_numpy(),
-                "overridden": (own["source"] == "override").to_numpy(),
                 "same_currency": labels(before["currency"]) == labels(after["currency"]),
                 "restated": np.isin(labels(after["underlying"]), _restated(earlier, market)),
             }
@@ -177,11 +176,15 @@ class Reconciliation:
         days = by_day(today).join(by_day(before).add_suffix("_before"), how="outer").fillna(0.0)
         same = np.isclose(days[amounts], days[[f"{name}_before" for name in amounts]], 1e-9)
         days = days.assign(same_size=same[:, :2].all(axis=1))[~same.all(axis=1)].reset_index()
-        days = days.join(self.contracts, on="contract").query("is_future and not adjusted")
+        days = days.join(self.contracts, on="contract").query("is_future")
         place, names = pd.factorize(labels(days["instrument"]))
         latest = settlement_prices(names, names[:0], self.market).today[place, 0]
         reset = np.isclose(days["value"], days["net"].to_numpy() * [days["settled"], latest])
         struck = (days["gross"] > 0) & ~reset.any(axis=0)
+        dates, day = np.unique(days_of(days["date"]), return_inverse=True)
+        since_struck = self.market.actions.factors(names, dates, None)[day, place]
+        unknown = days[struck & _other_trades(days, since_struck)][_KEYS].drop_duplicates()
+        days, struck = days[since_struck == 1], struck[since_struck == 1]
         grown = struck & (days["gross"] > days["gross_before"] - _NONE)
         flat, was_flat = (days[name].abs() < _NONE for name in ("net", "net_before"))
         round_trip = flat & (grown | (struck & ~was_flat))
@@ -196,7 +199,8 @@ class Reconciliation:
         amount = held["together"].where(
             (held["grown"] > 0) & (held["added"].abs() < _NONE), held["alone"]
         )
-        return held[_KEYS].assign(variation_margin=amount)[amount.abs() > 0.005]
+        held = held[_KEYS].assign(variation_margin=amount)[amount.abs() > 0.005]
+        return pd.concat([unknown, held]).drop_duplicates(_KEYS)
 
     def _markets(self, before: pd.DataFrame, today: pd.DataFrame) -> pd.DataFrame:
         """Positions that were settled on one market, and now run from another's price."""
@@ -218,6 +222,19 @@ class Reconciliation:
         amount = (both["price"] - both["price_before"]) * both["net_before"] * multiplier
         both = both.assign(variation_margin=amount)[amount.abs() > 0]
         return both.groupby(_KEYS, as_index=False)[["variation_margin"]].sum()
+
+
+def _other_trades(days: pd.DataFrame, factor: np.ndarray) -> np.ndarray:
+    """The days before a corporate action that have been repriced, or have gained a round trip.
+
+    Either night may give their trades in old shares or in new, which is no change.
+    """
+    scales = np.array([np.ones(len(days)), factor, days["factor"]])
+    now, before = (days[f"value{s}"] / days[f"gross{s}"] for s in ("", "_before"))
+    same_price = np.isclose(now, before.to_numpy() * scales, rtol=1e-3).any(axis=0)
+    sizes = days["net_before"].to_numpy() / scales
+    same_size = np.isclose(days["net"], sizes, rtol=_ROUNDING).any(axis=0)
+    return np.asarray((factor != 1) & ~same_price & (same_size | (days["net"].abs() < _NONE)))
 
 
 def _between(value: pd.Series, one: pd.Series | float, other: pd.Series) -> pd.Series:

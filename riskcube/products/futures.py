@@ -5,8 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from riskcube.checks import terms as checks
-from riskcube.columns import days_of, labels
-from riskcube.findings import Findings
+from riskcube.columns import days_of, labels, lookup, pick
+from riskcube.findings import UNHEARD, Findings
 from riskcube.inputs.folder import Reference
 from riskcube.market.shocks import ONCE, Shock
 from riskcube.market.view import Market
@@ -35,13 +35,27 @@ def refuse_unsettled(contracts: pd.DataFrame, findings: Findings) -> None:
     findings.reject(contracts[ended & contracts["settlement"].isna()], "settlement", message)
 
 
-def delivery_prices(futures: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
-    """The one given, else the close on expiry day."""
-    prices = futures["delivery_price"].to_numpy().copy()
+def final_prices(
+    names: np.ndarray, expiry: np.ndarray, market: Market, findings: Findings = UNHEARD
+) -> np.ndarray:
+    """The `delivery_price` given; else an override dated on expiry day; else that day's close."""
+    reference = market.reference
+    prices = pick(reference.instruments["delivery_price"].to_numpy(), lookup(reference.ids, names))
     if (absent := np.isnan(prices)).any():
-        days, day = np.unique(days_of(futures["expiry"])[absent], return_inverse=True)
-        closes = market.closes(labels(futures["instrument"])[absent], days, findings)
-        prices[absent] = closes[day, np.arange(len(day))]
+        days, day = np.unique(expiry[absent], return_inverse=True)
+        future, distinct = pd.factorize(names[absent])
+        closes = market.closes(distinct, days, findings)
+        if not reference.earlier_rules:
+            decided = market.decided.on(days, lookup(market.decided.names, distinct))
+            closes = np.where(np.isnan(decided), closes, decided)
+        prices[absent] = closes[day, future]
+    return prices
+
+
+def delivery_prices(futures: pd.DataFrame, market: Market, findings: Findings) -> np.ndarray:
+    prices = final_prices(
+        labels(futures["instrument"]), days_of(futures["expiry"]), market, findings
+    )
     message = (
         "is empty, and prices has no close for {instrument} on its expiry day, {expiry}; give one"
     )

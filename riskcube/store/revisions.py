@@ -20,7 +20,7 @@ from riskcube.store.panels import Panel, series_keys, series_of
 
 KINDS = {table.name: f"revised_{table.name}" for table in HISTORY_TABLES}
 assert KINDS["prices"] == REVISED_CLOSE
-_VALUES = {"prices": ("close", "close"), "rates": ("rate", "rate_pct"), "fx": ("fx", "rate")}
+VALUES = {"prices": ("close", "close"), "rates": ("rate", "rate_pct"), "fx": ("fx", "rate")}
 
 
 BY_HAND = 1e6
@@ -50,8 +50,8 @@ def first_night(night: np.datetime64, history: History) -> str:
 
 def stored_values(stored: History, table: str, rows: pd.DataFrame) -> np.ndarray:
     """What a quarter has under the key of each of these rows; NaN where it has nothing."""
-    if table in _VALUES:
-        return stored.panel(_VALUES[table][0]).of_rows(table, rows)
+    if table in VALUES:
+        return stored.panel(VALUES[table][0]).of_rows(table, rows)
     old = stored.quotes(None, np.unique(days_of(rows["date"])))
     keys = [series_keys(labels(q["option"]), days_of(q["date"]).astype(str)) for q in (old, rows)]
     return pick(old["implied_vol_pct"].to_numpy(), pd.Index(keys[0]).get_indexer(keys[1]))
@@ -64,16 +64,16 @@ def without_superseded(
     differs from what is stored."""
     kept, differing = dict(tables), dict[tuple[str, str], str]()
     for table, rows in tables.items() if stored.segments else ():
-        revised, outranked = np.zeros((2, len(rows)), bool)
-        if rank.is_night:
-            revised = np.abs(stored.panel(KINDS[table]).of_rows(table, rows)) > rank.number
-            outranked[:] = rank.floor > rank.number
-        if lost := rank.lost.get(table):
-            outranked |= np.isin(days_of(rows["date"]), np.array(lost, "datetime64[D]"))
+        if not (rank.is_night or rank.lost.get(table)):
+            continue
+        mark = np.abs(stored.panel(KINDS[table]).of_rows(table, rows))
+        on_lost_day = np.isin(days_of(rows["date"]), np.array(rank.lost.get(table, []), "M8[D]"))
+        revised = mark > rank.number
+        outranked = (on_lost_day & ~np.isnan(mark)) | (rank.floor > rank.number)
         if (revised | outranked).any():
             values = stored_values(stored, table, rows)
             superseded = revised | (outranked & ~np.isnan(values))
-            sent = rows[_VALUES[table][1] if table in _VALUES else "implied_vol_pct"].to_numpy()
+            sent = rows[VALUES[table][1] if table in VALUES else "implied_vol_pct"].to_numpy()
             kept[table] = rows[~superseded]
             odd = rows[superseded & (values != sent)]
             last = odd["date"].groupby(labels(series_of(table, odd)[0])).max()

@@ -79,10 +79,15 @@ class Quarters:
         pieces = (fetch() for table in self.rows[max(self.rows)].values() for fetch in table)
         return np.datetime64(max(days_of(rows["date"]).max() for rows in pieces))
 
-    def closed_on(self, day: np.datetime64) -> set[str]:
-        """The instruments that have a close."""
-        pieces = (fetch() for fetch in self.rows.get(int(quarter_of(day)), {}).get("prices", ()))
-        return {name for rows in pieces for name in rows["instrument"][rows["date"] == day]}
+    def rows_of(self, day: np.datetime64) -> dict[str, pd.DataFrame]:
+        """By table."""
+        found = self.rows.get(int(quarter_of(day)), {})
+
+        def of_table(table: Table) -> pd.DataFrame:
+            pieces = (fetch() for fetch in found.get(table.name, ()))
+            return concatenate([p[p["date"] == day] for p in pieces] or [empty_table(table)])
+
+        return {table.name: of_table(table) for table in HISTORY_TABLES}
 
     def append_to(
         self, history: History, tag: str, flags: Sequence[Flag], rank: Precedence

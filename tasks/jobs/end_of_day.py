@@ -171,6 +171,7 @@ class _Night:
         how, out = self.how._replace(**self._computing), self.data.place(RUNS, self.date)
         with open_job("run", self.source, self.date, out.location, how) as job:
             job.inputs.findings.flags += flags
+            self.runs.check(job.inputs.findings)
             return publish_run(job, more), "replaced" if old else "published"
 
     def _ingest(self, old: Published | None) -> list[Flag]:

@@ -115,7 +115,7 @@ def _addition(
         day = min(night, quarters.last_day)
         first = first or first_night(day, history)
         rank = rank._replace(number=number_of(day), floor=number_of(first))
-        checks.not_resent(night, quarters.closed_on(night), history, latest, findings)
+        checks.not_resent(night, quarters.rows_of(night), history, latest, findings)
 
     def add(tag: str) -> tuple[History, Manifest]:
         assert settings is not None
@@ -124,7 +124,7 @@ def _addition(
         checks.superseded(changes, findings)
         record: Manifest = {"added": changes.added, "corrected": changes.corrected}
         record["first_night"] = first
-        if changes.restored:
+        if changes.restored and night is None:  # a night's files lack the corrections by hand
             record["lost"] = still_lost(rank.lost, changes.restored)
         if findings.count or not (changes.added or changes.corrected or changes.doubts):
             return history, record

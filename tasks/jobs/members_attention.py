@@ -60,9 +60,10 @@ def _check_afresh(
     """The job's checks on the member's trades alone, and those of its flags that may pass."""
     market, manifest = kept.public_market, output.manifest
     findings.flags += kept.public_flags
-    findings.flags += [flag for name in accounts for flag in kept.flags_by_account.get(name, ())]
     owners = market.reference.accounts
     listed = labels(owners["account"][owners["member"] == member])
+    own = dict.fromkeys([*accounts, *listed])  # one that holds nothing today may owe all the same
+    findings.flags += [flag for name in own for flag in kept.flags_by_account.get(name, ())]
     findings.flags += disclosure.flags_on_own_files(kept.flags, kept.files_of_accounts, listed)
     if manifest["kind"] == "backtest":
         margined = _margined_by_day(output, accounts)

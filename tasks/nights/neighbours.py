@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from riskcube.findings import InputError
+from riskcube.findings import Findings, InputError
 from riskcube.store.publishing import Published
 from riskcube.store.versions import Survey
 from tasks.nights.data_folder import RUNS, DataFolder
@@ -31,7 +31,8 @@ class Neighbours(NamedTuple):
         if _settled_against(old) > (self.previous.manifest["date"] if self.previous else ""):
             raise InputError(
                 f"the night of {self.date} was settled against the run of {_settled_against(old)},"
-                " which is gone; restore that to make this one again"
+                " which is gone; restore that. Or move this night's folder away, and it is made"
+                " with no previous run"
             )
         if self.following is None:
             return
@@ -51,8 +52,19 @@ class Neighbours(NamedTuple):
     def _had_earlier_runs(self) -> bool:
         """Whether there have been any before the following one, besides this night's."""
         since = _settled_against(self.following)
-        first = Survey.of(self.data.store).read().get("first_night", since)
-        return bool(since and (since > str(self.date) or first < str(self.date)))
+        return bool(since and (since > str(self.date) or self._first_night < str(self.date)))
+
+    @property
+    def _first_night(self) -> str:
+        return str(Survey.of(self.data.store).read().get("first_night", self.date))
+
+    def check(self, findings: Findings) -> None:
+        if self.previous is None and self._first_night < str(self.date):
+            text = (
+                f"there is no {{}} run, though the first night was {self._first_night}. Variation"
+                " margin runs from the last close in the store; check what was called up to then"
+            )
+            findings.warn("skipped_night", "previous", text, self.date, scope="all")
 
 
 def _settled_against(run: Published | None) -> str:

@@ -265,6 +265,19 @@ def test_a_night_is_not_made_again_without_the_run_that_it_settled_against(long_
     assert f"the run of {MONDAY}, which is gone" in problems(
         long_ten.again, TUESDAY, overwrite=True
     )
+    shutil.rmtree(long_ten.run(TUESDAY))
+    assert found(long_ten.again(TUESDAY)["run"]) == {("skipped_night", "previous")}
+
+
+def test_a_quote_or_a_rate_that_is_deleted_from_the_input_is_flagged(long_ten):
+    terms = {"underlying": "S", "expiry": "2024-12-20", "strike": 100, "implied_vol_pct": 20}
+    for option in "CP":
+        long_ten.add("option_quotes", date=MONDAY, option=option, **terms)
+    long_ten.night(MONDAY, 99)
+    for table in ("option_quotes", "rates"):
+        long_ten.correct(MONDAY, table, lambda rows: rows[:-1])
+    run = long_ten.again(MONDAY, overwrite=True)["run"]
+    assert found(run) == {("not_resent", "S"), ("not_resent", "EUR")}
 
 
 def test_a_night_that_was_pruned_is_not_made_again(long_ten):

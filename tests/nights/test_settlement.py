@@ -395,6 +395,51 @@ def test_one_sections_holiday_is_a_night_like_any_other(long_ten, reported, sect
         assert during == pytest.approx(before)
 
 
+def expires_on_monday(house, **terms):
+    house.future("FUT", expiry=MONDAY, **terms)
+    house.hold("S", 1, "B", trade_price=100)
+
+
+def test_an_override_on_expiry_day_holds_for_as_long_as_it_is_listed(long_ten):
+    expires_on_monday(long_ten, settlement="physical")
+    long_ten.add("overrides", instrument="FUT", close=97, date=MONDAY, reason="thin")
+    monday, tuesday = long_ten.night(MONDAY, 100, FUT=99), long_ten.night(TUESDAY, 100, FUT=None)
+    assert [run.table("margins")["mtm_margin"][0] for run in (monday, tuesday)] == [-3000, -3000]
+    assert tuesday.table("position_breaks").empty
+    long_ten.rows["overrides"] = []
+    assert uncalled(long_ten.night(WEDNESDAY, 100, FUT=None)) == {"expiry": -2000}
+
+
+def test_an_expiry_night_that_is_made_again_does_not_call_what_a_later_one_lists(
+    long_ten, tmp_path
+):
+    expires_on_monday(long_ten)
+    for account in "AB":
+        long_ten.add("accounts", account=account, member="M")
+    long_ten.night(MONDAY, 99)
+    del long_ten.rows["positions"][0]
+    long_ten.close(MONDAY, FUT=97)
+    tuesday = long_ten.night(TUESDAY, 98, FUT=None)
+    assert uncalled(tuesday) == {"expiry": 2000}
+    assert variation(long_ten.again(MONDAY, overwrite=True)["run"]) == 1000
+    assert not found(long_ten.night(WEDNESDAY, 97, FUT=None))
+    tasks.report(tuesday, member="M", out=tmp_path / "member")
+    assert "uncalled_variation,warning,A," in (tmp_path / "member/checks.csv").read_text().replace(
+        '"', ""
+    )
+
+
+@pytest.mark.parametrize(("price", "flagged"), [(100, False), (50, False), (105, True), (52, True)])
+def test_a_trade_from_before_a_split_may_be_given_in_either_shares(house, price, flagged):
+    house.hold("FUT", 10, trade_price=100, trade_date=MONDAY)
+    house.night(MONDAY, 100)
+    house.add("corporate_actions", instrument="S", ex_date=TUESDAY, ratio=2, closes="raw")
+    house.rows["positions"][0] |= {"long": 20, "trade_price": price}
+    breaks = house.night(TUESDAY, 50, OIL=100).table("position_breaks")
+    assert breaks["kind"].tolist() == ["trade_price"] * flagged
+    assert breaks["variation_margin"].isna().all()
+
+
 def test_an_account_that_was_left_out_the_night_before_is_flagged(long_ten):
     long_ten.hold("FUT", 1, "B", trade_date=FRIDAY)
     long_ten.hold("UNKNOWN", 1)

@@ -104,7 +104,9 @@ def test_runs_warn_of_lost_days_until_they_are_ingested_again(long_ten, store):
     assert "riskcube repair" in problems(long_ten.night, WEDNESDAY, 98)
     done = riskcube("repair", store)
     assert (done.returncode, done.stdout.splitlines()[-1]) == (0, f"  prices: {FRIDAY} {TUESDAY}")
-    assert ("lost_history", "prices") in found(long_ten.again(WEDNESDAY)["run"])
+    for day in (FRIDAY, TUESDAY):  # as a vendor has them, without the corrections
+        long_ten.close(day, 99)
+    assert ("lost_history", "prices") in found(long_ten.night(WEDNESDAY, 98))
     for day in (MONDAY, TUESDAY):
         tasks.ingest(long_ten.inputs[day], store=store)
     run = long_ten.again(WEDNESDAY, overwrite=True)["run"]
