@@ -58,14 +58,8 @@ def client():
 def tiny(tmp_path, client, request):
     """Where only its figures are the point, it is margined in this thread, as so small an input is
     by default. That takes a third less time."""
-    is_of_figures = request.path.parent.name in (
-        "analysis",
-        "checks",
-        "margin",
-        "products",
-        "scenarios",
-    )
-    return Tiny(tmp_path, client, in_this_thread=is_of_figures)
+    of_figures = ("analysis", "checks", "margin", "products", "scenarios")
+    return Tiny(tmp_path, client, in_this_thread=request.path.parent.name in of_figures)
 
 
 @pytest.fixture(scope="session")
