@@ -39,7 +39,7 @@ class Tiny:
 
     def __init__(self, root, client, *, in_this_thread=False):
         self.root, self.client, self.model, self.rows = root, client, MODEL, {}
-        self._numbers, self._in_this_thread = itertools.count(), in_this_thread
+        self._numbers, self.in_this_thread = itertools.count(), in_this_thread
         self.stock("S", CLOSES)
         self.curve("EUR", {365: 0.0})
 
@@ -120,7 +120,7 @@ class Tiny:
 
     @property
     def _runs_on(self):
-        return None if self._in_this_thread else self.client
+        return None if self.in_this_thread else self.client
 
     def run(self, date=TODAY, **options):
         return tasks.run(self.write(), date=date, out=self.out(), client=self._runs_on, **options)

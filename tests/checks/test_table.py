@@ -191,6 +191,7 @@ def test_partial_has_status_3_in_each_command_and_hides_no_general_problem(two, 
 
 
 def test_a_long_list_of_problems_comes_back_from_the_workers_whole(two):
+    two.in_this_thread = False
     two.stock("X", CLOSES)
     for number in range(60):
         two.stock(name := f"NEW-{number}-{'X' * 200}", [100.0])
